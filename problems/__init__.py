@@ -1,1 +1,7 @@
-"""The test and engineering problems."""
+"""The test and engineering problems, with their true optima."""
+
+from problems.noise import noisy
+from problems.registry import get, names
+from problems.transforms import rotated, shifted
+
+__all__ = ["get", "names", "noisy", "rotated", "shifted"]

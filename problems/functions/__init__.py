@@ -1,0 +1,1 @@
+"""The formulas of the test functions, each defined once."""

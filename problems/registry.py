@@ -1,0 +1,43 @@
+"""Problems by name."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+from jaxopt_nsg import Problem
+from problems import boxes
+from problems.transforms import rotated, shifted
+
+_ENTRIES = boxes.ENTRIES
+
+
+def names() -> list[str]:
+    """Every name that `get` takes, in alphabetical order."""
+    return sorted(_ENTRIES, key=str.lower)
+
+
+def get(name: str, n: int | None = None, *, shift: Any = None, rotate: Any = None) -> Problem:
+    """The problem called `name`, with `n` variables if its size can vary.
+
+    `shift` and `rotate` each take a JAX key or an int, and apply `shifted` and `rotated`.
+    """
+    check_name("problem", name, _ENTRIES, "problems.names() lists them all")
+    entry = _ENTRIES[name]
+    problem = entry.build(entry.size(name, n))
+    if shift is not None:
+        problem = shifted(problem, shift)
+    if rotate is not None:
+        problem = rotated(problem, rotate)
+    return problem
+
+
+def check_name(kind: str, name: Any, known: Iterable[str], hint: str) -> None:
+    """Refuse a name that is not `known`, suggesting the nearest ones."""
+    if not isinstance(name, str):
+        raise TypeError(f"the name of a {kind} must be a string; got {name!r}")
+    if name in known:
+        return
+    spellings = {candidate.lower(): candidate for candidate in known}
+    near = [repr(spellings[match]) for match in difflib.get_close_matches(name.lower(), spellings)]
+    suggestion = f" Did you mean {' or '.join(near)}?" if near else ""
+    raise ValueError(f"unknown {kind} name {name!r}.{suggestion} ({hint})")
