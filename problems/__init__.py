@@ -2,6 +2,8 @@
 
 from problems.noise import noisy
 from problems.registry import get, names
+from problems.sensors.network import SensorNetwork
+from problems.suites import suite
 from problems.transforms import rotated, shifted
 
-__all__ = ["get", "names", "noisy", "rotated", "shifted"]
+__all__ = ["SensorNetwork", "get", "names", "noisy", "rotated", "shifted", "suite"]

@@ -10,8 +10,16 @@ from problems.functions import planar, scalable, valleys, wells
 
 ENTRIES: dict[str, Entry] = {}
 
-DOMAINS: dict[Callable[..., Any], tuple[Any, Any]] = {}
-"""For each function, the widest box in which it is smooth enough to use and never below its `f_star`."""
+_DOMAINS: dict[str, tuple[Any, Any]] = {}
+
+
+def known_domain(fun: Callable[..., Any], n: int, f_star: float | None) -> tuple[Any, Any] | None:
+    """A box, often all of space, in which `fun` is regular and never below `f_star`; None if we know none."""
+    name = getattr(fun, "__name__", "")
+    if name not in ENTRIES:
+        return None
+    ours = ENTRIES[name].build(n)
+    return _DOMAINS[name] if ours.fun is fun and ours.f_star == f_star else None
 
 
 def _add(
@@ -46,7 +54,7 @@ def _add(
         )
 
     ENTRIES[fun.__name__] = Entry(build, n, step, smallest)
-    DOMAINS[fun] = domain
+    _DOMAINS[fun.__name__] = domain
 
 
 _add(scalable.sphere, NSGSP, 30, (-5.12, 5.12), 0, 0, step=1)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_nsg import Problem
+from jaxopt_nsg import NonlinearConstraint, Problem
 
 NSGSP = "NSGSP paper"
 PSO_NSG = "PSO-NSG paper"
@@ -22,7 +22,7 @@ Box = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Entry:
-    """`build(n)` makes the problem. Without a `step` the size is fixed at `n`, otherwise `n` is the default."""
+    """`build(n)` makes the problem. With a `step`, `n` is the default size; without, the only one."""
 
     build: Callable[[int], Problem]
     n: int
@@ -77,3 +77,43 @@ def generic_start(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     golden = (np.sqrt(5) - 1) / 2
     fraction = (0.2 + golden * np.arange(1, lower.size + 1)) % 1
     return lower + (0.1 + 0.8 * fraction) * (upper - lower)
+
+
+def fixed(
+    fun: Callable[..., Any],
+    source: str,
+    sides: tuple[Any, Any] | None,
+    f_star: float,
+    x_star: Any,
+    *,
+    name: str | None = None,
+    x0: Any = None,
+    g: Callable[..., Any] | None = None,
+    h: Callable[..., Any] | None = None,
+    linear: Callable[[], Any] | None = None,
+    start_box: tuple[Any, Any] | None = None,
+    variables: tuple[str, ...] = (),
+) -> dict[str, Entry]:
+    """The entry of a problem of one size, with `g(x) <= 0`, `h(x) = 0` and the constraint `linear()`."""
+    label = name or fun.__name__
+
+    def build(n: int) -> Problem:
+        constraints = [] if linear is None else [linear()]
+        if g is not None:
+            constraints.append(NonlinearConstraint(g, -np.inf, 0.0))
+        if h is not None:
+            constraints.append(NonlinearConstraint(h, 0.0, 0.0))
+        return Problem(
+            fun,
+            generic_start(*box(*sides, n)) if x0 is None and sides else vector(x0, n),
+            name=label,
+            bounds=None if sides is None else box(*sides, n),
+            start_box=None if start_box is None else box(*start_box, n),
+            constraints=tuple(constraints),
+            f_star=float(f_star),
+            x_star=vector(x_star, n),
+            source=source,
+            variables=variables or tuple(f"x{i + 1}" for i in range(n)),
+        )
+
+    return {label: Entry(build, len(x_star))}

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nsg import Problem
-from problems.boxes import DOMAINS
+from problems.boxes import known_domain
 from problems.entry import Box, box
 from problems.formula import ComparedByValue, as_vector, constant, interned
 from problems.keys import random_state
@@ -54,7 +54,7 @@ def shifted(problem: Problem, key: Any) -> Problem:
 
     `key` is a JAX key or an int. The box, the start and `f_star` stay.
     """
-    sum_zero = problem.name.startswith("rastrigin_sum_zero")
+    sum_zero = isinstance(problem, Problem) and problem.name.startswith("rastrigin_sum_zero")
     lower, upper = _box_of(problem, allow_constraints=sum_zero)
     optimum = _off_centre(lower, upper, key)
     if sum_zero:
@@ -127,8 +127,7 @@ def _moved(problem: Problem, lower: np.ndarray, upper: np.ndarray) -> Moved:
     fun = problem.fun.fun if isinstance(problem.fun, Noisy) else problem.fun
     if isinstance(fun, Moved):
         return fun
-    # Of any other function we know only that its optimum holds inside its box.
-    domain = next((sides for known, sides in DOMAINS.items() if known is fun), (lower, upper))
+    domain = known_domain(fun, lower.size, problem.f_star) or (lower, upper)
     x_star = np.array(problem.x_star, dtype=np.float64)
     return Moved(fun, *box(*domain, lower.size), old_optimum=x_star, optimum=x_star)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from problems.formula import constant, formula, magnitude, root
 
-_SCHWEFEL_DEPTH = 418.9828872724337
+_SCHWEFEL_DEPTH = 418.9828872724338
 
 
 @formula
