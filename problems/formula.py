@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-T = TypeVar("T", bound=Hashable)
+T = TypeVar("T", bound="ComparedByValue")
 
 
 def as_vector(x: Any) -> Array:
@@ -55,6 +55,11 @@ class ComparedByValue:
         values = (getattr(self, field.name) for field in dataclasses.fields(self))  # type: ignore[arg-type]
         return tuple(_hashable(value) for value in values)
 
+    @property
+    def nbytes(self) -> int:
+        """The size of the arrays held, here and in a wrapped objective."""
+        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self._fingerprint == other._fingerprint
 
@@ -75,7 +80,10 @@ def _hashable(value: Any) -> Any:
     return value
 
 
-@functools.lru_cache(maxsize=256)
+_many_small = functools.lru_cache(maxsize=256)(lambda fun: fun)
+_few_large = functools.lru_cache(maxsize=4)(lambda fun: fun)
+
+
 def interned(fun: T) -> T:
-    """The first object seen that equals `fun`, for caches that go by identity."""
-    return fun
+    """A recent object that equals `fun`, or else `fun`, for caches that go by identity."""
+    return (_many_small if fun.nbytes < 2**20 else _few_large)(fun)

@@ -127,9 +127,9 @@ def _moved(problem: Problem, lower: np.ndarray, upper: np.ndarray) -> Moved:
     fun = problem.fun.fun if isinstance(problem.fun, Noisy) else problem.fun
     if isinstance(fun, Moved):
         return fun
-    domain = known_domain(fun, lower.size, problem.f_star) or (lower, upper)
+    lower, upper = known_domain(fun, lower.size, problem.f_star) or (lower, upper)
     x_star = np.array(problem.x_star, dtype=np.float64)
-    return Moved(fun, *box(*domain, lower.size), old_optimum=x_star, optimum=x_star)
+    return Moved(fun, *box(lower, upper, x_star.size), old_optimum=x_star, optimum=x_star)
 
 
 def _with(problem: Problem, moved: Moved, label: str) -> Problem:

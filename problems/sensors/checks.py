@@ -38,7 +38,7 @@ def edges(name: str, values: Any, other_end: str) -> np.ndarray:
     return rows
 
 
-def refuse_rows(name: str, rows: np.ndarray, bad: np.ndarray, fault: str) -> None:
+def refuse_rows(name: str, rows: np.ndarray, bad: Any, fault: str) -> None:
     """Raise for the first row that is `bad`."""
     if bad.any():
         first = int(np.argmax(bad))
