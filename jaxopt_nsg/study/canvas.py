@@ -1,0 +1,65 @@
+"""The look that all plots share: panels, line styles, legends and literal text."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MAX_PANELS = 60
+# Told apart with any common kind of colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+
+
+def panels(count: int = 1, ax: Axes | None = None, *, sharey: bool = False) -> tuple[Figure, list[Axes]]:
+    """A new figure with `count` panels, or the user's own `ax`."""
+    from matplotlib import pyplot
+
+    if ax is not None:
+        if count > 1:
+            raise ValueError(f"ax holds one panel, and this plot needs {count}. Select one problem.")
+        return ax.get_figure(root=True), [ax]  # type: ignore[return-value]
+    if count > MAX_PANELS:
+        raise ValueError(f"A figure holds up to {MAX_PANELS} panels, not {count}. Select fewer problems.")
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    size = (6.4, 4.2) if count == 1 else (3.6 * columns, 2.8 * rows + 0.3)
+    figure, grid = pyplot.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, sharey=sharey
+    )
+    for spare in grid.flat[count:]:
+        spare.remove()
+    for panel in grid.flat[:count]:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, list(grid.flat[:count])
+
+
+def style(index: int) -> dict[str, Any]:
+    turn, colour = divmod(index, len(_COLOURS))
+    return {"color": _COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+
+
+def legend(figure: Figure, lines: dict[Any, Any], ax: Axes | None) -> None:
+    """Name the lines below the panels, or inside the user's own `ax`."""
+    handles, labels = list(lines.values()), [literal(name) for name in lines]
+    # Labels are set afterwards because Matplotlib hides those that start with an underscore.
+    blank = ["name"] * len(labels)
+    if ax is not None:
+        box = ax.legend(handles, blank, fontsize="small")
+    else:
+        width, height = figure.get_size_inches()
+        columns = max(1, min(len(labels), int(width / (0.7 + 0.085 * max(map(len, labels))))))
+        figure.set_size_inches(width, height + 0.22 * math.ceil(len(labels) / columns))
+        box = figure.legend(handles, blank, loc="outside lower center", ncols=columns, frameon=False)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
+def literal(name: Any) -> str:
+    """`name` as text that Matplotlib will not read as mathematics."""
+    return str(name).replace("$", r"\$")

@@ -1,0 +1,154 @@
+"""Handing cells to an executor in slices of seeds. The executor decides what runs where and when."""
+
+import functools
+import math
+import os
+import pickle
+import queue
+import socket
+import threading
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from jaxopt_nsg.study.cell import SLICE_SECONDS, Cell
+from jaxopt_nsg.study.table import Run
+
+Submit = Callable[[list[int]], "Future[list[Run]]"]
+
+
+class Threads(Executor):
+    """A pool of daemon threads. The standard pool would hold up Ctrl-C until a long solve had ended."""
+
+    def __init__(self, count: int) -> None:
+        self._jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._threads = [threading.Thread(target=self._work, daemon=True) for _ in range(count)]
+        for thread in self._threads:
+            thread.start()
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        self._jobs.put((future, functools.partial(function, *args, **kwargs)))
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        for _ in self._threads:
+            self._jobs.put(None)
+        for thread in self._threads if wait else ():
+            thread.join()
+
+    def __exit__(self, error: Any, *_: Any) -> None:
+        self.shutdown(wait=error is None)
+
+    def _work(self) -> None:
+        for future, job in iter(self._jobs.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(job())
+                except BaseException as error:
+                    future.set_exception(error)
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def read_executor(executor: Any) -> tuple[Executor, int]:
+    """A `concurrent.futures` executor from one or from a Dask client, and about how many jobs it takes."""
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False), max(1, sum(executor.nthreads().values()))
+    if not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
+    if hasattr(executor, "_mp_context") and executor._mp_context.get_start_method() == "fork":
+        raise ValueError(
+            "executor starts its processes by fork, which deadlocks JAX. "
+            "Create it with mp_context=multiprocessing.get_context('spawn')."
+        )
+    return executor, getattr(executor, "_max_workers", cores())
+
+
+def submitter(executor: Executor, cell: Cell) -> Submit:
+    """A function that starts seeds of `cell` on `executor`, at this thread's precision."""
+    x64 = jax.enable_x64.value
+    if isinstance(executor, Threads | ThreadPoolExecutor):
+        return lambda seeds: executor.submit(cell.run, seeds, x64)
+    # As bytes, the cell is not opened until the worker has the precision that its arrays need.
+    parcel, sender = _pack(cell), _this_process()
+    return lambda seeds: executor.submit(_run_parcel, parcel, seeds, x64, sender)
+
+
+def dispatch(
+    work: list[tuple[Cell, Submit, list[int]]], width: int, keep: Callable[[list[Run]], None]
+) -> None:
+    """Run all the seeds of `work`, which is emptied, and pass each finished slice to `keep`."""
+    pending: dict[Future[list[Run]], tuple[Cell, Submit, list[int]]] = {}
+    finished: queue.SimpleQueue[Future[list[Run]]] = queue.SimpleQueue()
+
+    def start(cell: Cell, submit: Submit, seeds: list[int], size: int) -> None:
+        for first in range(0, len(seeds), size):
+            future = submit(seeds[first : first + size])
+            pending[future] = cell, submit, seeds[first : first + size]
+            future.add_done_callback(finished.put)
+
+    try:
+        parts = math.ceil(width / max(1, len(work)))
+        while work:  # Dropping each cell here lets its compiled code go as soon as it has run.
+            cell, submit, seeds = work.pop(0)
+            start(cell, submit, seeds, math.ceil(len(seeds) / parts))
+        while pending:
+            try:
+                # Waking now and then lets Ctrl-C through on every platform.
+                future = finished.get(timeout=SLICE_SECONDS / 4)
+            except queue.Empty:
+                continue
+            cell, submit, seeds = pending[future]
+            try:
+                runs = future.result()
+            except (BrokenExecutor, CancelledError):
+                raise
+            except Exception as error:  # Such as Dask giving up on a run that keeps killing its workers.
+                runs = [cell.failure(seed, error) for seed in seeds]
+            keep(runs)
+            del pending[future]
+            start(cell, submit, seeds[len(runs) :], len(runs))
+    finally:
+        for future in pending:
+            future.cancel()
+        for future in pending:
+            if future.done() and not future.cancelled() and future.exception() is None:
+                keep(future.result())
+
+
+def _pack(cell: Cell) -> bytes:
+    try:
+        from cloudpickle import dumps
+    except ImportError:
+        dumps = pickle.dumps
+    try:
+        return dumps(cell)
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise TypeError(
+            f"Problem {cell.arena.name!r} with solver {cell.name!r} cannot be sent to the executor: {error}. "
+            "Lambdas and local functions need the package cloudpickle; open files and locks cannot be sent."
+        ) from error
+
+
+def _run_parcel(parcel: bytes, seeds: list[int], x64: bool, sender: tuple[str, int]) -> list[Run]:
+    if sender != _this_process():
+        # A black box is called from XLA's own threads, which see only the setting of the whole process.
+        jax.config.update("jax_enable_x64", x64)
+    return _unpack(parcel, x64).run(seeds, x64)
+
+
+@functools.lru_cache(maxsize=16)
+def _unpack(parcel: bytes, x64: bool) -> Cell:
+    """The cache lets a worker keep a cell compiled from one slice to the next."""
+    with jax.enable_x64(x64):
+        return pickle.loads(parcel)
+
+
+def _this_process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()

@@ -1,0 +1,154 @@
+"""The table of a study: one row per run, and the outside test of whether a run solved its problem."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxopt_nsg.core import checks
+
+RAISED = "RAISED"
+"""The status of a run that ended in an exception."""
+
+ARRAY_COLUMNS = ("x", "curve_cost", "curve_fun", "curve_maxcv")
+_FIRST_COLUMNS = ("problem", "solver", "seed", "fun", "error", "solved", "cost", "cost_to_target", "status")
+
+
+def _empty() -> np.ndarray:
+    return np.empty(0)
+
+
+@dataclasses.dataclass
+class Run:
+    """What is measured and stored of one run. The defaults describe a run that raised."""
+
+    problem: str
+    solver: str
+    seed: int
+    n: int
+    f_star: float
+    noisy: bool
+    fun: float = math.nan
+    maxcv: float = math.nan
+    status: str = RAISED
+    success: bool = False
+    message: str = ""
+    nit: int = 0
+    nfev: int = 0
+    njev: int = 0
+    time: float = math.nan
+    compile_time: float = math.nan
+    x: np.ndarray = dataclasses.field(default_factory=_empty)
+    curve_cost: np.ndarray = dataclasses.field(default_factory=_empty)
+    curve_fun: np.ndarray = dataclasses.field(default_factory=_empty)
+    curve_maxcv: np.ndarray = dataclasses.field(default_factory=_empty)
+
+
+@dataclasses.dataclass(frozen=True)
+class Accuracy:
+    """Solved means `maxcv <= feasibility` and `fun - f_star <= atol + rtol * abs(f_star)`."""
+
+    atol: float = 1e-4
+    rtol: float = 0.0
+    feasibility: float = 1e-6
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            checks.real(name, value, 0)
+
+    def target(self, f_star: Any) -> Any:
+        return f_star + self.atol + self.rtol * abs(f_star)
+
+
+def tabulate(runs: Iterable[Run], accuracy: Accuracy) -> pd.DataFrame:
+    """The judged table of `runs`, in their order."""
+    table = pd.DataFrame([vars(run) for run in runs])
+    return judge(table.assign(cost=table.nfev + table.njev), **vars(accuracy))
+
+
+def judge(
+    table: pd.DataFrame,
+    *,
+    atol: float | None = None,
+    rtol: float | None = None,
+    feasibility: float | None = None,
+) -> pd.DataFrame:
+    """A copy of `table` with `feasible`, `error`, `solved` and `cost_to_target` at another accuracy.
+
+    What is left unset stays as the table has it. Where a problem has no `f_star`, the lowest feasible
+    value in the table stands in for it.
+    """
+    require(table, "problem", "fun", "maxcv", "f_star", "cost", "noisy", *ARRAY_COLUMNS[1:])
+    given = {"atol": atol, "rtol": rtol, "feasibility": feasibility}
+    accuracy = dataclasses.replace(accuracy_of(table), **{k: v for k, v in given.items() if v is not None})
+    judged = table.copy()
+    judged["feasible"] = np.isfinite(table.fun) & (table.maxcv <= accuracy.feasibility)
+    optimum = optima(judged)
+    target = accuracy.target(optimum)
+    judged["error"] = table.fun.to_numpy() - optimum
+    judged["solved"] = judged.feasible & (table.fun <= target)
+    judged["cost_to_target"] = [
+        _cost_to_target(run, goal, accuracy.feasibility)
+        for run, goal in zip(judged.itertuples(), target, strict=True)
+    ]
+    judged.attrs["accuracy"] = dataclasses.asdict(accuracy)
+    first = [column for column in _FIRST_COLUMNS if column in judged]
+    last = [column for column in ARRAY_COLUMNS if column in judged]
+    return judged[first + [column for column in judged if column not in first + last] + last]
+
+
+def accuracy_of(table: pd.DataFrame) -> Accuracy:
+    return Accuracy(**table.attrs.get("accuracy", {}))
+
+
+def optima(table: pd.DataFrame) -> np.ndarray:
+    """For each row, the problem's `f_star`, or else the lowest feasible value found on that problem."""
+    found = table.fun.where(table.feasible).groupby(table.problem.to_numpy()).transform("min")
+    return np.where(table.f_star.isna(), found, table.f_star)
+
+
+def _cost_to_target(run: Any, target: float, feasibility: float) -> float:
+    if not run.solved:
+        return math.inf
+    reached = (run.curve_fun <= target) & (run.curve_maxcv <= feasibility)
+    # A noisy curve can dip below the target by luck, so only the judged end of the run counts.
+    return float(run.cost if run.noisy or not reached.any() else run.curve_cost[reached.argmax()])
+
+
+def require(table: pd.DataFrame, *columns: str) -> None:
+    """Refuse a table that is empty or lacks one of `columns`."""
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(f"table must be the DataFrame of a study, not a {type(table).__name__}.")
+    if missing := [column for column in columns if column not in table]:
+        raise ValueError(f"The table has no column {missing[0]!r}. It has {list(table.columns)}.")
+    if table.empty:
+        raise ValueError("The table has no rows.")
+
+
+def scores(table: pd.DataFrame, value: str, counts: str = "feasible") -> pd.DataFrame:
+    """`value` with a row per problem and seed and a column per solver.
+
+    It is infinite where the value is NaN or the column `counts` is false, and NaN where there is no run.
+    """
+    keys = ["problem", "seed", "solver"]
+    require(table, *keys, value, counts)
+    if (repeated := table.duplicated(keys)).any():
+        raise ValueError(
+            f"The table has several rows for {table[repeated].iloc[0][keys].to_dict()}. "
+            "Select one study, or give the solvers of each study their own names."
+        )
+    score = np.where(table[counts] & table[value].notna(), table[value], np.inf)
+    wide = table[keys].assign(score=score).pivot(index=keys[:2], columns="solver", values="score")
+    return wide.reindex(index=pd.MultiIndex.from_frame(table[keys[:2]].drop_duplicates()))[
+        list(table.solver.unique())
+    ]
+
+
+def shared(wide: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `scores` that every solver ran."""
+    if (complete := wide.dropna()).empty:
+        raise ValueError(f"No problem and seed was run by all of the solvers {list(wide.columns)}.")
+    return complete

@@ -1,0 +1,229 @@
+"""The folder of a study: resuming, damage, and refusing to mix."""
+
+import dataclasses
+import json
+import os
+import runpy
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxopt_nsg as jn
+from jaxopt_nsg import study
+from jaxopt_nsg.study.fingerprint import fingerprint
+
+TIMES = ["time", "compile_time"]
+CALLS = []
+
+
+def bowl(data, power=2):
+    return jax.jit(lambda x: jnp.sum((x - data) ** power))
+
+
+def halve(task):
+    CALLS.append((task.problem.name, task.seed))
+    task.fun(task.x0)
+    return task.x0 / 2
+
+
+DATA = np.linspace(0, 1, 2000)
+PROBLEM = jn.Problem(bowl(DATA), np.zeros(2000), bounds=(-1, 1), name="../x")
+STUDY = {"problems": [PROBLEM], "solvers": {"../../<b>": halve}, "seeds": 3, "workers": 1}
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def assert_same(first, second):
+    pd.testing.assert_frame_equal(first.drop(columns=TIMES), second.drop(columns=TIMES), check_exact=True)
+
+
+def test_a_finished_study_is_read_back_and_stays_inside_its_folder(tmp_path):
+    folder = tmp_path / "a" / "b" / "study"
+    table = study.run(**STUDY, folder=folder)
+    CALLS.clear()
+    pd.testing.assert_frame_equal(study.run(**STUDY, folder=folder), table, check_exact=True)
+    pd.testing.assert_frame_equal(study.load(folder), table, check_exact=True)
+    assert CALLS == []
+    assert {path.parent for path in contents(tmp_path)} == {folder, folder / "cells"}
+    assert json.loads((folder / "study.json").read_text())["versions"]["jax"] == jax.__version__
+
+
+@pytest.mark.parametrize("kept", [0, 0.5, 0.99])
+def test_a_truncated_cell_is_named_and_rerun(tmp_path, kept):
+    settings = STUDY | {
+        "problems": [PROBLEM, dataclasses.replace(PROBLEM, name="second")],
+        "folder": tmp_path,
+    }
+    table = study.run(**settings)
+    cell = min(tmp_path.glob("cells/p1-*"))
+    cell.write_bytes(cell.read_bytes()[: int(kept * cell.stat().st_size)])
+    CALLS.clear()
+    with pytest.warns(UserWarning, match=cell.name):
+        assert len(study.load(tmp_path)) < len(table)
+    with pytest.warns(UserWarning, match=cell.name):
+        assert_same(study.run(**settings), table)
+    assert {name for name, _ in CALLS} == {"second"}
+    assert cell.with_suffix(".damaged").exists()
+
+
+def test_a_cell_of_another_study_is_not_mixed_in(tmp_path):
+    study.run(**STUDY, folder=tmp_path / "a")
+    study.run(**STUDY, starts="x0", folder=tmp_path / "b")
+    for cell in tmp_path.glob("b/cells/*"):
+        cell.replace(tmp_path / "a" / "cells" / f"a{cell.name}")
+    with pytest.warns(UserWarning, match="another study"):
+        assert study.load(tmp_path / "a").x[0].any()
+
+
+def test_runs_that_raised_are_tried_again(tmp_path):
+    licence = tmp_path / "licence"
+    settings = STUDY | {"solvers": {"a": lambda task: licence.read_text() and task.x0}, "folder": tmp_path}
+    with pytest.warns(UserWarning, match="3 of 3 runs raised"):
+        study.run(**settings)
+    assert study.load(tmp_path).message.str.startswith("FileNotFoundError").all()
+    licence.write_text("granted")
+    assert set(study.run(**settings).status) == set(study.load(tmp_path).status) == {"RETURNED"}
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    study.run(**STUDY, folder=folder)
+    return folder
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seeds": 4},
+        {"max_evals": 100},
+        {"tol": 1e-3},
+        {"starts": "x0"},
+        {"solvers": {"../../<b>": lambda task: task.x0 / 3}},
+        {"solvers": STUDY["solvers"] | {"new": None}},
+        {"problems": dataclasses.replace(PROBLEM, fun=bowl(DATA, 4))},
+        {"problems": dataclasses.replace(PROBLEM, fun=bowl(DATA + 1e-12 * (np.arange(2000) == 999)))},
+        {"problems": dataclasses.replace(PROBLEM, bounds=(-1, 2))},
+        {"problems": dataclasses.replace(PROBLEM, constraints=jn.NonlinearConstraint(jnp.sum, 0, 1))},
+    ],
+)
+def test_changed_settings_are_named_and_change_nothing(finished, change):
+    before = contents(finished)
+    with pytest.raises(ValueError, match=f"other settings: {next(iter(change))}"):
+        study.run(**STUDY | change, folder=finished)
+    assert contents(finished) == before
+
+
+def test_a_change_of_precision_is_refused(finished):
+    with jax.enable_x64(False), pytest.raises(ValueError, match="float64 was True and is False"):
+        study.run(**STUDY, folder=finished)
+
+
+def test_fingerprints_follow_settings_and_not_counters():
+    def simulator(options):
+        calls, log, tally = 0, [], {"calls": 0}
+
+        def simulate(x):
+            nonlocal calls
+            calls += 1
+            tally["calls"] += 1
+            log.append(x)
+            return x * options["gain"]
+
+        return simulate
+
+    used = simulator({"gain": 2})
+    used(1.0)
+    assert fingerprint(used) == fingerprint(simulator({"gain": 2})) != fingerprint(simulator({"gain": 3}))
+    solvers = [jn.nsg(), jn.nsg(line_search=jn.line_searches.nonmonotone(memory=3)), jn.bfgs(), jn.nsgsp()]
+    solvers += [jax.tree.map(lambda leaf: leaf * 1.5, jn.nsg())]
+    solvers += [jn.nsg(oracle=jn.user_gradient(simulator({"gain": gain}))) for gain in (2, 3)]
+    assert len(set(map(fingerprint, solvers))) == len(solvers)
+    assert fingerprint(jn.nsg()) == fingerprint(solvers[0])
+
+
+@pytest.mark.parametrize(("text", "message"), [('{"format": 2}', "newer format 2"), ('{"form', "damaged")])
+def test_a_newer_or_damaged_folder_is_refused(tmp_path, text, message):
+    (tmp_path / "study.json").write_text(text)
+    for use in (study.load, lambda folder: study.run(**STUDY, folder=folder)):
+        with pytest.raises(ValueError, match=message):
+            use(tmp_path)
+    assert contents(tmp_path) == {tmp_path / "study.json": text.encode()}
+
+
+def test_a_folder_of_format_1_opens():
+    table = study.load(Path(__file__).with_name("format_1"))
+    assert table[["problem", "solver", "seed", "fun", "cost"]].to_numpy().tolist() == [
+        ["square", "halve", 0, 4, 1]
+    ]
+    assert (list(table.x[0]), list(table.curve_fun[0])) == ([2], [16, 16])
+
+
+SCRIPT = """
+import os, signal, sys, time
+from pathlib import Path
+import jax, jax.numpy as jnp
+import jaxopt_nsg as jn
+from jaxopt_nsg import study
+
+def last(task):
+    if os.environ.get("STALL"):
+        while not list(Path(sys.argv[1]).glob("cells/*.npz")):
+            time.sleep(0.01)
+        print("stalled", flush=True)
+        jax.lax.while_loop(lambda x: x < 2, jnp.cos, 0.0).block_until_ready()
+    return task.x0
+
+def run(folder):
+    problem = jn.Problem(lambda x: jnp.sum(jnp.cosh(x - jnp.arange(3))), [0, 0, 0], bounds=(-3, 3))
+    return study.run(problem, {"nsgsp": jn.nsgsp(), "last": last}, seeds=4, folder=folder, workers=1)
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
+    jax.config.update("jax_enable_x64", True)
+    try:
+        run(sys.argv[1])
+    except study.Interrupted as interrupted:
+        print(len(interrupted.table))
+        raise
+"""
+
+
+@pytest.fixture(scope="module")
+def script(tmp_path_factory):
+    path = tmp_path_factory.mktemp("script") / "script.py"
+    path.write_text(SCRIPT)
+    run = runpy.run_path(str(path))["run"]
+    return path, run, run(None)
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_study_ended_inside_an_endless_solve_resumes_to_the_unbroken_table(script, how, tmp_path):
+    path, run, unbroken = script
+    environment = os.environ | {"STALL": "1", "PYTHONPATH": str(Path(jn.__file__).parents[1])}
+    with subprocess.Popen(
+        [sys.executable, path, tmp_path], stdout=subprocess.PIPE, env=environment
+    ) as process:
+        try:
+            assert process.stdout.readline() == b"stalled\n"
+            time.sleep(0.5)
+            process.send_signal(how)
+            assert process.wait(timeout=30) != 0
+        finally:
+            process.kill()
+        kept = study.load(tmp_path)
+        assert process.stdout.read() == (b"%d\n" % len(kept) if how == signal.SIGINT else b"")
+    assert 0 < len(kept) < len(unbroken)
+    resumed = run(tmp_path)
+    assert_same(resumed, unbroken)
+    assert resumed.time[0] == kept.time[0]
