@@ -1,6 +1,7 @@
 """Immutable dataclasses that are also pytrees."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -23,3 +24,10 @@ def pytree(cls: type[T]) -> type[T]:
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure; leaves that they share pass through."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Any, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition` holds, else `value`. Unlike `select`, it skips the work."""
+    if isinstance(condition, bool):
+        return update(value) if condition else value
+    return jax.lax.cond(condition, update, lambda unchanged: unchanged, value)

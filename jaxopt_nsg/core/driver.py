@@ -1,0 +1,78 @@
+"""The one loop. It owns the budgets and the target, and it nests."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core.ledger import Ledger
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.core.status import RUNNING, Status, first_status
+
+Watcher = Callable[[Any, Any, Ledger, Any], tuple[Ledger, Any]]
+
+
+def status_of(solver: Solver, objective: Objective, state: Any, ledger: Ledger) -> Array:
+    """Why no further pass may be made, or `RUNNING`."""
+    limits = objective.limits
+    # Even a run of no steps evaluates its start.
+    out_of_steps = (state.nit >= limits.max_steps) & (ledger.nfev > 0)
+    return first_status(
+        (limits.target is not None and ledger.best.reaches(limits.target), Status.TARGET),
+        (state.status != RUNNING, state.status),
+        (out_of_steps, Status.MAX_STEPS),
+        (solver.cost(objective, state, ledger) > limits.max_evals - ledger.cost, Status.MAX_EVALS),
+    )
+
+
+def drive(
+    solver: Solver,
+    objective: Objective,
+    state: Any,
+    ledger: Ledger,
+    notes: Any,
+    watch: Watcher,
+    until: Callable[[Any, Any], Any],
+) -> tuple[Any, Ledger, Any]:
+    """Make passes until a limit is reached or `until(state, notes)` holds.
+
+    After each, `watch(state_before, state, ledger, notes)` gives the new ledger and notes.
+    """
+
+    def may_go_on(carry: tuple[Any, Ledger, Any]) -> Array:
+        state, ledger, notes = carry
+        return (status_of(solver, objective, state, ledger) == RUNNING) & jnp.logical_not(until(state, notes))
+
+    def make_pass(carry: tuple[Any, Ledger, Any]) -> tuple[Any, Ledger, Any]:
+        before, ledger, notes = carry
+        state, ledger = solver.step(objective, before, ledger)
+        return state, *watch(before, state, ledger, notes)
+
+    return jax.lax.while_loop(may_go_on, make_pass, (state, ledger, notes))
+
+
+def advance(
+    solver: Solver,
+    objective: Objective,
+    state: Any,
+    ledger: Ledger,
+    until: Callable[[Any], Any] = lambda state: False,
+) -> tuple[Any, Ledger]:
+    """Run an inner solver on a shared ledger, under `objective.limits`, or until `until(state)` holds.
+
+    It may return sooner: when the budget is short, or after one pass if the objective is `watched`. So a
+    wrapping solver keeps the inner state, and calls again in its next pass if the inner run is not over.
+    """
+    state, ledger, _ = drive(
+        solver,
+        objective,
+        state,
+        ledger,
+        notes=jnp.asarray(False),
+        watch=lambda before, state, ledger, passed: (ledger, jnp.asarray(True)),
+        until=lambda state, passed: until(state) | (objective.watched and passed),
+    )
+    return state, ledger

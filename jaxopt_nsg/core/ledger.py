@@ -1,0 +1,84 @@
+"""What a solve has spent and seen. Solvers inside solvers share one ledger."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core.pytree import pytree, select
+from jaxopt_nsg.core.vectors import finite_or_inf
+
+
+@pytree
+class Point:
+    """An evaluated point. The last three fields are None without constraints."""
+
+    x: Array
+    value: Array
+    """What the solver minimises: `fun`, or a merit function of it. Infinite where that is not finite."""
+    fun: Array
+    aux: Any
+    constraints: Any = None
+    maxcv: Any = None
+    feasible: Any = None
+
+    def beats(self, other: "Point") -> Array:
+        """The order of the record: feasible points by `fun`, then the others by their violation."""
+        mine, theirs = finite_or_inf(self.fun), finite_or_inf(other.fun)
+        if self.maxcv is None:
+            return mine < theirs
+        my_excess, their_excess = self.excess, other.excess
+        return (my_excess < their_excess) | ((my_excess == their_excess) & (mine < theirs))
+
+    @property
+    def excess(self) -> Array:
+        """The violation beyond what counts as feasible; infinite where `fun` is not finite."""
+        violation = 0 if self.maxcv is None else jnp.where(self.feasible, 0, finite_or_inf(self.maxcv))
+        return jnp.where(jnp.isfinite(self.fun), violation, jnp.inf).astype(self.fun.dtype)
+
+    def reaches(self, target: Array) -> Array:
+        reached = jnp.isfinite(self.fun) & (self.fun <= target)
+        return reached if self.feasible is None else reached & self.feasible
+
+
+@pytree
+class Ledger:
+    """The counts, the random streams and the record."""
+
+    nfev: Array
+    njev: Array
+    best: Point
+    """The record. Under noise a low value may be luck, so only the driver's fresh evaluations enter it."""
+    noisy: Array
+    key: Array
+    """The solver's stream, as raw key data so that a state is plain arrays."""
+    noise_key: Array
+    noise_draws: Array
+    """How many noise keys solvers have used. Watching a run does not advance it, so the path is the same."""
+
+    @classmethod
+    def open(cls, key: Array, blank: Point, noisy: bool) -> "Ledger":
+        zero = jnp.zeros((), jnp.int32)
+        # Flipping the bits gives the noise its own stream without the cost of a split.
+        return cls(zero, zero, blank, jnp.asarray(noisy), key, ~key, zero)
+
+    @property
+    def cost(self) -> Array:
+        return self.nfev + self.njev
+
+    def charge(self, *, values: Any = 0, gradients: Any = 0) -> "Ledger":
+        return replace(self, nfev=self.nfev + values, njev=self.njev + gradients)
+
+    def record(self, point: Point) -> "Ledger":
+        return replace(self, best=select(point.beats(self.best) & ~self.noisy, point, self.best))
+
+    def draw(self) -> tuple[Array, "Ledger"]:
+        """A fresh key for the solver's own random choices."""
+        kept, given = jax.random.split(as_key(self.key))
+        return given, replace(self, key=jax.random.key_data(kept))
+
+
+def as_key(data: Array) -> Array:
+    return jax.random.wrap_key_data(data, impl="threefry2x32")

@@ -1,0 +1,153 @@
+"""The counted objective: all that a solver knows of a problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_nsg.core.box import Box
+from jaxopt_nsg.core.constraint_set import ConstraintSet
+from jaxopt_nsg.core.ledger import Ledger, Point, as_key
+from jaxopt_nsg.core.model import Model
+from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.vectors import finite_or_inf
+
+
+@pytree
+class Limits:
+    """When to stop. All are traced, and the budgets are totals that include a resumed run's past."""
+
+    tol: Array
+    max_steps: Array
+    max_evals: Array
+    target: Any = None
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A function of a flat vector, with its box and its limits. Every evaluation goes through a ledger.
+
+    A solver that wraps another hands it a changed copy, made with `dataclasses.replace`.
+    """
+
+    model: Model
+    limits: Limits
+    box: Box | None = None
+    constraints: ConstraintSet | None = None
+    merit: Callable[[Array, Any], Array] | None = None
+    """Minimise `merit(fun, constraint_values)` in place of `fun`."""
+    projection: Callable[[Array], Array] | None = None
+    """Onto a convex set that takes the place of the box."""
+    units: Array | None = None
+    """Search, and measure optimality, in the variables `x / units`."""
+    first_step: Array | None = None
+    """How far the first step should go, as a share of `span`, when a wrapping solver knows."""
+    watched: bool = False
+    """A history is being kept, so a nested driver hands back control after each pass."""
+
+    @property
+    def size(self) -> int:
+        return self.model.layout.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.model.layout.dtype
+
+    @property
+    def may_be_noisy(self) -> bool:
+        """False when two calls at one point cannot differ, so that noise handling is not even compiled."""
+        return self.model.has_key or self.model.traced.calls_host
+
+    @property
+    def is_differentiable(self) -> bool:
+        functions = [self.model.traced, *([] if self.constraints is None else [self.constraints.values])]
+        return all(function.is_differentiable for function in functions)
+
+    def clip(self, x: Array) -> Array:
+        return x if self.box is None else jnp.clip(x, self.box.lower, self.box.upper)
+
+    def project_step(self, x: Array, step: Array) -> Array:
+        """The step from `x` to the allowed point nearest `x + step`."""
+        if self.projection is not None:
+            return self.projection(x + step) - x
+        # Clipping the step, not the point, keeps a step that is small beside x from rounding to nothing.
+        return step if self.box is None else jnp.clip(step, self.box.lower - x, self.box.upper - x)
+
+    def projected_gradient(self, x: Array, gradient: Array) -> Array:
+        """Zero at a stationary point, and the gradient itself away from the bounds."""
+        if self.units is not None:
+            return -self.project_step(x, -gradient * self.units**2) / self.units
+        projected = -self.project_step(x, -gradient)
+        if self.projection is None:
+            return projected
+        lost_to_rounding = (x - gradient) == x
+        return jnp.where(lost_to_rounding, gradient, projected)
+
+    def span(self, x: Array) -> Array:
+        """Each variable's natural length: the width of the box, or `max(1, |x|)` where that is infinite."""
+        free = jnp.maximum(1, jnp.abs(x))
+        if self.box is None:
+            return free
+        width = self.box.upper - self.box.lower
+        return jnp.where(jnp.isfinite(width), width, free)
+
+    def blank(self, x: Array) -> Point:
+        """A point that has not been evaluated. Any finite evaluation beats it."""
+        inf = jnp.asarray(jnp.inf, self.dtype)
+        aux = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.model.traced.outputs[1])
+        if self.constraints is None:
+            return Point(x, inf, inf, aux)
+        return Point(x, inf, inf, aux, jnp.zeros_like(self.constraints.lower), inf, jnp.asarray(False))
+
+    def evaluate(self, x: Array, ledger: Ledger) -> tuple[Point, Ledger]:
+        """Count one evaluation, and offer the point to the record."""
+        key, ledger = self.noise_keys(ledger)
+        point = self.point_at(x, key)
+        return point, ledger.charge(values=1).record(point)
+
+    def evaluate_many(self, xs: Array, ledger: Ledger) -> tuple[Point, Ledger]:
+        """`evaluate` for each row of `xs`, as one batch."""
+        points, ledger = self.probe(xs, ledger)
+        least_excess = points.excess == jnp.min(points.excess)
+        best = jnp.argmin(jnp.where(least_excess, finite_or_inf(points.fun), jnp.inf))
+        return points, ledger.record(jax.tree.map(lambda leaf: leaf[best], points))
+
+    def probe(self, xs: Array, ledger: Ledger, *, sharing: int = 1) -> tuple[Point, Ledger]:
+        """Count an evaluation of each row of `xs`, but keep them out of the record.
+
+        Each run of `sharing` consecutive rows gets the same noise key.
+        """
+        keys, ledger = self.noise_keys(ledger, jnp.arange(len(xs), dtype=jnp.int32) // sharing)
+        if self.model.traced.has_callbacks or (self.constraints and self.constraints.values.has_callbacks):
+            points = jax.lax.map(lambda row: self.point_at(*row), (xs, keys))
+        else:
+            points = jax.vmap(self.point_at)(xs, keys)
+        return points, ledger.charge(values=len(xs))
+
+    def noise_keys(self, ledger: Ledger, offsets: Array | None = None) -> tuple[Any, Ledger]:
+        """A fresh key for `fun`, or one per offset; None if it takes no key."""
+        if not self.model.has_key:
+            return None, ledger
+        key_at = lambda offset: jax.random.fold_in(as_key(ledger.noise_key), ledger.noise_draws + offset)
+        keys, used = (key_at(0), 1) if offsets is None else (jax.vmap(key_at)(offsets), len(offsets))
+        return keys, replace(ledger, noise_draws=ledger.noise_draws + used)
+
+    def point_at(self, x: Array, key: Array | None) -> Point:
+        """The bare evaluation. Whoever calls it charges the ledger."""
+        fun, aux = self.model(x, key)
+        return self.assemble(x, fun, aux, None if self.constraints is None else self.constraints.values(x))
+
+    def merit_of(self, fun: Array, values: Any) -> Array:
+        return fun if self.merit is None else self.merit(fun, values)
+
+    def assemble(self, x: Array, fun: Array, aux: Any, values: Any) -> Point:
+        """The point with these raw outputs, valued by this objective's merit function."""
+        value = finite_or_inf(self.merit_of(fun, values))
+        if self.constraints is None:
+            return Point(x, value, fun, aux)
+        maxcv = jnp.max(self.constraints.violations(values), initial=0)
+        return Point(x, value, fun, aux, values, maxcv, self.constraints.is_feasible(values))

@@ -1,0 +1,195 @@
+"""A whole solve around the driver: opening it, watching it, and closing it into a result."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.assessment import REPEATS, assess, assess_start
+from jaxopt_nsg.core.driver import drive, status_of
+from jaxopt_nsg.core.history import History, Recorder
+from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree, select
+from jaxopt_nsg.core.result import Result
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.core.status import RUNNING, Status, first_status
+from jaxopt_nsg.core.vectors import norm
+
+CONFIDENCE = 4.0
+"""A noisy mean reaches the target only if it lies this many standard errors below it."""
+
+
+@pytree
+class Notes:
+    """What the outermost driver keeps for itself."""
+
+    recorder: Recorder | None
+    next_assessment: Array
+    """The cost before which a noisy target is not tested again."""
+
+
+@pytree
+class State:
+    """`result.state`: all that is needed to continue a run. Its fields are not public."""
+
+    solver: Any
+    ledger: Ledger
+    notes: Notes
+
+
+@dataclass(frozen=True)
+class Run:
+    """A solver set to work on an objective."""
+
+    solver: Solver
+    objective: Objective
+    history: History | None = None
+
+    def open(self, x0: Array, key: Array) -> State:
+        objective = self.objective
+        box_is_empty = objective.box is not None and ~jnp.all(objective.box.lower <= objective.box.upper)
+        status = first_status(
+            (~jnp.all(jnp.isfinite(x0)), Status.NON_FINITE), (box_is_empty, Status.INFEASIBLE)
+        )
+        x = jnp.where(status == RUNNING, objective.clip(x0), x0)
+        state = self.solver.init(objective, x)
+        status = first_status((status != RUNNING, status), otherwise=state.status)
+        ledger = Ledger.open(key, objective.blank(state.x), noisy=objective.model.has_key)
+        point = ledger.best
+        if self._assesses:
+            point, ledger = assess_start(objective, state.x, ledger, allowed=status == RUNNING)
+            if not self.solver.evaluates_iterates:
+                undefined = (ledger.nfev > 0) & ~jnp.isfinite(point.fun)
+                status = first_status((undefined, Status.NON_FINITE), otherwise=status)
+            state = replace(state, best=point)
+        state = replace(state, status=status)
+        recorder = None
+        if self.history is not None:
+            entry = self._entry(state, state, ledger, point)
+            recorder = Recorder.open(self.history, entry).offer(entry, self._assesses)
+        return State(state, ledger, Notes(recorder, jnp.int32(0)))
+
+    def reopen(self, state: State) -> State:
+        """A run that converged goes on if the tolerance is now tighter."""
+        inner = state.solver
+        unfinished = (inner.status == Status.CONVERGED) & (inner.optimality > self.objective.limits.tol)
+        status = first_status((unfinished, RUNNING), otherwise=inner.status)
+        return replace(state, solver=replace(inner, status=status))
+
+    def advance(self, state: State) -> State:
+        objective = self._leaving_reserve(state.ledger)
+        never = lambda state, notes: False
+        return State(
+            *drive(self.solver, objective, state.solver, state.ledger, state.notes, self._watch, never)
+        )
+
+    def status(self, state: State) -> Array:
+        return status_of(self.solver, self._leaving_reserve(state.ledger), state.solver, state.ledger)
+
+    def close(self, state: State) -> Result:
+        """The result. Its closing evaluations are counted in it but not in its state, which resumes exactly."""
+        objective, inner, ledger = self.objective, state.solver, state.ledger
+        status, point = self.status(state), inner.best
+        if self._assesses:
+            needed = (status != Status.TARGET) & (status != Status.NON_FINITE) & (ledger.nfev > 0)
+            repeats = jnp.minimum(self._repeats(ledger), objective.limits.max_evals - ledger.cost) * needed
+            fresh, _, ledger = assess(objective, point.x, ledger, jnp.maximum(repeats, 0))
+            point = select(repeats > 0, fresh, point)
+        record_wins = (status != Status.CONVERGED) & ~ledger.noisy & ledger.best.beats(point)
+        point = select(record_wins | (status == Status.TARGET), ledger.best, point)
+        status = first_status(
+            ((status == Status.CONVERGED) & (point.excess > 0), Status.STALLED), otherwise=status
+        )
+        trace = None
+        if self.history is not None and state.notes.recorder is not None:
+            last = self._entry(inner, replace(inner, x=point.x), ledger, point)
+            trace = state.notes.recorder.close(last, self.history.capacity)
+        return Result(
+            x=objective.model.layout.unflatten(point.x),
+            fun=point.fun,
+            success=(status == Status.CONVERGED) | (status == Status.TARGET),
+            status=status,
+            nit=inner.nit,
+            nfev=ledger.nfev,
+            njev=ledger.njev,
+            maxcv=_violation(point),
+            optimality=jnp.where(jnp.all(point.x == inner.best.x), inner.optimality, jnp.inf),
+            multipliers=self.solver.multipliers(objective, inner),
+            aux=point.aux,
+            history=trace,
+            state=state,
+        )
+
+    @property
+    def _assesses(self) -> bool:
+        return self.objective.may_be_noisy or not self.solver.evaluates_iterates
+
+    def _repeats(self, ledger: Ledger) -> Array:
+        """How many fresh values it takes to know the nominated point's value."""
+        return jnp.where(ledger.noisy, REPEATS, int(not self.solver.evaluates_iterates)).astype(jnp.int32)
+
+    def _leaving_reserve(self, ledger: Ledger) -> Objective:
+        """The objective with the closing evaluations taken off its budget."""
+        limits = self.objective.limits
+        if self._assesses:
+            reserve = jnp.minimum(self._repeats(ledger), jnp.maximum(limits.max_evals // 4, 1))
+            limits = replace(limits, max_evals=limits.max_evals - reserve)
+        return replace(self.objective, limits=limits, watched=self.history is not None)
+
+    def _watch(self, before: Any, state: Any, ledger: Ledger, notes: Notes) -> tuple[Ledger, Notes]:
+        recorder, target = notes.recorder, self.objective.limits.target
+        happened = state.nit > before.nit
+        if self.solver.composite:
+            happened |= state.best.beats(before.best)
+        point = select(ledger.noisy, state.best, ledger.best) if self._assesses else ledger.best
+        needs_values = recorder is not None and not self.solver.evaluates_iterates
+        if self._assesses and (target is not None or needs_values):
+            point, ledger, notes = self._assess_progress(state, ledger, notes, point, happened)
+        if recorder is not None:
+            happened |= (recorder.events == 0) & (ledger.nfev > 0)
+            notes = replace(
+                notes, recorder=recorder.offer(self._entry(before, state, ledger, point), happened)
+            )
+        return ledger, notes
+
+    def _assess_progress(
+        self, state: Any, ledger: Ledger, notes: Notes, point: Point, stepped: Array
+    ) -> tuple[Point, Ledger, Notes]:
+        """Evaluate the nominated point afresh, if the target or the history needs its value."""
+        limits = self._leaving_reserve(ledger).limits
+        blind = not self.solver.evaluates_iterates
+        testing = jnp.asarray(False)
+        if limits.target is not None:
+            # A solver that stops under noise gets a last test, however recent the one before.
+            due = (stepped & (ledger.cost >= notes.next_assessment)) | (state.status != RUNNING)
+            hopeful = blind or (ledger.noisy & state.best.reaches(limits.target))
+            testing = due & hopeful
+        recording = notes.recorder is not None and blind and stepped & notes.recorder.wants_next
+        wanted = jnp.where(testing, self._repeats(ledger), jnp.asarray(recording, jnp.int32))
+        repeats = jnp.where(wanted <= limits.max_evals - ledger.cost, wanted, 0)
+        fresh, error, ledger = assess(self.objective, state.best.x, ledger, repeats)
+        if limits.target is not None:
+            tested = testing & (repeats > 0)
+            reached = tested & fresh.reaches(limits.target - CONFIDENCE * error)
+            ledger = replace(ledger, best=select(reached, fresh, ledger.best))
+            # Spacing the tests keeps their cost, and the chance of one lucky pass, small.
+            later = ledger.cost + jnp.maximum(ledger.cost // 8, 4 * REPEATS)
+            notes = replace(
+                notes, next_assessment=jnp.where(tested & ledger.noisy, later, notes.next_assessment)
+            )
+        return select(repeats > 0, fresh, point), ledger, notes
+
+    def _entry(self, before: Any, state: Any, ledger: Ledger, point: Point) -> dict[str, Array]:
+        assert self.history is not None
+        offered = {"step": norm(state.x - before.x), **self.solver.observe(self.objective, state)}
+        chosen = {
+            name: offered[checks.one_of("history: fields", name, offered)] for name in self.history.fields
+        }
+        return {"cost": ledger.cost, "nit": state.nit, "fun": point.fun, "maxcv": _violation(point), **chosen}
+
+
+def _violation(point: Point) -> Array:
+    return jnp.zeros_like(point.fun) if point.maxcv is None else point.maxcv

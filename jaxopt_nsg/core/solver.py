@@ -1,0 +1,91 @@
+"""The protocol that every solver follows."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.status import RUNNING
+
+
+@pytree
+class SolverState:
+    """What the driver, and a solver that wraps this one, may read. A solver's own state extends it."""
+
+    x: Array
+    """The current iterate."""
+    best: Point
+    """The point that the solver nominates. `optimality` and a `CONVERGED` status describe it."""
+    optimality: Array
+    nit: Array
+    status: Array
+    promise: Array
+    """The decrease that the next step expects, or infinity. Hybrids abandon runs that promise too little."""
+
+
+def opening(objective: Objective, x: Array) -> dict[str, Any]:
+    """The fields of `SolverState` before anything is evaluated."""
+    inf = jnp.asarray(jnp.inf, objective.dtype)
+    zero = jnp.zeros((), jnp.int32)
+    return {
+        "x": x,
+        "best": objective.blank(x),
+        "optimality": inf,
+        "nit": zero,
+        "status": zero + RUNNING,
+        "promise": inf,
+    }
+
+
+class Solver(ABC):
+    """A pure state machine, and an immutable pytree of its settings.
+
+    The driver calls `step` again and again. One call is a *pass*: a short piece of work, such as one trial
+    of a line search, whose cost is bounded beforehand. A pass that completes an iteration adds 1 to `nit`.
+    Nothing in a pass may depend on the budget, so that a resumed run equals an unbroken one.
+    """
+
+    evaluates_iterates: ClassVar[bool] = True
+    """Whether `state.best` holds a real evaluation, the first of them made at `x` in a pass that costs 1.
+
+    If not, only `state.best.x` is read, and the driver evaluates the start and the nominated point itself.
+    """
+
+    composite: ClassVar[bool] = False
+    """Whether an iteration holds a whole inner solve, so that a history should also look inside it."""
+
+    @abstractmethod
+    def init(self, objective: Objective, x: Array) -> Any:
+        """The state at `x`, which lies in the box. It evaluates nothing."""
+
+    @abstractmethod
+    def step(self, objective: Objective, state: Any, ledger: Ledger) -> tuple[Any, Ledger]:
+        """Make one pass."""
+
+    @abstractmethod
+    def cost(self, objective: Objective, state: Any, ledger: Ledger) -> Any:
+        """The budget that the next pass needs. It spends no more, except through a nested driver."""
+
+    def check(self, objective: Objective) -> None:
+        """Refuse a problem that this solver cannot honour."""
+        if objective.constraints is not None and objective.merit is None:
+            raise ValueError(
+                "constraints: this solver honours bounds only. Leave solver unset, or wrap it, as in "
+                "jn.augmented_lagrangian(solver)."
+            )
+
+    def default_steps(self, objective: Objective) -> int:
+        """`max_steps` when the call sets no budget."""
+        return 15_000
+
+    def observe(self, objective: Objective, state: Any) -> dict[str, Array]:
+        """What a history can keep of this state, by field name."""
+        return {"x": state.x}
+
+    def multipliers(self, objective: Objective, state: Any) -> Array | None:
+        """One Lagrange multiplier per constraint row at `state.best`, if the solver has them."""
+        return None

@@ -1,0 +1,46 @@
+"""Why a solve ended."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Only `CONVERGED` and `TARGET` are successes."""
+
+    CONVERGED = 0
+    TARGET = 1
+    MAX_STEPS = 2
+    MAX_EVALS = 3
+    STALLED = 4
+    NON_FINITE = 5
+    INFEASIBLE = 6
+    UNBOUNDED = 7
+
+
+RUNNING = -1
+"""The status of a solver that could go on. A result never has it."""
+
+MESSAGES = {
+    Status.CONVERGED: "The point is feasible and first-order stationary to within tol.",
+    Status.TARGET: "A feasible point reached the target.",
+    Status.MAX_STEPS: "The step budget ran out. Raise max_steps, or continue from result.state.",
+    Status.MAX_EVALS: "The evaluation budget ran out. Raise max_evals, or continue from result.state.",
+    Status.STALLED: (
+        "No further progress was possible, and the point is not known to be stationary. "
+        "Check the gradient and the scaling, use float64, or loosen tol."
+    ),
+    Status.NON_FINITE: "The start, or the objective or its gradient there, is NaN or infinite.",
+    Status.INFEASIBLE: "No feasible point was found. The result holds the least violation seen.",
+    Status.UNBOUNDED: "The objective appears to decrease without bound.",
+}
+
+
+def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = RUNNING) -> Array:
+    """The status of the first `(condition, status)` pair whose condition holds."""
+    chosen = jnp.asarray(otherwise, jnp.int32)
+    for condition, status in reversed(cases):
+        chosen = jnp.where(condition, jnp.asarray(status, jnp.int32), chosen)
+    return chosen

@@ -1,0 +1,96 @@
+"""Turning closures into pure functions, and looking inside them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+HOST_CALLS = frozenset({"io_callback", "pure_callback"})
+CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
+
+@dataclass(frozen=True)
+class Traced:
+    """A function traced once. Whatever it closed over is in `constants`, and `apply` takes it explicitly."""
+
+    jaxpr: Any
+    constants: list[Any]
+    outputs: Any
+    """The shapes and dtypes of the outputs."""
+
+    def apply(self, constants: list[Any], *inputs: Any) -> Any:
+        flat = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(inputs))
+        return jax.tree.structure(self.outputs).unflatten(flat)
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self.apply(self.constants, *inputs)
+
+    def equations(self) -> Iterator[Any]:
+        return _equations(self.jaxpr)
+
+    @property
+    def calls_host(self) -> bool:
+        """Whether its values can come from outside JAX."""
+        return any(equation.primitive.name in HOST_CALLS for equation in self.equations())
+
+    @property
+    def is_differentiable(self) -> bool:
+        """False if it leaves JAX, unless it does so behind a derivative rule of its own."""
+        return not any(e.primitive.name in HOST_CALLS for e in _equations(self.jaxpr, skip=CUSTOM_RULES))
+
+    @property
+    def has_callbacks(self) -> bool:
+        return self.calls_host or bool(self.jaxpr.effects)
+
+
+def trace(function: Callable[..., Any], *examples: Any) -> Traced:
+    closed, outputs = jax.make_jaxpr(function, return_shape=True)(*examples)
+    return Traced(closed.jaxpr, list(closed.consts), outputs)
+
+
+def _equations(jaxpr: Any, skip: frozenset[str] = frozenset()) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        if equation.primitive.name not in skip:
+            yield equation
+            for inner in core.jaxprs_in_params(equation.params):
+                yield from _equations(inner, skip)
+
+
+class Static:
+    """Carries any object through `jax.jit` as a static value: by equality if hashable, else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self._identity = (type(value), value)
+        except TypeError:
+            self._identity = (type(value), id(value))
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._identity == other._identity
+
+
+jax.tree_util.register_static(Static)
+
+
+def freeze(tree: Any) -> Any:
+    """Make a pytree fit for `jax.jit`, by marking as static each leaf that is not numeric."""
+
+    def is_numeric(leaf: Any) -> bool:
+        if isinstance(leaf, np.ndarray | np.generic):
+            return leaf.dtype.kind not in "OSUMm"
+        return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
+
+    return jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else Static(leaf), tree)
+
+
+def thaw(tree: Any) -> Any:
+    is_static = lambda node: isinstance(node, Static)
+    return jax.tree.map(lambda node: node.value if is_static(node) else node, tree, is_leaf=is_static)

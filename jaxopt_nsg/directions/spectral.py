@@ -1,0 +1,66 @@
+"""The spectral gradient direction: -g, scaled by a secant estimate of the inverse curvature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.vectors import dot, max_abs
+from jaxopt_nsg.directions.direction import Direction, Move
+
+RULES = ("bb1", "bb2", "abbmin", "interpolation")
+ABBMIN_MEMORY = 5
+ABBMIN_RATIO = 0.8
+PRINTED_RANGE = (1e-30, 1e30)
+
+
+@pytree
+class SpectralState:
+    scale: Array
+    short_scales: Any
+    """The last few BB2 steps, for ABBmin."""
+
+
+@pytree
+class Spectral(Direction):
+    rule: str | Callable[[Array, Array], Array] = static()
+    safeguarded: bool = static(default=True)
+
+    def init(self, objective: Objective, x: Array) -> SpectralState:
+        short_scales = jnp.full(ABBMIN_MEMORY, jnp.inf, x.dtype) if self.rule == "abbmin" else None
+        return SpectralState(jnp.ones((), x.dtype), short_scales)
+
+    def turn(self, state: SpectralState, move: Move) -> tuple[Array, float, SpectralState]:
+        ss, sy, yy = dot(move.s, move.s), dot(move.s, move.y), dot(move.y, move.y)
+        short_scales = state.short_scales
+        if callable(self.rule):
+            scale = jnp.asarray(self.rule(move.s, move.y), ss.dtype).reshape(())
+        elif self.rule == "interpolation":
+            scale = ss / (2 * (move.decrease + dot(move.s, move.gradient)))
+        elif self.rule == "abbmin":
+            long, short = ss / sy, sy / yy
+            newest = jnp.where((sy > 0) & move.reliable, short, jnp.inf)
+            short_scales = jnp.where(move.fresh, jnp.inf, jnp.concatenate([newest[None], short_scales[:-1]]))
+            scale = jnp.where(short < ABBMIN_RATIO * long, jnp.min(short_scales), long)
+        else:
+            scale = ss / sy if self.rule == "bb1" else sy / yy
+
+        if self.safeguarded:
+            longest = move.longest_scale()
+            scale = jnp.where(scale > 0, scale, jnp.where(yy > 0, jnp.sqrt(ss / yy), jnp.inf))
+            scale = jnp.where(move.reliable, scale, 2 * move.step * state.scale)
+            scale = jnp.where(
+                move.fresh | ~(scale > 0), move.first_step * longest, jnp.minimum(scale, longest)
+            )
+        else:
+            scale = jnp.where(move.fresh, 1 / max_abs(move.gradient), jnp.where(scale > 0, scale, jnp.inf))
+            scale = jnp.clip(scale, *PRINTED_RANGE)
+        return move.project(-scale * move.gradient), 1.0, SpectralState(scale, short_scales)
+
+
+def read_rule(step: Any) -> Any:
+    return step if callable(step) else checks.one_of("step", step, RULES)

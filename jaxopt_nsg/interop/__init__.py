@@ -1,0 +1,3 @@
+"""Optax, SciPy and functions from outside JAX."""
+
+__all__: list[str] = []

@@ -1,0 +1,104 @@
+"""Backtracking that lets the value rise for a while, which long spectral steps need."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.line_searches.search import Line, LineSearch, parabola_minimum
+
+
+@pytree
+class NonmonotoneState:
+    step: Array
+    reference: Array
+    """The value that a step has to improve on."""
+    past: Array
+    """What the next reference is computed from."""
+
+
+class Nonmonotone(LineSearch):
+    """Armijo's test against a reference value, backing off by safeguarded quadratic interpolation."""
+
+    decrease: Any
+
+    @abstractmethod
+    def remember(self, state: NonmonotoneState, value: Array) -> tuple[Array, Array]:
+        """The reference and the past, once `value` has been reached."""
+
+    def start(self, state: NonmonotoneState, line: Line) -> NonmonotoneState:
+        return NonmonotoneState(line.first, *self.remember(state, line.value))
+
+    def needs_slope(self, state: NonmonotoneState, line: Line, value: Array) -> Array:
+        return line.decreases(state.step, value, self.decrease, state.reference)
+
+    def update(
+        self, state: NonmonotoneState, line: Line, value: Array, slope: Array
+    ) -> tuple[Array, NonmonotoneState]:
+        share = jnp.clip(parabola_minimum(line.value, line.slope, state.step, value), 0.1, 0.9)
+        return self.needs_slope(state, line, value), replace(state, step=share * state.step)
+
+
+@pytree
+class GrippoLamparielloLucidi(Nonmonotone):
+    memory: int = static()
+    decrease: Any
+    max_trials: int = static()
+
+    def init(self, zero: Array) -> NonmonotoneState:
+        return NonmonotoneState(zero, zero, jnp.full(self.memory, -jnp.inf, zero.dtype))
+
+    def remember(self, state: NonmonotoneState, value: Array) -> tuple[Array, Array]:
+        recent = jnp.concatenate([value[None], state.past[:-1]])
+        return jnp.max(recent), recent
+
+
+@pytree
+class ZhangHager(Nonmonotone):
+    weight: Any
+    decrease: Any
+    max_trials: int = static()
+
+    def init(self, zero: Array) -> NonmonotoneState:
+        return NonmonotoneState(zero, zero, zero)
+
+    def remember(self, state: NonmonotoneState, value: Array) -> tuple[Array, Array]:
+        earlier = self.weight * state.past
+        mean = (earlier * state.reference + value) / (earlier + 1)
+        return jnp.maximum(mean, value), earlier + 1
+
+
+def nonmonotone(*, memory: int = 10, decrease: float = 1e-4, max_trials: int = 20) -> LineSearch:
+    """The search of Grippo, Lampariello and Lucidi.
+
+    It accepts t when `f(x + t d) <= max(last values) + decrease * t * g·d`.
+
+    Args:
+        memory: how many values the maximum covers. With 1 the search is monotone.
+        decrease: the share of the predicted decrease to insist on.
+        max_trials: the search fails after this many.
+    """
+    return GrippoLamparielloLucidi(
+        checks.size("memory", memory, most=4000),
+        checks.real("decrease", decrease, 0, 1),
+        checks.size("max_trials", max_trials),
+    )
+
+
+def zhang_hager(*, weight: float = 0.85, decrease: float = 1e-4, max_trials: int = 20) -> LineSearch:
+    """Zhang and Hager's search: like `nonmonotone`, against a weighted mean of all past values.
+
+    Args:
+        weight: each value counts this much less per step of age. With 0 the search is monotone.
+        decrease: the share of the predicted decrease to insist on.
+        max_trials: the search fails after this many.
+    """
+    return ZhangHager(
+        checks.real("weight", weight, 0, 1),
+        checks.real("decrease", decrease, 0, 1),
+        checks.size("max_trials", max_trials),
+    )

@@ -1,0 +1,1 @@
+"""Linear constraints: a feasible point, a basis, projection and feasible moves."""

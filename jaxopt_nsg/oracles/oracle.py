@@ -1,0 +1,73 @@
+"""The protocol that every gradient oracle follows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from jax import Array
+
+from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree
+
+
+@dataclass(frozen=True)
+class Site:
+    """An evaluated point at which a gradient may be asked for."""
+
+    point: Point
+    differentiate: Callable[[], Array] | None = None
+    """Completes an exact gradient from the work that the value has already done."""
+    noise: Any = 0.0
+    """The standard deviation of a value, as far as the solver knows it."""
+
+
+@pytree
+class Estimate:
+    gradient: Array
+    error: Any = None
+    """How far rounding and noise may have moved each entry; None if they cannot."""
+    sketch: Any = None
+    """From a `partial` oracle: the true gradient's component along the one direction it explored."""
+
+
+class Oracle(ABC):
+    """A source of gradients, and an immutable pytree of its settings."""
+
+    exact: ClassVar[bool] = False
+    """Whether its gradients can be trusted to declare convergence. Others are verified first."""
+
+    def partial(self, objective: Objective) -> bool:
+        """Whether one estimate explores only some directions."""
+        return False
+
+    def needs_value(self, objective: Objective) -> bool:
+        """Whether `estimate` reads the value at the point itself."""
+        return True
+
+    def init(self, objective: Objective, x: Array) -> Any:
+        return None
+
+    def visit(self, objective: Objective, x: Array, ledger: Ledger) -> tuple[Site, Ledger]:
+        """Evaluate `x`, at a cost of 1."""
+        point, ledger = objective.evaluate(x, ledger)
+        return Site(point), ledger
+
+    @abstractmethod
+    def cost(self, objective: Objective, state: Any) -> Any:
+        """The most that the next estimate costs, beyond the visit."""
+
+    @abstractmethod
+    def estimate(
+        self, objective: Objective, site: Site, state: Any, ledger: Ledger
+    ) -> tuple[Estimate, Any, Ledger]:
+        """The gradient of `point.value` at a visited point."""
+
+    def follow(self, objective: Objective, state: Any, x: Array, step: Array) -> Any:
+        """Hear that the solver has moved by `step`, to `x`."""
+        return state
+
+    def narrow(self, objective: Objective, state: Any, x: Array, factor: Any) -> tuple[Any, Any]:
+        """Scale the probes by `factor`, since the last estimate misled. Also tell whether that changed them."""
+        return state, False

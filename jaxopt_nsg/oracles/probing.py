@@ -1,0 +1,83 @@
+"""What oracles that probe the objective share: how wide to probe, and in what batches."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.vectors import max_abs
+from jaxopt_nsg.oracles.oracle import Oracle, Site
+
+FIRST_SHARE = 0.1
+LARGEST_SHARE = 0.25
+SIGNAL_TO_NOISE = 30.0
+"""Under noise, the width is steered so that a second difference is this many standard deviations."""
+BATCH_ENTRIES = 4095
+"""The most numbers in one batch of probes, which keeps the batch in cache and inside one kernel."""
+
+
+@pytree
+class ProbeState:
+    share: Array
+    """The probe width, as a share of each variable's span."""
+    estimates: Array
+    noisy: Array
+
+
+class ProbingOracle(Oracle):
+    """An oracle whose probe width adapts, unless its `width` setting fixes it."""
+
+    width: Any
+
+    def init(self, objective: Objective, x: Array) -> ProbeState:
+        share = (
+            FIRST_SHARE if objective.first_step is None else jnp.minimum(objective.first_step, FIRST_SHARE)
+        )
+        return ProbeState(jnp.asarray(share, x.dtype), jnp.int32(0), jnp.asarray(False))
+
+    def follow(self, objective: Objective, state: ProbeState, x: Array, step: Array) -> ProbeState:
+        """Without noise, a probe is never wider than the last step."""
+        moved = max_abs(step / nonzero(objective.span(x)))
+        return replace(
+            state, share=jnp.where(state.noisy | (moved == 0), state.share, jnp.minimum(state.share, moved))
+        )
+
+    def adapt(self, objective: Objective, state: ProbeState, site: Site, bend: Array) -> ProbeState:
+        """The state after an estimate whose mean second difference was `bend`."""
+        noisy = jnp.asarray(site.noise > 0)
+        factor = jnp.clip(jnp.sqrt(SIGNAL_TO_NOISE * site.noise / nonzero(bend)), 0.5, 2)
+        factor = jnp.where(jnp.isfinite(bend), jnp.where(noisy, jnp.where(bend == 0, 2, factor), 1), 0.1)
+        share = jnp.clip(state.share * factor, objective.model.resolution, LARGEST_SHARE)
+        return ProbeState(share, state.estimates + 1, noisy)
+
+
+def finest_width(objective: Objective, x: Array, power: float = 1 / 3) -> Array:
+    """The width below which rounding costs more accuracy than curvature does."""
+    return objective.model.resolution**power * jnp.maximum(jnp.abs(x), jnp.minimum(objective.span(x), 1))
+
+
+def value_error(objective: Objective, site: Site) -> Array:
+    """How wrong one value near this site may be."""
+    value = site.point.value
+    return 0.5 * objective.model.resolution * jnp.where(jnp.isfinite(value), jnp.abs(value), 0) + site.noise
+
+
+def room(objective: Objective, x: Array) -> tuple[Array, Array]:
+    """The distances down and up to the bounds."""
+    if objective.box is None:
+        return jnp.full_like(x, jnp.inf), jnp.full_like(x, jnp.inf)
+    return x - objective.box.lower, objective.box.upper - x
+
+
+def batch_size(groups: int, entries_per_group: int) -> int:
+    """How many groups of probes to evaluate at once. It divides `groups`, so that no probe is padding."""
+    most = max(1, min(groups, BATCH_ENTRIES // entries_per_group))
+    return next(size for size in range(most, 0, -1) if groups % size == 0)
+
+
+def nonzero(value: Array) -> Array:
+    """A safe divisor, for quotients that are 0 or unused where `value` is 0."""
+    return jnp.where(value == 0, 1, value)

@@ -1,0 +1,145 @@
+"""Any oracle, with a second opinion for the decisions that end a run.
+
+An estimate can vanish where the gradient does not: one SPSA pair may be orthogonal to it, wide probes
+smooth it away, low orders are biased, and narrow probes may resolve nothing. So before a solver believes an
+estimated gradient, to converge or to give up, it asks for fourth-order differences in every variable.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core.ledger import Ledger
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.vectors import max_abs
+from jaxopt_nsg.oracles.exact import Autodiff
+from jaxopt_nsg.oracles.finite_difference import differences, finite_difference
+from jaxopt_nsg.oracles.oracle import Estimate, Oracle, Site
+from jaxopt_nsg.oracles.probing import finest_width, value_error
+
+ORDER = 4
+WIDENING = 30.0
+WIDEST = 0.01
+"""A variable whose probes all give one value is probed more widely, up to this share of its size."""
+
+
+@pytree
+class VerifiedState:
+    inner: Any
+    careful: Array
+    """The next estimate is the second opinion."""
+    stays_careful: Array
+    """The oracle has misled at its finest, so the second opinion replaces it."""
+    conclusive: Array
+    """The last estimate can bear a verdict."""
+    stretch: Array
+
+
+@dataclass(frozen=True)
+class Verified:
+    """An exact oracle passes straight through, with no state."""
+
+    oracle: Oracle
+    objective: Objective
+
+    def init(self, x: Array) -> Any:
+        inner = self.oracle.init(self.objective, x)
+        no = jnp.asarray(False)
+        return inner if self.oracle.exact else VerifiedState(inner, no, no, no, jnp.ones_like(x))
+
+    def cost(self, state: Any) -> Any:
+        if self.oracle.exact:
+            return self.oracle.cost(self.objective, state)
+        own = self.oracle.cost(self.objective, state.inner)
+        return jnp.where(state.careful, ORDER * self.objective.size, own).astype(jnp.int32)
+
+    def estimate(self, site: Site, state: Any, ledger: Ledger) -> tuple[Estimate, Any, Ledger]:
+        if self.oracle.exact:
+            return self.oracle.estimate(self.objective, site, state, ledger)
+        return jax.lax.cond(
+            state.careful, lambda: self._second(site, state, ledger), lambda: self._first(site, state, ledger)
+        )
+
+    def is_conclusive(self, state: Any) -> Any:
+        return True if self.oracle.exact else state.conclusive
+
+    def follow(self, state: Any, x: Array, step: Array) -> Any:
+        if self.oracle.exact:
+            return state
+        return replace(state, inner=self.oracle.follow(self.objective, state.inner, x, step))
+
+    def verify(self, state: Any, x: Array, *, for_good: bool = True) -> Any:
+        """Ask for the second opinion, because an estimate looks like zero.
+
+        With `for_good`, an oracle that said so at its finest is not asked again.
+        """
+        if self.oracle.exact:
+            return state
+        if self.oracle.partial(self.objective) or not for_good:
+            return replace(state, careful=jnp.asarray(True))
+        inner, narrowed = self.oracle.narrow(self.objective, state.inner, x, 0.0)
+        stays = state.stays_careful | (jnp.logical_not(narrowed) & ~state.careful)
+        return replace(state, inner=inner, careful=jnp.asarray(True), stays_careful=stays)
+
+    def refine(self, state: Any, x: Array) -> tuple[Any, Any]:
+        """Ask for a better estimate, because the last led nowhere. Also tell whether there is one."""
+        if self.oracle.exact:
+            return state, False
+        inner, narrowed = self.oracle.narrow(self.objective, state.inner, x, 0.1)
+        partial = self.oracle.partial(self.objective)
+        careful = state.careful | partial | jnp.logical_not(narrowed)
+        stays = state.stays_careful | (careful & (not partial))
+        return replace(state, inner=inner, careful=careful, stays_careful=stays), ~state.conclusive
+
+    def _first(
+        self, site: Site, state: VerifiedState, ledger: Ledger
+    ) -> tuple[Estimate, VerifiedState, Ledger]:
+        estimate, inner, ledger = self.oracle.estimate(self.objective, site, state.inner, ledger)
+        return self._completed(estimate), replace(state, inner=inner, conclusive=jnp.asarray(False)), ledger
+
+    def _second(
+        self, site: Site, state: VerifiedState, ledger: Ledger
+    ) -> tuple[Estimate, VerifiedState, Ledger]:
+        objective, x = self.objective, site.point.x
+        # Just wide enough that rounding stays well below tol.
+        wanted = (
+            16 * value_error(objective, site) / jnp.maximum(objective.limits.tol, jnp.finfo(x.dtype).tiny)
+        )
+        width = (
+            jnp.clip(wanted, finest_width(objective, x), finest_width(objective, x, 1 / 5)) * state.stretch
+        )
+        estimate, changes, ledger = differences(objective, site, ledger, ORDER, width)
+        is_flat = (changes[:, 0] == 0) & (changes[:, 1] == 0)
+        unresolved = is_flat & (width < WIDEST * finest_width(objective, x, 0))
+        conclusive = ~jnp.any(unresolved)
+        stretch = jnp.where(unresolved, state.stretch * WIDENING, state.stretch)
+        state = replace(
+            state, careful=state.stays_careful | ~conclusive, conclusive=conclusive, stretch=stretch
+        )
+        return self._completed(estimate), state, ledger
+
+    def _completed(self, estimate: Estimate) -> Estimate:
+        """Both opinions need one structure, whatever the oracle leaves out."""
+        error = jnp.zeros_like(estimate.gradient) if estimate.error is None else estimate.error
+        sketch = estimate.gradient if estimate.sketch is None else estimate.sketch
+        return Estimate(estimate.gradient, error, sketch if self.oracle.partial(self.objective) else None)
+
+
+def worst_optimality(objective: Objective, x: Array, estimate: Estimate) -> Array:
+    """The largest that the projected gradient's entries can be, given the estimate's error."""
+    gradient, error = estimate.gradient, estimate.error
+    if error is None:
+        return max_abs(objective.projected_gradient(x, gradient))
+    above, below = (objective.projected_gradient(x, gradient + sign * error) for sign in (1, -1))
+    return max_abs(jnp.maximum(jnp.abs(above), jnp.abs(below)))
+
+
+def oracle_or_default(oracle: Oracle | None, objective: Objective) -> Oracle:
+    """Left unset, the oracle is autodiff, or central differences for a function from outside JAX."""
+    if oracle is not None:
+        return oracle
+    return Autodiff() if objective.is_differentiable else finite_difference()

@@ -1,0 +1,3 @@
+"""RGB and SPRGB as printed."""
+
+__all__: list[str] = []

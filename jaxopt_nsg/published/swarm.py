@@ -1,0 +1,3 @@
+"""PSO-NSG as printed."""
+
+__all__: list[str] = []

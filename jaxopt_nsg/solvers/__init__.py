@@ -1,0 +1,1 @@
+"""State machines made from oracles, directions and line searches, and solvers that wrap solvers."""

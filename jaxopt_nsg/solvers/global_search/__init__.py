@@ -1,0 +1,3 @@
+"""Solvers for functions with many valleys."""
+
+__all__: list[str] = []

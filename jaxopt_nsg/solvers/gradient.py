@@ -1,0 +1,3 @@
+"""Steepest descent and conjugate gradients."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Solvers whose every iterate keeps linear constraints."""
+
+__all__: list[str] = []

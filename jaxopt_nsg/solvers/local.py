@@ -1,0 +1,100 @@
+"""The recommended local solvers: short recipes over the parts."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.directions.direction import Direction
+from jaxopt_nsg.directions.quasi_newton import BFGS, LBFGS
+from jaxopt_nsg.directions.spectral import Spectral, read_rule
+from jaxopt_nsg.line_searches import nonmonotone, strong_wolfe
+from jaxopt_nsg.line_searches.search import LineSearch
+from jaxopt_nsg.oracles.oracle import Oracle
+from jaxopt_nsg.oracles.spsa import spsa
+from jaxopt_nsg.solvers.descent import Descent
+
+StepRule = str | Callable[[Array, Array], Array]
+
+
+def read_oracle(oracle: Any) -> Oracle | None:
+    return None if oracle is None else checks.instance("oracle", oracle, Oracle, "jn.spsa()")
+
+
+def descent(
+    direction: Direction,
+    *,
+    line_search: LineSearch,
+    oracle: Oracle | None = None,
+    projection: Callable[[Any], Any] | None = None,
+) -> Descent:
+    """The solver made of a direction, a line search and an oracle."""
+    return Descent(
+        checks.instance("direction", direction, Direction, "a subclass of jn.extend.Direction"),
+        checks.instance("line_search", line_search, LineSearch, "jn.line_searches.nonmonotone()"),
+        read_oracle(oracle),
+        None if projection is None else checks.function("projection", projection),
+    )
+
+
+def nsg(
+    *,
+    oracle: Oracle | None = None,
+    line_search: LineSearch | None = None,
+    step: StepRule = "abbmin",
+    projection: Callable[[Any], Any] | None = None,
+) -> Solver:
+    """The nonmonotone spectral gradient method: it searches along `P(x - αg) - x`.
+
+    Args:
+        oracle: autodiff unless given.
+        line_search: `jn.line_searches.nonmonotone()` unless given.
+        step: how α follows from the last changes s of x and y of the gradient. "bb1" is s·s / s·y and "bb2"
+            is s·y / y·y. "abbmin" takes BB1, or the least of the last five BB2 when BB2 is under 0.8 BB1.
+            "interpolation" is s·s / (2 (decrease + s·g)). Or pass a function `step(s, y)` of flat vectors.
+        projection: P, onto any convex set, in place of bounds; those in `optax.projections` fit. The
+            iterates stay in the set, but probes of an estimated gradient may not.
+    """
+    line_search = nonmonotone() if line_search is None else line_search
+    return descent(Spectral(read_rule(step)), line_search=line_search, oracle=oracle, projection=projection)
+
+
+def nsgsp(
+    *,
+    oracle: Oracle | None = None,
+    line_search: LineSearch | None = None,
+    step: StepRule = "bb2",
+    projection: Callable[[Any], Any] | None = None,
+) -> Solver:
+    """NSG on a full orthogonal set of SPSA pairs. It needs only values, and copes with noise.
+
+    The arguments are those of `nsg`; the oracle is `jn.spsa("full")` unless given.
+    """
+    oracle = spsa("full") if oracle is None else oracle
+    return nsg(oracle=oracle, line_search=line_search, step=step, projection=projection)
+
+
+def bfgs(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) -> Solver:
+    """BFGS with a dense inverse Hessian, for up to 4,096 variables.
+
+    Args:
+        oracle: autodiff unless given.
+        line_search: `jn.line_searches.strong_wolfe()` unless given.
+    """
+    return descent(BFGS(), line_search=strong_wolfe() if line_search is None else line_search, oracle=oracle)
+
+
+def lbfgs(*, oracle: Oracle | None = None, line_search: LineSearch | None = None, memory: int = 10) -> Solver:
+    """Limited-memory BFGS.
+
+    Args:
+        oracle: autodiff unless given.
+        line_search: `jn.line_searches.strong_wolfe()` unless given.
+        memory: how many past steps the curvature comes from.
+    """
+    direction = LBFGS(checks.size("memory", memory, most=4000))
+    return descent(
+        direction, line_search=strong_wolfe() if line_search is None else line_search, oracle=oracle
+    )
