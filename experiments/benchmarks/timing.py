@@ -1,0 +1,34 @@
+"""Timing as every benchmark does it: wait for the results, and keep compilation apart."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    output: Any
+    seconds: float
+    compile_seconds: float = 0.0
+
+
+def time_call(call: Callable[[], Any], *, repeats: int = 5, patience: float = 3.0) -> Timing:
+    """The best of `repeats` calls, or of as many as start within `patience` seconds."""
+    times: list[float] = []
+    while not times or (len(times) < repeats and sum(times) < patience):
+        start = time.perf_counter()
+        output = jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return Timing(output, min(times))
+
+
+def time_jitted(
+    function: Callable[..., Any], *inputs: Any, repeats: int = 5, patience: float = 3.0
+) -> Timing:
+    """Compile `function`, tracing included, and then time it."""
+    start = time.perf_counter()
+    compiled = jax.jit(function).lower(*inputs).compile()
+    compile_seconds = time.perf_counter() - start
+    timing = time_call(lambda: compiled(*inputs), repeats=repeats, patience=patience)
+    return timing._replace(compile_seconds=compile_seconds)
