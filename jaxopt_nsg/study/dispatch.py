@@ -16,6 +16,8 @@ import jax
 from jaxopt_nsg.study.cell import SLICE_SECONDS, Cell
 from jaxopt_nsg.study.table import Run
 
+_OVERHEAD_SECONDS = 1e-3
+
 Submit = Callable[[list[int]], "Future[list[Run]]"]
 
 
@@ -113,13 +115,19 @@ def dispatch(
                 runs = [cell.failure(seed, error) for seed in seeds]
             keep(runs)
             del pending[future]
-            start(cell, submit, seeds[len(runs) :], len(runs))
+            start(cell, submit, seeds[len(runs) :], _slice_size(runs))
     finally:
         for future in pending:
             future.cancel()
         for future in pending:
             if future.done() and not future.cancelled() and future.exception() is None:
                 keep(future.result())
+
+
+def _slice_size(runs: list[Run]) -> int:
+    """How many more such runs fill a slice. Their count is no guide if compilation took much of theirs."""
+    seconds = sum(run.time for run in runs) / len(runs) + _OVERHEAD_SECONDS
+    return len(runs) if math.isnan(seconds) else max(len(runs), int(SLICE_SECONDS / seconds))
 
 
 def _pack(cell: Cell) -> bytes:

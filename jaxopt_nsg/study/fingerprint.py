@@ -134,9 +134,8 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
             used[name] = cell.cell_contents
         except ValueError:  # The variable is not assigned yet.
             continue
-    identity: list[Any] = [function.__qualname__]
+    ours = str(function.__module__).partition(".")[0] == _OWN_PACKAGE
     if not _is_library(function):
-        identity = [code]
         names = [step.argval for step in _instructions(code) if step.opname == "LOAD_GLOBAL"]
         used |= {name: function.__globals__[name] for name in names if name in function.__globals__}
         # A function reached as `module.function` is as much part of the code as one imported by name.
@@ -148,7 +147,7 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
                 used[name] = {key: vars(module)[key] for key in attributes & vars(module).keys()}
     written = _written(code)
     settings = {name: item for name, item in used.items() if name not in written}
-    return [*identity, function.__defaults__, function.__kwdefaults__, settings]
+    return [function.__qualname__ if ours else code, function.__defaults__, function.__kwdefaults__, settings]
 
 
 def _methods(kind: type) -> list[types.FunctionType]:
@@ -161,9 +160,14 @@ def _is_library(value: Any) -> bool:
     module = value if isinstance(value, types.ModuleType) else inspect.getmodule(value)
     if module is None or module.__name__ in ("__main__", "__mp_main__"):
         return False
-    file = getattr(module, "__file__", None)
-    installed = file is None or "-packages" in file or file.startswith(sysconfig.get_path("stdlib"))
-    return installed or module.__name__.partition(".")[0] == _OWN_PACKAGE
+    is_function = isinstance(value, types.FunctionType)
+    file = value.__code__.co_filename if is_function else getattr(module, "__file__", None)
+    return (
+        file is None
+        or file.startswith((sysconfig.get_path("stdlib"), "<frozen"))
+        or not {"site-packages", "dist-packages"}.isdisjoint(PurePath(file).parts)
+        or module.__name__.partition(".")[0] == _OWN_PACKAGE
+    )
 
 
 def _instructions(code: types.CodeType) -> list[dis.Instruction]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxopt_nsg.study.canvas import legend, literal, panels, style
 from jaxopt_nsg.study.profiles import data_profile, performance_profile
-from jaxopt_nsg.study.table import accuracy_of, optima, require
+from jaxopt_nsg.study.table import optima, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,16 +25,15 @@ def plot_convergence(
 
     A run that has ended keeps its last value, and one with no feasible point yet counts as infinite.
     """
-    require(table, "problem", "solver", "fun", "f_star", "feasible", "noisy", "curve_cost")
+    require(table, "problem", "solver", "fun", "f_star", "feasible", "feasibility", "noisy", "curve_cost")
     if not 0 <= quantiles[0] <= quantiles[1] <= 1:
         raise ValueError(f"quantiles must be a rising pair between 0 and 1, not {quantiles!r}.")
     solvers = list(table.solver.unique())
-    feasibility = accuracy_of(table).feasibility
     figure, axes = panels(table.problem.nunique(), ax)
     lines = {}
     for panel, (problem, runs) in zip(axes, table.groupby("problem", sort=False), strict=True):
         bands = {
-            solver: _band(cell, (quantiles[0], 0.5, quantiles[1]), feasibility)
+            solver: _band(cell, (quantiles[0], 0.5, quantiles[1]))
             for solver, cell in runs.groupby("solver", sort=False)
         }
         values = np.concatenate([band.ravel() for _, band in bands.values()])
@@ -57,12 +56,12 @@ def plot_convergence(
     return figure
 
 
-def _band(runs: pd.DataFrame, levels: tuple[float, ...], feasibility: float) -> tuple[np.ndarray, np.ndarray]:
+def _band(runs: pd.DataFrame, levels: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
     costs = np.concatenate([[1], *runs.curve_cost])
     grid = np.unique(np.geomspace(1, costs.max(), _GRID_POINTS).round())
 
     def on_grid(run: Any) -> np.ndarray:
-        usable = (run.curve_maxcv <= feasibility) & ~np.isnan(run.curve_fun)
+        usable = (run.curve_maxcv <= run.feasibility) & ~np.isnan(run.curve_fun)
         values = np.append(np.inf, np.where(usable, run.curve_fun, np.inf))
         return values[np.searchsorted(run.curve_cost, grid, side="right")]
 
@@ -86,7 +85,9 @@ def plot_performance_profile(
     table: pd.DataFrame, cost: str = "cost_to_target", *, ax: Axes | None = None
 ) -> Figure:
     """Draw `performance_profile`. Higher is better: the left edge shows speed, the right robustness."""
-    return _plot_profile(performance_profile(table, cost), f"{cost} / the lowest on the case", ax)
+    return _plot_profile(
+        performance_profile(table, cost), f"{cost.replace('_', ' ')}, as a ratio to the best solver's", ax
+    )
 
 
 def plot_data_profile(
@@ -95,7 +96,7 @@ def plot_data_profile(
     """Draw `data_profile`. Higher is better."""
     profile = data_profile(table, cost, per_dimension=per_dimension)
     profile = profile.reindex(profile.index.insert(0, profile.index.min() / 1.5), fill_value=0.0).dropna()
-    return _plot_profile(profile, f"budget of {cost}" + " / (n + 1)" * per_dimension, ax)
+    return _plot_profile(profile, cost.replace("_", " ") + " / (n + 1)" * per_dimension, ax)
 
 
 def _plot_profile(profile: pd.DataFrame, label: str, ax: Axes | None) -> Figure:

@@ -13,7 +13,7 @@ from jaxopt_nsg.core.model import trace_model
 from jaxopt_nsg.core.problem import Problem
 from jaxopt_nsg.core.tracing import freeze, thaw
 from jaxopt_nsg.core.variables import read_start
-from jaxopt_nsg.study.fingerprint import computation, fingerprint
+from jaxopt_nsg.study.fingerprint import computation
 
 # Seeds are below 2**31, so no solver is ever given this key.
 _NOISE_SEED = 2**32 - 1
@@ -64,13 +64,14 @@ class Referee:
         value, violation = np.asarray(self._measure(x, self.args))
         return float(value), float(violation)
 
-    def identify(self) -> tuple[str, bool]:
-        """A digest of all that defines the problem, and whether JAX alone evaluates it."""
-        problem = self.problem
-        traced = computation(self._value_and_violation, self.x0, self.args)
-        functions = traced or (problem.fun, self.constraints, problem.has_key, self.x_star)
-        data = (self.x0, thaw(self.args), self.lower, self.upper, self.start_box, self.f_star)
-        return fingerprint((functions, data)), traced is not None
+    def traced(self) -> list[Any] | None:
+        """What the problem's functions compute, or None unless JAX alone evaluates them."""
+        return computation(self._value_and_violation, self.x0, self.args)
+
+    def identity(self, traced: list[Any] | None) -> tuple[Any, ...]:
+        """All that defines the problem, given what `traced` returned."""
+        functions = traced or (self.problem.fun, self.constraints, self.problem.has_key, self.x_star)
+        return functions, self.x0, thaw(self.args), self.lower, self.upper, self.start_box, self.f_star
 
     def _value_and_violation(self, x: jax.Array, args: tuple[Any, ...]) -> jax.Array:
         key = jax.random.key(np.uint32(_NOISE_SEED))

@@ -15,13 +15,13 @@ from jaxopt_nsg.study.export import Frame, to_html
 from jaxopt_nsg.study.files import PathLike, write_atomically
 from jaxopt_nsg.study.plots import plot_convergence, plot_data_profile, plot_performance_profile
 from jaxopt_nsg.study.statistics import friedman, summary, wilcoxon
-from jaxopt_nsg.study.table import RAISED, accuracy_of, require, scores
+from jaxopt_nsg.study.table import RAISED, require, scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 72rem;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 84rem;
        margin: 2rem auto; padding: 0 1rem; }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #d5dbe1; }
 p, figcaption { max-width: 48rem; }
@@ -138,12 +138,11 @@ def report(table: pd.DataFrame, path: PathLike, *, title: str = "Study") -> Path
 
 
 def _what_is_measured(table: pd.DataFrame) -> str:
-    accuracy = accuracy_of(table)
-    margin = f"{accuracy.atol:g}" + (f" + {accuracy.rtol:g} |f*|" if accuracy.rtol else "")
-    text = (
-        f"{table.solved.sum()} of {len(table)} runs solved their problem: f − f* ≤ {margin}, with no "
-        f"constraint violated by more than {accuracy.feasibility:g}."
-    )
+    tests = [
+        f"f − f* ≤ {atol:g}{f' + {rtol:g} |f*|' if rtol else ''} with no violation above {feasibility:g}"
+        for atol, rtol, feasibility in table[["atol", "rtol", "feasibility"]].drop_duplicates().to_numpy()
+    ]
+    text = f"{table.solved.sum()} of {len(table)} runs solved their problem: {', or '.join(tests)}."
     if unknown := list(table.problem[table.f_star.isna()].unique()):
         text += f" The lowest value found stands in for f* on: {', '.join(unknown)}."
     if noisy := list(table.problem[table.noisy].unique()):

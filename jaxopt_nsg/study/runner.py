@@ -24,7 +24,7 @@ from jaxopt_nsg.study.inputs import (
     read_solvers,
 )
 from jaxopt_nsg.study.store import Folder, assemble, by_key, versions
-from jaxopt_nsg.study.table import RAISED, Accuracy, Run
+from jaxopt_nsg.study.table import RAISED, Accuracy, Run, target
 
 Budget = int | float | Callable[[Problem], int] | None
 
@@ -101,9 +101,12 @@ def run(
         )
         for name, problem in problems.items()
     }
-    identities = {name: arena.referee.identify() for name, arena in arenas.items()}
-    settings = _settings(arenas, {name: digest for name, (digest, _) in identities.items()}, solvers)
+    traced = {name: arena.referee.traced() for name, arena in arenas.items()}
+    settings = _settings(arenas, solvers)
     settings |= shared | vars(accuracy) | {"seeds": seeds, "stop_at_target": bool(stop_at_target)}
+    if folder is not None:
+        settings["problems"] = {n: fingerprint(a.referee.identity(traced[n])) for n, a in arenas.items()}
+        settings["solvers"] = {name: fingerprint(solver) for name, solver in solvers.items()}
     store = None if folder is None else Folder.claim(folder, settings, accuracy)
     runs = {key: r for key, r in store.read(set_aside=True).items() if r.status != RAISED} if store else {}
 
@@ -123,7 +126,7 @@ def run(
 
         work = []
         for name in problems:
-            arena, (_, in_jax) = arenas.pop(name), identities[name]
+            arena, in_jax = arenas.pop(name), traced.pop(name) is not None
             for label, solver in solvers.items():
                 if missing := [seed for seed in seeds if (name, label, seed) not in runs]:
                     cell = Cell(arena, label, solver)
@@ -151,17 +154,17 @@ def run(
 def _target(name: str, problem: Problem, accuracy: Accuracy) -> float:
     if problem.f_star is None:
         raise ValueError(f"stop_at_target needs the f_star of every problem, and {name!r} has none.")
-    return accuracy.target(float(problem.f_star))
+    return target(accuracy, float(problem.f_star))
 
 
-def _settings(arenas: dict[str, Arena], digests: dict[str, str], solvers: dict[str, Any]) -> dict[str, Any]:
+def _settings(arenas: dict[str, Arena], solvers: dict[str, Any]) -> dict[str, Any]:
     budgets = {
         budget: {name: getattr(arena.rules, budget) for name, arena in arenas.items()}
         for budget in ("max_evals", "max_steps")
     }
     return {
-        "problems": digests,
-        "solvers": {name: fingerprint(solver) for name, solver in solvers.items()},
+        "problems": list(arenas),
+        "solvers": list(solvers),
         "descriptions": {name: without_addresses(repr(solver)) for name, solver in solvers.items()},
         **{b: each if len(set(each.values())) > 1 else each.popitem()[1] for b, each in budgets.items()},
         "float64": jax.enable_x64.value,

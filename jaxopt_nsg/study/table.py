@@ -59,8 +59,10 @@ class Accuracy:
         for name, value in vars(self).items():
             checks.real(name, value, 0)
 
-    def target(self, f_star: Any) -> Any:
-        return f_star + self.atol + self.rtol * abs(f_star)
+
+def target(accuracy: Any, f_star: Any) -> Any:
+    """The highest value that counts as solved, by an `Accuracy` or by each row of a table."""
+    return f_star + accuracy.atol + accuracy.rtol * abs(f_star)
 
 
 def tabulate(runs: Iterable[Run], accuracy: Accuracy) -> pd.DataFrame:
@@ -83,25 +85,18 @@ def judge(
     """
     require(table, "problem", "fun", "maxcv", "f_star", "cost", "noisy", *ARRAY_COLUMNS[1:])
     given = {"atol": atol, "rtol": rtol, "feasibility": feasibility}
-    accuracy = dataclasses.replace(accuracy_of(table), **{k: v for k, v in given.items() if v is not None})
-    judged = table.copy()
-    judged["feasible"] = np.isfinite(table.fun) & (table.maxcv <= accuracy.feasibility)
+    # Columns, unlike `attrs`, stay true when tables of different accuracy are joined.
+    judged = table.assign(**{name: checks.real(name, v, 0) for name, v in given.items() if v is not None})
+    require(judged, *given)
+    judged["feasible"] = np.isfinite(judged.fun) & (judged.maxcv <= judged.feasibility)
     optimum = optima(judged)
-    target = accuracy.target(optimum)
-    judged["error"] = table.fun.to_numpy() - optimum
-    judged["solved"] = judged.feasible & (table.fun <= target)
-    judged["cost_to_target"] = [
-        _cost_to_target(run, goal, accuracy.feasibility)
-        for run, goal in zip(judged.itertuples(), target, strict=True)
-    ]
-    judged.attrs["accuracy"] = dataclasses.asdict(accuracy)
+    targets = target(judged, optimum)
+    judged["error"] = judged.fun - optimum
+    judged["solved"] = judged.feasible & (judged.fun <= targets)
+    judged["cost_to_target"] = list(map(_cost_to_target, judged.itertuples(), targets))
     first = [column for column in _FIRST_COLUMNS if column in judged]
     last = [column for column in ARRAY_COLUMNS if column in judged]
     return judged[first + [column for column in judged if column not in first + last] + last]
-
-
-def accuracy_of(table: pd.DataFrame) -> Accuracy:
-    return Accuracy(**table.attrs.get("accuracy", {}))
 
 
 def optima(table: pd.DataFrame) -> np.ndarray:
@@ -110,10 +105,10 @@ def optima(table: pd.DataFrame) -> np.ndarray:
     return np.where(table.f_star.isna(), found, table.f_star)
 
 
-def _cost_to_target(run: Any, target: float, feasibility: float) -> float:
+def _cost_to_target(run: Any, highest: float) -> float:
     if not run.solved:
         return math.inf
-    reached = (run.curve_fun <= target) & (run.curve_maxcv <= feasibility)
+    reached = (run.curve_fun <= highest) & (run.curve_maxcv <= run.feasibility)
     # A noisy curve can dip below the target by luck, so only the judged end of the run counts.
     return float(run.cost if run.noisy or not reached.any() else run.curve_cost[reached.argmax()])
 

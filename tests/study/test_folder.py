@@ -218,7 +218,7 @@ def test_a_study_ended_inside_an_endless_solve_resumes_to_the_unbroken_table(scr
             assert process.stdout.readline() == b"stalled\n"
             time.sleep(0.5)
             process.send_signal(how)
-            assert process.wait(timeout=30) != 0
+            assert process.wait(timeout=30) in (1, -how)
         finally:
             process.kill()
         kept = study.load(tmp_path)
@@ -227,3 +227,20 @@ def test_a_study_ended_inside_an_endless_solve_resumes_to_the_unbroken_table(scr
     resumed = run(tmp_path)
     assert_same(resumed, unbroken)
     assert resumed.time[0] == kept.time[0]
+
+
+def test_a_simulator_resumes_until_its_parameters_change(tmp_path):
+    def settings(gain):
+        def simulate(x):
+            CALLS.append(x)
+            return np.sum(gain * np.square(x))
+
+        fun = lambda x: jax.pure_callback(simulate, jax.ShapeDtypeStruct((), x.dtype), x)
+        return STUDY | {"problems": jn.Problem(fun, [2.0]), "folder": tmp_path}
+
+    assert list(study.run(**settings(3.0)).fun) == [3, 3, 3]
+    calls = len(CALLS)
+    assert len(study.run(**settings(3.0))) == 3
+    assert len(CALLS) == calls
+    with pytest.raises(ValueError, match="problems"):
+        study.run(**settings(4.0))

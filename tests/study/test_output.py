@@ -90,3 +90,12 @@ def test_convergence_is_the_median_of_the_best_feasible_values(table_of):
     cost, median = figure.axes[0].lines[0].get_data()
     assert dict(zip(cost, median, strict=True)) == dict.fromkeys(range(1, 8), 100) | {8: 2}
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_a"]
+
+
+def test_joined_tables_keep_the_accuracy_of_each_row(table_of, tmp_path):
+    table = table_of({("p", "a"): [(0.5, 10)]})
+    joined = pd.concat([table, study.judge(table.assign(problem="q"), atol=1)])
+    assert list(study.judge(joined).solved) == [False, True]
+    text = "".join(Page(study.report(joined, tmp_path / "report.html")).texts)
+    assert "f* ≤ 0.0001 with" in text
+    assert "f* ≤ 1 with" in text
