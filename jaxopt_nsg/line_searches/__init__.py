@@ -1,6 +1,17 @@
 """How far to go along a direction. Any search works with any direction."""
 
+from jaxopt_nsg.line_searches.bracketing import armijo, backtracking, goldstein, weak_wolfe
+from jaxopt_nsg.line_searches.golden import golden_section
 from jaxopt_nsg.line_searches.nonmonotone import nonmonotone, zhang_hager
 from jaxopt_nsg.line_searches.wolfe import strong_wolfe
 
-__all__ = ["nonmonotone", "strong_wolfe", "zhang_hager"]
+__all__ = [
+    "armijo",
+    "backtracking",
+    "golden_section",
+    "goldstein",
+    "nonmonotone",
+    "strong_wolfe",
+    "weak_wolfe",
+    "zhang_hager",
+]
