@@ -41,10 +41,17 @@ def drive(
 
     After each, `watch(state_before, state, ledger, notes)` gives the new ledger and notes.
     """
+    spent_before = ledger.cost
 
     def may_go_on(carry: tuple[Any, Ledger, Any]) -> Array:
         state, ledger, notes = carry
-        return (status_of(solver, objective, state, ledger) == RUNNING) & jnp.logical_not(until(state, notes))
+        going = (status_of(solver, objective, state, ledger) == RUNNING) & jnp.logical_not(
+            until(state, notes)
+        )
+        if objective.pause is None:
+            return going
+        # Each call gets to spend something, so that a paused run always moves on.
+        return going & ((ledger.cost < objective.pause) | (ledger.cost == spent_before))
 
     def make_pass(carry: tuple[Any, Ledger, Any]) -> tuple[Any, Ledger, Any]:
         before, ledger, notes = carry

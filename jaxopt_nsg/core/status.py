@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 5
     INFEASIBLE = 6
     UNBOUNDED = 7
+    STOPPED = 8
 
 
 RUNNING = -1
@@ -35,6 +36,7 @@ MESSAGES = {
     Status.NON_FINITE: "The start, or the objective or its gradient there, is NaN or infinite.",
     Status.INFEASIBLE: "No feasible point was found. The result holds the least violation seen.",
     Status.UNBOUNDED: "The objective appears to decrease without bound.",
+    Status.STOPPED: "The run was stopped by its callback or by Ctrl-C. Continue from result.state.",
 }
 
 
