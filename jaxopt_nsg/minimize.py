@@ -11,10 +11,12 @@ from jax import Array
 
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.batching import MODES, run_batchable
+from jaxopt_nsg.core.black_box import BlackBox
 from jaxopt_nsg.core.box import Box, read_box
 from jaxopt_nsg.core.constraint_set import Constraint, read_constraints, trace_constraints
 from jaxopt_nsg.core.history import History
-from jaxopt_nsg.core.model import trace_model
+from jaxopt_nsg.core.host import original_errors
+from jaxopt_nsg.core.model import suggesting_black_box, trace_model
 from jaxopt_nsg.core.objective import Limits, Objective
 from jaxopt_nsg.core.pytree import pytree, static
 from jaxopt_nsg.core.result import Result
@@ -90,7 +92,8 @@ def minimize(
         has_key=checks.flag("has_key", has_key),
         batching=checks.one_of("batching", batching, MODES),
     )
-    return _solve(call, state)
+    with original_errors():
+        return _solve(call, state)
 
 
 @pytree
@@ -124,7 +127,11 @@ class Call:
         limits = Limits(
             as_real(self.tol), as_budget(self.max_steps), as_budget(self.max_evals), as_real(self.target)
         )
-        objective = Objective(model, limits, self.box, trace_constraints(thaw(self.constraints), self.layout))
+        with suggesting_black_box("constraints: a function"):
+            constraints = trace_constraints(tuple(map(_sized, thaw(self.constraints))), self.layout)
+        objective = Objective(model, limits, self.box, constraints)
+        if self.batching == "vectorized" and any(function.calls_host for function in objective.functions):
+            raise ValueError("batching: 'vectorized' would call a black box for seeds that have finished.")
 
         solver = choose_solver(objective) if self.solver is None else self.solver
         is_real = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
@@ -147,6 +154,14 @@ def _solve(call: Call, state: State | None) -> Result:
         return run.close(run.advance(opened))
 
     return run_batchable(solve, run.objective.model.traced, call.batching)
+
+
+def _sized(constraint: Any) -> Constraint:
+    """A black box gives as many values as the constraint has sides."""
+    if not isinstance(getattr(constraint, "fun", None), BlackBox):
+        return constraint
+    shape = np.broadcast_shapes(*(jnp.asarray(side).shape for side in (constraint.lower, constraint.upper)))
+    return replace(constraint, fun=constraint.fun.expecting(shape))
 
 
 def _check_state_fits(state: State, expected: State) -> None:

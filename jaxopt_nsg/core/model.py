@@ -1,7 +1,8 @@
 """The user's function, checked and traced once as a function of a flat vector."""
 
+import contextlib
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_nsg.core.black_box import BlackBox
 from jaxopt_nsg.core.tracing import Traced, trace
 from jaxopt_nsg.core.variables import Layout
+
+UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 @dataclass(frozen=True)
@@ -47,8 +56,35 @@ def trace_model(
         return _strongly_typed(value.astype(layout.dtype)), jax.tree.map(_strongly_typed, aux)
 
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")) if has_key else None
-    traced = trace(flat_fun, jax.ShapeDtypeStruct((layout.size,), layout.dtype), key)
+    if has_aux and isinstance(fun, BlackBox) and fun.outputs is None:
+        raise TypeError(
+            "With has_aux=True, a black box needs an example of its output, as in "
+            "jn.black_box(fun, returns=(0.0, np.zeros(3)))."
+        )
+    with suggesting_black_box("fun"):
+        traced = trace(flat_fun, jax.ShapeDtypeStruct((layout.size,), layout.dtype), key)
     return Model(traced, layout, args, has_key, max(resolutions))
+
+
+@contextlib.contextmanager
+def suggesting_black_box(name: str) -> Iterator[None]:
+    """Explain the errors that come from tracing a function that is not written in JAX."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        if not _needs_values(error):
+            raise
+        raise TypeError(
+            f"{name} cannot be traced by JAX: it needs the values of its arguments, as NumPy, SciPy, math "
+            "and Python's `if` do. Wrap it in jn.black_box, or write it with jax.numpy."
+        ) from error
+
+
+def _needs_values(error: BaseException | None) -> bool:
+    if error is None:
+        return False
+    assigns = "JAX arrays are immutable" in str(error)
+    return isinstance(error, UNTRACEABLE) or assigns or _needs_values(error.__cause__)
 
 
 def _strongly_typed(leaf: Any) -> Array:

@@ -14,6 +14,7 @@ from jaxopt_nsg.core.constraint_set import ConstraintSet
 from jaxopt_nsg.core.ledger import Ledger, Point, as_key
 from jaxopt_nsg.core.model import Model
 from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.tracing import Traced
 from jaxopt_nsg.core.vectors import finite_or_inf
 
 
@@ -48,6 +49,8 @@ class Objective:
     """How far the first step should go, as a share of `span`, when a wrapping solver knows."""
     watched: bool = False
     """A history is being kept, so a nested driver hands back control after each pass."""
+    pause: Array | None = None
+    """The cost at which every driver hands back control, so that a long solve can be interrupted."""
 
     @property
     def size(self) -> int:
@@ -63,9 +66,13 @@ class Objective:
         return self.model.has_key or self.model.traced.calls_host
 
     @property
+    def functions(self) -> list[Traced]:
+        """The user's objective, and the constraints if there are any."""
+        return [self.model.traced, *([] if self.constraints is None else [self.constraints.values])]
+
+    @property
     def is_differentiable(self) -> bool:
-        functions = [self.model.traced, *([] if self.constraints is None else [self.constraints.values])]
-        return all(function.is_differentiable for function in functions)
+        return all(function.is_differentiable for function in self.functions)
 
     def clip(self, x: Array) -> Array:
         return x if self.box is None else jnp.clip(x, self.box.lower, self.box.upper)
@@ -122,10 +129,10 @@ class Objective:
         Each run of `sharing` consecutive rows gets the same noise key.
         """
         keys, ledger = self.noise_keys(ledger, jnp.arange(len(xs), dtype=jnp.int32) // sharing)
-        if self.model.traced.has_callbacks or (self.constraints and self.constraints.values.has_callbacks):
-            points = jax.lax.map(lambda row: self.point_at(*row), (xs, keys))
-        else:
+        if all(function.vectorizes_exactly for function in self.functions):
             points = jax.vmap(self.point_at)(xs, keys)
+        else:
+            points = jax.lax.map(lambda row: self.point_at(*row), (xs, keys))
         return points, ledger.charge(values=len(xs))
 
     def noise_keys(self, ledger: Ledger, offsets: Array | None = None) -> tuple[Any, Ledger]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-HOST_CALLS = frozenset({"io_callback", "pure_callback"})
+HOST_CALLS = frozenset({"host_rows", "io_callback", "pure_callback"})
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 
 
@@ -45,6 +45,17 @@ class Traced:
     def has_callbacks(self) -> bool:
         return self.calls_host or bool(self.jaxpr.effects)
 
+    @property
+    def vectorizes_exactly(self) -> bool:
+        """Whether `jax.vmap` of it makes just the host calls that a loop would.
+
+        Vectorised, a branch is taken on both sides, and a loop runs until its last row is done.
+        """
+        branching = [e for e in self.equations() if e.primitive.name in ("cond", "while")]
+        hidden = {e.primitive.name for b in branching for e in _inner_equations(b)}
+        foreign = {e.primitive.name for e in self.equations()} - {"host_rows"}
+        return not (self.jaxpr.effects or HOST_CALLS & (hidden | foreign))
+
 
 def trace(function: Callable[..., Any], *examples: Any) -> Traced:
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*examples)
@@ -55,8 +66,21 @@ def _equations(jaxpr: Any, skip: frozenset[str] = frozenset()) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         if equation.primitive.name not in skip:
             yield equation
-            for inner in core.jaxprs_in_params(equation.params):
-                yield from _equations(inner, skip)
+            yield from _inner_equations(equation, skip)
+
+
+def _inner_equations(equation: Any, skip: frozenset[str] = frozenset()) -> Iterator[Any]:
+    for inner in core.jaxprs_in_params(equation.params):
+        yield from _equations(inner, skip)
+
+
+with jax.core.eval_context():
+    _EAGER = core.get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """Whether the caller is outside every `jit`, `vmap`, `grad` and the like."""
+    return core.get_opaque_trace_state() == _EAGER
 
 
 class Static:

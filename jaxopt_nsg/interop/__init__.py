@@ -1,3 +1,5 @@
 """Optax, SciPy and functions from outside JAX."""
 
-__all__: list[str] = []
+from jaxopt_nsg.core.black_box import black_box
+
+__all__ = ["black_box"]

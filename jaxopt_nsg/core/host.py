@@ -1,0 +1,117 @@
+"""Calling Python from compiled code.
+
+`jax.experimental.io_callback` copies each argument to a device, which costs far more than a cheap function
+does, and under `vmap` it calls back once per row. This primitive does neither.
+"""
+
+import contextlib
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+Rows = Callable[[int, Sequence[np.ndarray], tuple[bool, ...]], Sequence[np.ndarray]]
+"""`rows(count, inputs, is_batched)` gives outputs of `count` rows. Inputs not marked are shared by all."""
+
+NOT_DIFFERENTIABLE = (
+    "A black box cannot be differentiated by autodiff. Leave oracle unset, or use jn.finite_difference(), "
+    "jn.spsa() or jn.user_gradient(grad)."
+)
+
+_failures: deque[tuple[str, BaseException]] = deque(maxlen=16)
+_primitive = core.Primitive("host_rows")
+_primitive.multiple_results = True
+
+
+def call_host(rows: Rows, inputs: Sequence[Any], outputs: Sequence[jax.ShapeDtypeStruct]) -> list[Any]:
+    """One row of `rows`. Under `jax.vmap` the whole batch goes to the host in one call."""
+    types = tuple((tuple(output.shape), np.dtype(output.dtype)) for output in outputs)
+    return _primitive.bind(*inputs, rows=rows, types=types, batch=(), is_batched=(False,) * len(inputs))
+
+
+@contextlib.contextmanager
+def original_errors() -> Iterator[None]:
+    """Raise what a host function raised, where JAX would raise an error that only quotes it."""
+    try:
+        yield
+    except Exception as error:
+        for failure in list(_failures):
+            if failure[0] in str(error):
+                _failures.remove(failure)
+                raise failure[1] from failure[1].__cause__
+        raise
+
+
+def _run(*inputs: Any, rows: Rows, types: Any, batch: tuple[int, ...], is_batched: tuple[bool, ...]) -> Any:
+    count = math.prod(batch)
+    # The buffers belong to XLA, and the user may keep or change what we hand over.
+    copies = [np.array(array) for array in inputs]
+    if len(batch) > 1:
+        copies = [
+            array.reshape(count, *array.shape[len(batch) :]) if flag else array
+            for array, flag in zip(copies, is_batched, strict=True)
+        ]
+    outputs = rows(count, copies, is_batched)
+    return [output.reshape(batch + shape) for output, (shape, _) in zip(outputs, types, strict=True)]
+
+
+def _lower(context: Any, *operands: Any, **params: Any) -> Any:
+    def callback(*inputs: Any) -> Any:
+        try:
+            return _run(*inputs, **params)
+        except BaseException as error:
+            label = f"[host call {id(error):x}]"
+            _failures.append((label, error))
+            raise RuntimeError(f"{type(error).__name__}: {error} {label}") from error
+
+    # The side effect keeps XLA from merging, repeating or dropping calls.
+    return mlir.emit_python_callback(
+        context,
+        callback,
+        None,
+        list(operands),
+        context.avals_in,
+        context.avals_out,
+        has_side_effect=True,
+        returns_token=False,
+    )[0]
+
+
+def _batch(inputs: Any, axes: Any, *, batch: tuple[int, ...], is_batched: Any, **params: Any) -> Any:
+    size = next(array.shape[axis] for array, axis in zip(inputs, axes, strict=True) if axis is not None)
+
+    def spread(array: Any, axis: int | None, was_batched: bool) -> Any:
+        if axis is None:
+            return jnp.broadcast_to(array, (size, *array.shape)) if was_batched else array
+        array = jnp.moveaxis(array, axis, 0)
+        if was_batched:
+            return array
+        inner = jnp.expand_dims(array, range(1, 1 + len(batch)))
+        return jnp.broadcast_to(inner, (size, *batch, *array.shape[1:]))
+
+    outputs = _primitive.bind(
+        *map(spread, inputs, axes, is_batched),
+        batch=(size, *batch),
+        is_batched=tuple(flag or axis is not None for flag, axis in zip(is_batched, axes, strict=True)),
+        **params,
+    )
+    return outputs, [0] * len(outputs)
+
+
+def _refuse_derivative(*_: Any, **__: Any) -> Any:
+    raise TypeError(NOT_DIFFERENTIABLE)
+
+
+_primitive.def_impl(lambda *inputs, **params: [jnp.asarray(array) for array in _run(*inputs, **params)])
+_primitive.def_abstract_eval(
+    lambda *_, types, batch, **__: [jax.core.ShapedArray(batch + shape, dtype) for shape, dtype in types]
+)
+mlir.register_lowering(_primitive, _lower, cacheable=False)
+batching.primitive_batchers[_primitive] = _batch
+ad.primitive_jvps[_primitive] = _refuse_derivative
