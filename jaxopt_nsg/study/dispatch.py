@@ -6,7 +6,6 @@ import os
 import pickle
 import queue
 import socket
-import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from typing import Any
@@ -15,47 +14,11 @@ import jax
 
 from jaxopt_nsg.study.cell import SLICE_SECONDS, Cell
 from jaxopt_nsg.study.table import Run
+from jaxopt_nsg.study.threads import Threads, cores
 
 _OVERHEAD_SECONDS = 1e-3
 
 Submit = Callable[[list[int]], "Future[list[Run]]"]
-
-
-class Threads(Executor):
-    """A pool of daemon threads. The standard pool would hold up Ctrl-C until a long solve had ended."""
-
-    def __init__(self, count: int) -> None:
-        self._jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._threads = [threading.Thread(target=self._work, daemon=True) for _ in range(count)]
-        for thread in self._threads:
-            thread.start()
-
-    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        future: Future[Any] = Future()
-        self._jobs.put((future, functools.partial(function, *args, **kwargs)))
-        return future
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        for _ in self._threads:
-            self._jobs.put(None)
-        for thread in self._threads if wait else ():
-            thread.join()
-
-    def __exit__(self, error: Any, *_: Any) -> None:
-        self.shutdown(wait=error is None)
-
-    def _work(self) -> None:
-        for future, job in iter(self._jobs.get, None):
-            if future.set_running_or_notify_cancel():
-                try:
-                    future.set_result(job())
-                except BaseException as error:
-                    future.set_exception(error)
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def read_executor(executor: Any) -> tuple[Executor, int]:
@@ -83,9 +46,15 @@ def submitter(executor: Executor, cell: Cell) -> Submit:
 
 
 def dispatch(
-    work: list[tuple[Cell, Submit, list[int]]], width: int, keep: Callable[[list[Run]], None]
+    work: list[tuple[Cell, Submit, list[int]]],
+    width: int,
+    keep: Callable[[list[Run]], None],
+    check: Callable[[], None],
 ) -> None:
-    """Run all the seeds of `work`, which is emptied, and pass each finished slice to `keep`."""
+    """Run all the seeds of `work`, which is emptied, and pass each finished slice to `keep`.
+
+    `check` is called several times a second, and may raise to end the work.
+    """
     pending: dict[Future[list[Run]], tuple[Cell, Submit, list[int]]] = {}
     finished: queue.SimpleQueue[Future[list[Run]]] = queue.SimpleQueue()
 
@@ -98,11 +67,12 @@ def dispatch(
     try:
         parts = math.ceil(width / max(1, len(work)))
         while work:  # Dropping each cell here lets its compiled code go as soon as it has run.
+            check()
             cell, submit, seeds = work.pop(0)
             start(cell, submit, seeds, math.ceil(len(seeds) / parts))
         while pending:
+            check()
             try:
-                # Waking now and then lets Ctrl-C through on every platform.
                 future = finished.get(timeout=SLICE_SECONDS / 4)
             except queue.Empty:
                 continue

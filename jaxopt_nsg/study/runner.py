@@ -12,7 +12,7 @@ import pandas as pd
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.problem import Problem
 from jaxopt_nsg.study.cell import Arena, Cell, is_peer
-from jaxopt_nsg.study.dispatch import Threads, cores, dispatch, read_executor, submitter
+from jaxopt_nsg.study.dispatch import dispatch, read_executor, submitter
 from jaxopt_nsg.study.files import PathLike
 from jaxopt_nsg.study.fingerprint import fingerprint, without_addresses
 from jaxopt_nsg.study.inputs import (
@@ -25,6 +25,7 @@ from jaxopt_nsg.study.inputs import (
 )
 from jaxopt_nsg.study.store import Folder, assemble, by_key, versions
 from jaxopt_nsg.study.table import RAISED, Accuracy, Run, target
+from jaxopt_nsg.study.threads import Threads, cores, deferred_interrupt
 
 Budget = int | float | Callable[[Problem], int] | None
 
@@ -133,7 +134,8 @@ def run(
                     pool = for_jax if in_jax and not is_peer(solver) else for_python
                     work.append((cell, submitter(pool, cell), missing))
         try:
-            dispatch(work, width, keep)
+            with deferred_interrupt() as check:
+                dispatch(work, width, keep, check)
         except KeyboardInterrupt:
             place = f", and in {store.path}, from where the same call resumes" if store else ""
             interrupted = Interrupted(f"{len(runs)} finished runs are in this exception's .table{place}.")

@@ -172,7 +172,7 @@ def test_a_folder_of_format_1_opens():
 SCRIPT = """
 import os, signal, sys, time
 from pathlib import Path
-import jax, jax.numpy as jnp
+import jax, jax.numpy as jnp, numpy as np
 import jaxopt_nsg as jn
 from jaxopt_nsg import study
 
@@ -181,7 +181,8 @@ def last(task):
         while not list(Path(sys.argv[1]).glob("cells/*.npz")):
             time.sleep(0.01)
         print("stalled", flush=True)
-        jax.lax.while_loop(lambda x: x < 2, jnp.cos, 0.0).block_until_ready()
+        on_host = lambda x: jax.pure_callback(np.cos, jax.ShapeDtypeStruct((), x.dtype), x)
+        jax.lax.while_loop(lambda x: x < 2, on_host, 0.0).block_until_ready()
     return task.x0
 
 def run(folder):
@@ -218,7 +219,7 @@ def test_a_study_ended_inside_an_endless_solve_resumes_to_the_unbroken_table(scr
             assert process.stdout.readline() == b"stalled\n"
             time.sleep(0.5)
             process.send_signal(how)
-            assert process.wait(timeout=30) in (1, -how)
+            assert process.wait(timeout=30) in (1, -how)  # Not an abort.
         finally:
             process.kill()
         kept = study.load(tmp_path)

@@ -1,5 +1,6 @@
 """Running a study: what the table holds, and that it does not depend on how the runs were spread."""
 
+import signal
 import threading
 import time
 
@@ -12,6 +13,7 @@ from scipy import optimize
 
 import jaxopt_nsg as jn
 from jaxopt_nsg import study
+from jaxopt_nsg.study.threads import deferred_interrupt
 
 TIMES = ["time", "compile_time"]
 
@@ -174,3 +176,17 @@ def test_plot_path_runs_from_the_start_to_the_minimum():
     np.testing.assert_allclose(path[[0, -1]], [[0, 0], [0.5, 0.5]], atol=1e-5)
     with pytest.raises(ValueError, match="two variables"):
         study.plot_path(jn.Problem(jnp.sum, [0.0]), {"nsg": jn.nsg()})
+
+
+def test_an_interrupt_that_python_would_drop_still_ends_the_study():
+    class Collected:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), deferred_interrupt():
+            Collected()
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
