@@ -5,6 +5,7 @@ from jaxopt_nsg.directions.spectral import Spectral, read_rule
 from jaxopt_nsg.line_searches import nonmonotone
 from jaxopt_nsg.oracles.oracle import Oracle
 from jaxopt_nsg.oracles.spsa import spsa
+from jaxopt_nsg.solvers.constrained import penalty
 from jaxopt_nsg.solvers.descent import Descent
 from jaxopt_nsg.solvers.local import StepRule, read_oracle
 
@@ -37,11 +38,15 @@ def nsgsp(
     decrease: float = 1e-4,
     step: StepRule = "bb1",
     c: float = 0.01,
+    weight: float = 200.0,
 ) -> Solver:
     """NSGSP as printed: `nsg` on one SPSA pair per iteration, of width `c / k**0.101`.
 
     It stops at the first estimate below `tol`, which happens whenever the pair is nearly orthogonal to the
     gradient. Differences then decide between `CONVERGED` and `STALLED`.
+
+    Given constraints, it minimises `fun + weight * sum(violation**2)`, whose minimum is slightly infeasible.
+    The paper states no weight; 200 is the one that gives its result for its first constrained problem.
     """
     oracle = spsa(width=c) if oracle is None else oracle
-    return nsg(oracle=oracle, memory=memory, decrease=decrease, step=step)
+    return penalty(nsg(oracle=oracle, memory=memory, decrease=decrease, step=step), weight=weight)

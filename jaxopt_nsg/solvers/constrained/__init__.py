@@ -1,3 +1,5 @@
 """Solvers for any constraints, which wrap a solver for bounds."""
 
-__all__: list[str] = []
+from jaxopt_nsg.solvers.constrained.recipes import augmented_lagrangian, penalty
+
+__all__ = ["augmented_lagrangian", "penalty"]

@@ -1,0 +1,150 @@
+"""How nearly a surveyed point meets the Karush-Kuhn-Tucker conditions, whatever the problem's units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core.constraint_set import ConstraintSet
+from jaxopt_nsg.core.ledger import Point
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.vectors import dot, max_abs
+from jaxopt_nsg.oracles.probing import nonzero, room
+from jaxopt_nsg.solvers.constrained.survey import Survey
+
+BEND_SHARE = 0.01
+"""A row's size is its slope here or, if that is more, the slope that its bend gives this many units away."""
+GAP_WEIGHT = 100.0
+"""A gap to a side or bound that holds x costs f in first order, so it counts this much more than a slope."""
+MOST_ITERATIONS = 200
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Multipliers and gaps here are *scaled*: they belong to the problem with each row divided by its size."""
+
+    objective: Objective
+    rows: ConstraintSet
+    survey: Survey
+    earlier_sizes: Array
+    """A row that is flat here keeps the size that it had."""
+
+    @cached_property
+    def sizes(self) -> Array:
+        sizes = jnp.maximum(jnp.max(jnp.abs(self.survey.slopes), axis=1), BEND_SHARE * self.survey.bends)
+        return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny, sizes, self.earlier_sizes)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.survey.slopes[0] / self.sizes[0]
+
+    @cached_property
+    def jacobian(self) -> Array:
+        return self.survey.slopes[1:] / self.sizes[1:, None]
+
+    @cached_property
+    def room(self) -> tuple[Array, Array]:
+        below, above = room(self.objective, self.survey.point.x)
+        return below / self.survey.units, above / self.survey.units
+
+    @cached_property
+    def is_free(self) -> Array:
+        return jnp.minimum(*self.room) > self.objective.model.resolution**0.5
+
+    @cached_property
+    def point(self) -> Point:
+        """The surveyed point, whose feasibility allows for the rounding of large terms."""
+        point = self.survey.point
+        terms = jnp.abs(self.survey.slopes[1:]) @ jnp.abs(point.x / self.survey.units)
+        rows = replace(self.rows, sizes=self.sizes[1:])
+        return replace(point, feasible=rows.is_feasible(point.constraints, terms))
+
+    @cached_property
+    def allowance(self) -> Array:
+        """The scaled slope that counts as 1 against `tol`, per variable.
+
+        That is 1 in the user's units, but at most the objective's own size and not far below it. A slope
+        that a bound holds is no part of that size.
+        """
+        slopes = jnp.abs(self.gradient)
+        own = jnp.maximum(max_abs(slopes * self.is_free), BEND_SHARE * self.survey.bends[0] / self.sizes[0])
+        own = jnp.maximum(jnp.where(own > 0, own, 1), slopes)
+        return jnp.clip(self.survey.units / self.sizes[0], self.objective.model.resolution**0.125 * own, own)
+
+    def gaps(self, multipliers: Array) -> Array:
+        """How far each row is above the side that its multiplier presses on, or else beyond its range."""
+        values, rows = self.survey.point.constraints, self.rows
+        side = jnp.where(multipliers > 0, rows.upper, rows.lower)
+        return jnp.where(multipliers == 0, rows.overshoot(values), values - side) / self.sizes[1:]
+
+    def residual(self, multipliers: Array) -> Array:
+        """The Lagrangian's projected gradient, entry by entry, as large as rounding allows it to be."""
+        slope, errors = self.gradient + multipliers @ self.jacobian, self.survey.errors
+        if errors is None:
+            return self._projected(slope)
+        error = errors[0] / self.sizes[0] + jnp.abs(multipliers / self.sizes[1:]) @ errors[1:]
+        return jnp.maximum(self._projected(slope + error), self._projected(slope - error))
+
+    def stationarity(self, multipliers: Array) -> Array:
+        return max_abs(self.residual(multipliers) / self.allowance)
+
+    def slackness(self, multipliers: Array) -> Array:
+        """Zero when only rows that are at a side have multipliers."""
+        return max_abs(
+            jnp.minimum(
+                jnp.abs(multipliers) / jnp.min(self.allowance), GAP_WEIGHT * jnp.abs(self.gaps(multipliers))
+            )
+        )
+
+    def fitted(self, multipliers: Array) -> Array:
+        """The multipliers nearest these that best cancel the gradient. They are free of the penalty's noise."""
+        is_equality = self.rows.lower == self.rows.upper
+        matrix = self._held(is_equality | (multipliers != 0))
+        slope = (self.gradient + multipliers @ self.jacobian) * self.is_free
+        fitted = multipliers + _least_squares(matrix.T, -slope)
+        fitted = jnp.where(is_equality | (fitted * multipliers > 0), fitted, 0)
+        return jnp.where(self.stationarity(fitted) <= self.stationarity(multipliers), fitted, multipliers)
+
+    def correction(self, multipliers: Array) -> Array:
+        """Newton's shortest step, in units, onto the sides that hold x or that it violates."""
+        gaps = self.gaps(multipliers)
+        is_held = (self.rows.lower == self.rows.upper) | (multipliers != 0) | (gaps != 0)
+        return _least_squares(self._held(is_held), -gaps)
+
+    def violation_slope(self) -> Array:
+        """How fast any move can reduce the scaled violation. Near 0, the point is locally the least violated."""
+        violations = self.gaps(jnp.zeros_like(self.sizes[1:]))
+        return max_abs(self._projected((violations / nonzero(max_abs(violations))) @ self.jacobian))
+
+    def _held(self, is_held: Array) -> Array:
+        return jnp.where(is_held[:, None] & self.is_free[None, :], self.jacobian, 0)
+
+    def _projected(self, slope: Array) -> Array:
+        below, above = self.room
+        return jnp.minimum(jnp.abs(slope), GAP_WEIGHT * jnp.where(slope > 0, below, above))
+
+
+def _least_squares(matrix: Array, target: Array) -> Array:
+    """The shortest minimiser of `|matrix @ z - target|`, for entries of size 1 at most.
+
+    Conjugate gradients cope with dependent rows and, unlike a factorisation, fit in one kernel.
+    """
+    size = nonzero(max_abs(target))
+    target = target / size
+    negligible = (16 * jnp.finfo(target.dtype).eps) ** 2 * dot(target, target)
+    most = min(2 * min(matrix.shape) + 2, MOST_ITERATIONS)
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, z, rest, direction, squared = carry
+        image = matrix @ direction
+        length = squared / nonzero(dot(image, image))
+        rest = rest - length * image
+        descent = rest @ matrix
+        following = dot(descent, descent)
+        return count + 1, z + length * direction, rest, descent + following / squared * direction, following
+
+    descent = target @ matrix
+    start = (jnp.int32(0), jnp.zeros_like(descent), target, descent, dot(descent, descent))
+    return size * jax.lax.while_loop(lambda c: (c[0] < most) & (c[4] > negligible), iterate, start)[1]

@@ -1,0 +1,70 @@
+"""What both wrappers share: they step aside when there are no constraints to handle."""
+
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+from jax import Array
+
+from jaxopt_nsg.core.ledger import Ledger
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.solver import Solver
+
+
+@pytree
+class Wrapper(Solver):
+    """A solver that hands `inner` a merit function in place of the constraints."""
+
+    inner: Solver
+
+    def check(self, objective: Objective) -> None:
+        self.inner.check(replace(objective, merit=lambda fun, values: fun))
+
+
+@pytree
+class IfConstrained(Solver):
+    """The wrapper, or its inner solver alone if there are no constraints or an outer wrapper has them."""
+
+    wrapper: Wrapper
+
+    @property
+    def evaluates_iterates(self) -> bool:  # type: ignore[override]
+        return self.wrapper.inner.evaluates_iterates
+
+    @property
+    def composite(self) -> bool:  # type: ignore[override]
+        return self.wrapper.composite or self.wrapper.inner.composite
+
+    def _chosen(self, objective: Objective) -> Solver:
+        is_needed = objective.constraints is not None and objective.merit is None
+        return self.wrapper if is_needed else self.wrapper.inner
+
+    def init(self, objective: Objective, x: Array) -> Any:
+        return self._chosen(objective).init(objective, x)
+
+    def step(self, objective: Objective, state: Any, ledger: Ledger) -> tuple[Any, Ledger]:
+        return self._chosen(objective).step(objective, state, ledger)
+
+    def cost(self, objective: Objective, state: Any, ledger: Ledger) -> Any:
+        return self._chosen(objective).cost(objective, state, ledger)
+
+    def check(self, objective: Objective) -> None:
+        self._chosen(objective).check(objective)
+
+    def default_steps(self, objective: Objective) -> int:
+        return self._chosen(objective).default_steps(objective)
+
+    def observe(self, objective: Objective, state: Any) -> dict[str, Array]:
+        return self._chosen(objective).observe(objective, state)
+
+    def multipliers(self, objective: Objective, state: Any) -> Array | None:
+        return self._chosen(objective).multipliers(objective, state)
+
+
+def settings_named(name: str, part: Any) -> Iterator[Any]:
+    """The values of this setting in a solver and in all the parts that it is made of."""
+    if is_dataclass(part):
+        for field in fields(part):
+            value = getattr(part, field.name)
+            yield from [value] if field.name == name else settings_named(name, value)
