@@ -1,3 +1,47 @@
 """PSO-NSG as printed."""
 
-__all__: list[str] = []
+from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.oracles.oracle import Oracle
+from jaxopt_nsg.published.spectral import nsg
+from jaxopt_nsg.solvers.global_search.hybrid import Hybrid
+from jaxopt_nsg.solvers.global_search.polisher import Polisher
+from jaxopt_nsg.solvers.global_search.recipes import pso
+from jaxopt_nsg.solvers.global_search.swarm import Swarm
+
+__all__ = ["pso_nsg"]
+
+
+def pso_nsg(
+    *,
+    oracle: Oracle | None = None,
+    particles: int = 100,
+    generations: int = 100,
+    interval: int = 20,
+    polish_steps: int = 5000,
+) -> Solver:
+    """PSO-NSG as printed: NSG polishes the swarm's best at intervals, and the swarm never hears of it.
+
+    With no budget given it stops after `generations` and their polishes. A larger budget goes to new swarms.
+
+    Args:
+        oracle: autodiff unless given.
+        particles: the size of the constriction swarm.
+        generations: of one swarm; a multiple of `interval`.
+        interval: the paper's l, the generations before each polish.
+        polish_steps: the paper's N_max. For sensor networks it takes 50, and `tol=1e-5`.
+    """
+    flights, left_over = divmod(checks.size("generations", generations), checks.size("interval", interval))
+    if left_over:
+        raise ValueError(f"generations must be a multiple of interval, got {generations} and {interval}.")
+    swarm = pso(particles=particles)
+    assert isinstance(swarm, Swarm)
+    return Hybrid(
+        Polisher(nsg(oracle=oracle), steps=checks.size("polish_steps", polish_steps), safeguarded=False),
+        swarm=swarm,
+        generations=checks.count("interval", interval),
+        patience=None,
+        hopping=False,
+        flights=flights,
+        steps=generations + flights,
+    )

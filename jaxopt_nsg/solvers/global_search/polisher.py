@@ -1,0 +1,63 @@
+"""How a hybrid uses its local solver."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.line_searches.search import LineSearch
+from jaxopt_nsg.oracles.oracle import Oracle
+from jaxopt_nsg.solvers.global_search.record import ranks_by_feasibility
+from jaxopt_nsg.solvers.global_search.region import box_units
+from jaxopt_nsg.solvers.local import bfgs, lbfgs, nsg
+
+LARGEST_DENSE = 50
+
+
+@pytree
+class Polisher:
+    solver: Solver | None
+    """None to choose by the problem, with this oracle and line search."""
+    oracle: Oracle | None = None
+    line_search: LineSearch | None = None
+    steps: int | None = static(default=None)
+    """The most that one polish takes; None to choose by size."""
+    safeguarded: bool = static(default=True)
+    """Without safeguards, as in the paper, a polish ignores the box's shape and is never taken up again."""
+
+    def solver_for(self, objective: Objective) -> Solver:
+        if self.solver is not None:
+            return self.solver
+        if objective.model.has_key:
+            return nsg(oracle=self.oracle, line_search=self.line_search)
+        make = bfgs if objective.size <= LARGEST_DENSE else lbfgs
+        return make(oracle=self.oracle, line_search=self.line_search)
+
+    def steps_for(self, objective: Objective) -> int:
+        if self.steps is not None:
+            return self.steps
+        return min(self.solver_for(objective).default_steps(objective), 1000 + 20 * objective.size)
+
+    @property
+    def evaluates(self) -> bool:
+        """Whether a polish knows the value at its own end."""
+        return self.steps != 0 and (self.solver is None or self.solver.evaluates_iterates)
+
+    @property
+    def finishes(self) -> bool:
+        """Whether a record that is not known to be stationary is polished again."""
+        return self.safeguarded and self.steps != 0
+
+    def units(self, objective: Objective, finishing: Array) -> Array | None:
+        """A search sees the box as a cube. Convergence is then confirmed in the caller's units."""
+        cube = box_units(objective)
+        if cube is None or not self.safeguarded or ranks_by_feasibility(objective):
+            return objective.units
+        return jnp.where(finishing, 1 if objective.units is None else objective.units, cube)
+
+    def is_in_callers_units(self, objective: Objective, finishing: Array) -> Any:
+        units = self.units(objective, finishing)
+        return units is None or jnp.all(units == (1 if objective.units is None else objective.units))

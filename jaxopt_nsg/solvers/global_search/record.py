@@ -1,0 +1,46 @@
+"""The best point that a hybrid's finished polishes have found, and what is known of it."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core.ledger import Point
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree
+
+
+@pytree
+class Finding:
+    point: Point
+    optimality: Array
+    proven: Array
+    """The polish converged, in the caller's own units."""
+    stalled: Array
+    """It could go no further there, so another polish would be wasted."""
+    multipliers: Any
+
+    @classmethod
+    def unpolished(cls, point: Point, multipliers: Any) -> "Finding":
+        no = jnp.asarray(False)
+        return cls(point, jnp.full_like(point.value, jnp.inf), no, no, multipliers)
+
+    def is_stationary(self, objective: Objective) -> Array:
+        # A resumed run may have a tighter tolerance than the one that was met.
+        return self.proven & (self.optimality <= objective.limits.tol)
+
+    def replaces(self, objective: Objective, record: "Finding", margin: Any) -> Array:
+        """Whether this is lower by `margin`. Within rounding, the one that is proven stationary wins."""
+        level = jnp.where(jnp.isfinite(record.point.value), jnp.abs(record.point.value), 0)
+        rounding = 64 * objective.model.resolution * jnp.maximum(1, level)
+        mine, theirs = (one.is_stationary(objective).astype(level.dtype) for one in (self, record))
+        margin += rounding * (theirs - mine)
+        if not ranks_by_feasibility(objective):
+            return self.point.value < record.point.value - margin
+        return self.point.beats(replace(record.point, fun=record.point.fun - margin))
+
+
+def ranks_by_feasibility(objective: Objective) -> bool:
+    """Whether there are constraints that no outer solver has folded into the value."""
+    return objective.constraints is not None and objective.merit is None
