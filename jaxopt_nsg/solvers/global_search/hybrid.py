@@ -8,7 +8,6 @@ An iteration is a generation or a polish.
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 

@@ -21,14 +21,14 @@ GOLDEN = np.uint32(0x9E3779B9)
 
 def random_words(ledger: Ledger, *shapes: tuple[int, ...]) -> tuple[list[Array], Ledger]:
     """One array of random 32-bit words for each shape, from the solver's stream."""
-    counter, seed = ledger.key[0], ledger.key[1]
+    counter, salt = ledger.key[0], _mix(ledger.key[1] + GOLDEN)
     arrays = []
     for shape in shapes:
         counter += GOLDEN
-        offset = _mix(counter ^ _mix(seed + GOLDEN))
+        offset, mask = _mix(counter ^ salt), _mix(_mix(counter) + salt)
         index = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-        arrays.append(_mix(_mix(index + offset) ^ _mix(offset + seed)))
-    return arrays, replace(ledger, key=jnp.stack([counter, seed]))
+        arrays.append(_mix(_mix(index + offset) ^ mask))
+    return arrays, replace(ledger, key=jnp.stack([counter, ledger.key[1]]))
 
 
 def uniform(ledger: Ledger, dtype: Any, *shapes: tuple[int, ...]) -> tuple[list[Array], Ledger]:
