@@ -39,7 +39,7 @@ def read_solvers(solvers: Mapping[str, Any]) -> dict[str, Any]:
         raise TypeError('solvers must be a dict of names and solvers, such as {"NSG": jn.nsg()}.')
     for name, solver in solvers.items():
         if is_peer(solver):
-            if getattr(solver, "__module__", "").startswith("jaxopt_nsg."):
+            if str(getattr(solver, "__module__", "")).startswith("jaxopt_nsg."):
                 raise TypeError(f"solvers[{name!r}] makes a solver, so call it: add () after its name.")
             try:
                 inspect.signature(solver).bind(None)

@@ -80,7 +80,10 @@ class Task:
 
         def convert(index: int, part: Any) -> Any:
             if isinstance(part, LinearConstraint):
-                return optimize.LinearConstraint(part.A, part.lower, part.upper)
+                # The matrix as the user gave it, which SciPy can read even if it is sparse.
+                given = self.problem.constraints
+                matrix = (given[index] if isinstance(given, list | tuple) else given).A
+                return optimize.LinearConstraint(matrix, part.lower, part.upper)
 
             def values(x: jax.Array) -> jax.Array:
                 return jnp.asarray(part.fun(self._referee.layout.unflatten(x))).ravel()

@@ -190,3 +190,8 @@ def test_an_interrupt_that_python_would_drop_still_ends_the_study():
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, before)
+
+
+def test_a_function_that_belongs_to_no_module_is_a_solver(tmp_path):
+    table = study.run(VALLEY, {"stay": eval("lambda task: task.x0", {})}, seeds=1, folder=tmp_path)
+    assert list(table.status) == ["RETURNED"]
