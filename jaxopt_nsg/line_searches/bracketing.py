@@ -52,7 +52,7 @@ class Bracketing(LineSearch):
     """Too long: it rises more steeply than this share."""
     shrink: Any = 0.5
     settles: Any = np.False_
-    """Whether the last trial goes back to the low end and takes it. A safeguarded solver has no need of it."""
+    """Whether the last trial goes back to the low end and takes it. For solvers without safeguards."""
     max_trials: int = static(default=60)
 
     def init(self, zero: Array) -> BracketingState:
