@@ -90,7 +90,7 @@ class Run:
         return status_of(self.solver, self._leaving_reserve(state.ledger), state.solver, state.ledger)
 
     def close(self, state: State) -> Result:
-        """The result. Its closing evaluations are counted in it but not in its state, which resumes exactly."""
+        """The result. It counts its closing evaluations, but its state, which resumes exactly, does not."""
         objective, inner, ledger = self.objective, state.solver, state.ledger
         status, point = self.status(state), inner.best
         if self._assesses:
@@ -98,6 +98,7 @@ class Run:
             repeats = jnp.minimum(self._repeats(ledger), objective.limits.max_evals - ledger.cost) * needed
             fresh, _, ledger = assess(objective, point.x, ledger, jnp.maximum(repeats, 0))
             point = select(repeats > 0, fresh, point)
+        status = self.solver.verdict(objective, inner, status)
         record_wins = (status != Status.CONVERGED) & ~ledger.noisy & ledger.best.beats(point)
         point = select(record_wins | (status == Status.TARGET), ledger.best, point)
         status = first_status(

@@ -78,6 +78,18 @@ class Solver(ABC):
                 "jn.augmented_lagrangian(solver)."
             )
 
+    @property
+    def needs_finite_box(self) -> bool:
+        """Whether `minimize` should refuse infinite bounds, where it can see their values."""
+        return False
+
+    def verdict(self, objective: Objective, state: Any, status: Array) -> Array:
+        """The status of the result, given why the run stopped.
+
+        A global search always spends its budget, and reports here that its nominated point has converged.
+        """
+        return status
+
     def default_steps(self, objective: Objective) -> int:
         """`max_steps` when the call sets no budget."""
         return 15_000

@@ -17,6 +17,7 @@ from jaxopt_nsg.core.vectors import max_abs
 class Move:
     """The step just taken and the place it led to."""
 
+    x: Array
     gradient: Array
     s: Array
     """The change of x."""
@@ -68,3 +69,19 @@ class Direction(ABC):
 
     def check(self, objective: Objective) -> None:  # noqa: B027
         """Refuse a problem that is too large."""
+
+
+class FeasibleDirection(Direction):
+    """A direction that keeps constraints beyond the box. Each method takes the state after `turn`."""
+
+    @abstractmethod
+    def longest(self, state: Any) -> Array:
+        """The largest multiple of the direction that stays feasible."""
+
+    @abstractmethod
+    def trial(self, state: Any, x: Array, step: Array) -> Array:
+        """`x + step`, mended of the rounding that would take it off its constraints."""
+
+    @abstractmethod
+    def optimality(self, state: Any, x: Array, gradient: Array, error: Array | None) -> Array:
+        """The first-order measure at `x`; with `error`, the largest that it can be."""

@@ -21,6 +21,8 @@ class Site:
     """Completes an exact gradient from the work that the value has already done."""
     noise: Any = 0.0
     """The standard deviation of a value, as far as the solver knows it."""
+    held: Any = None
+    """Variables known to be held at a bound. A partial oracle leaves them out, or they would drown the rest."""
 
 
 @pytree
@@ -69,5 +71,5 @@ class Oracle(ABC):
         return state
 
     def narrow(self, objective: Objective, state: Any, x: Array, factor: Any) -> tuple[Any, Any]:
-        """Scale the probes by `factor`, since the last estimate misled. Also tell whether that changed them."""
+        """Scale the probes by `factor`, as the last estimate misled, and tell whether they changed."""
         return state, False

@@ -47,6 +47,8 @@ class SPSA(ProbingOracle):
     ) -> tuple[Estimate, ProbeState, Ledger]:
         pairs, n = self._pair_count(objective), objective.size
         centre, width = _fit_in_box(objective, site.point.x, self._width(objective, site.point.x, state))
+        if site.held is not None:
+            centre, width = jnp.where(site.held, site.point.x, centre), jnp.where(site.held, 0, width)
         size = batch_size(pairs, 2 * n)
         key, ledger = ledger.draw()
         columns = jax.random.rademacher(key, (n,), centre.dtype) if self.pairs == FULL else None

@@ -19,7 +19,7 @@ from jaxopt_nsg.core.vectors import max_abs
 from jaxopt_nsg.oracles.exact import Autodiff
 from jaxopt_nsg.oracles.finite_difference import differences, finite_difference
 from jaxopt_nsg.oracles.oracle import Estimate, Oracle, Site
-from jaxopt_nsg.oracles.probing import finest_width, value_error
+from jaxopt_nsg.oracles.probing import finest_width, room, value_error
 
 ORDER = 4
 WIDENING = 30.0
@@ -37,6 +37,10 @@ class VerifiedState:
     conclusive: Array
     """The last estimate can bear a verdict."""
     stretch: Array
+    held: Any = None
+    """For a partial oracle in a box: the variables that the last second opinion found held at a bound."""
+    age: Any = None
+    """The steps since then."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,12 @@ class Verified:
     def init(self, x: Array) -> Any:
         inner = self.oracle.init(self.objective, x)
         no = jnp.asarray(False)
-        return inner if self.oracle.exact else VerifiedState(inner, no, no, no, jnp.ones_like(x))
+        if self.oracle.exact:
+            return inner
+        state = VerifiedState(inner, no, no, no, jnp.ones_like(x))
+        if self.oracle.partial(self.objective) and self.objective.box is not None:
+            return replace(state, held=jnp.zeros(x.shape, bool), age=jnp.int32(0))
+        return state
 
     def cost(self, state: Any) -> Any:
         if self.oracle.exact:
@@ -71,6 +80,14 @@ class Verified:
         if self.oracle.exact:
             return state
         return replace(state, inner=self.oracle.follow(self.objective, state.inner, x, step))
+
+    def watch_bounds(self, state: Any, x: Array, allowed: Array) -> Any:
+        """A partial oracle cannot tell which bounds hold. Ask for the second opinion, every 2n steps at most."""
+        if self.oracle.exact or state.held is None:
+            return state
+        on_bound = jnp.minimum(*room(self.objective, x)) == 0
+        asks = allowed & jnp.any(on_bound) & (state.age >= 2 * self.objective.size)
+        return replace(state, careful=state.careful | asks, held=state.held & on_bound, age=state.age + 1)
 
     def verify(self, state: Any, x: Array, *, for_good: bool = True) -> Any:
         """Ask for the second opinion, because an estimate looks like zero.
@@ -98,6 +115,9 @@ class Verified:
     def _first(
         self, site: Site, state: VerifiedState, ledger: Ledger
     ) -> tuple[Estimate, VerifiedState, Ledger]:
+        # Only a solver that watches the bounds can tell when a variable has left one.
+        if state.held is not None:
+            site = replace(site, held=state.held & (state.age > 0))
         estimate, inner, ledger = self.oracle.estimate(self.objective, site, state.inner, ledger)
         return self._completed(estimate), replace(state, inner=inner, conclusive=jnp.asarray(False)), ledger
 
@@ -120,6 +140,10 @@ class Verified:
         state = replace(
             state, careful=state.stays_careful | ~conclusive, conclusive=conclusive, stretch=stretch
         )
+        if state.held is not None:
+            below, above = room(objective, x)
+            held = jnp.where(estimate.gradient > 0, below, above) == 0
+            state = replace(state, held=held, age=jnp.int32(0))
         return self._completed(estimate), state, ledger
 
     def _completed(self, estimate: Estimate) -> Estimate:

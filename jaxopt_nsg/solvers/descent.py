@@ -20,11 +20,11 @@ from jaxopt_nsg.core.pytree import pytree, select, static, when
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.core.vectors import dot, max_abs
-from jaxopt_nsg.directions.direction import Direction, Move
+from jaxopt_nsg.directions.direction import Direction, FeasibleDirection, Move
 from jaxopt_nsg.line_searches.search import Line, LineSearch
 from jaxopt_nsg.oracles.oracle import Estimate, Oracle, Site
 from jaxopt_nsg.oracles.verified import Verified, oracle_or_default, worst_optimality
-from jaxopt_nsg.solvers.noise import Noise
+from jaxopt_nsg.solvers.noise import Average, Noise
 
 FIRST_STEP = 0.1
 PATIENCE = 25
@@ -59,6 +59,9 @@ class DescentState(SolverState):
     search_state: Any
     oracle_state: Any
     noise: Any
+    average: Any
+    confirmations: Any
+    """How many gradients in a row have looked stationary. The last three fields are None without noise."""
 
 
 @pytree
@@ -111,11 +114,17 @@ class _Work:
     objective: Objective
     gradients: Verified
 
+    @property
+    def keeper(self) -> FeasibleDirection | None:
+        direction = self.method.direction
+        return direction if isinstance(direction, FeasibleDirection) else None
+
     def init(self, x: Array) -> DescentState:
         objective, method = self.objective, self.method
         x = x if objective.projection is None else objective.projection(x)
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
         inf = zero + jnp.inf
+        handles_noise = objective.may_be_noisy and method.safeguarded
         return DescentState(
             **opening(objective, x),
             gradient=jnp.zeros_like(x),
@@ -134,7 +143,9 @@ class _Work:
             direction_state=method.direction.init(objective, x),
             search_state=method.line_search.init(zero),
             oracle_state=self.gradients.init(x),
-            noise=Noise.unknown(zero) if objective.may_be_noisy and method.safeguarded else None,
+            noise=Noise.unknown(zero) if handles_noise else None,
+            average=Average.empty(x) if handles_noise else None,
+            confirmations=count if handles_noise else None,
         )
 
     def gradient_cost(self, state: DescentState, ledger: Ledger) -> Any:
@@ -148,6 +159,10 @@ class _Work:
         step = jnp.where(lands, state.landing, state.search_state.step)
         unclipped = state.x + step * state.direction
         x = objective.clip(unclipped)
+        if self.keeper is not None:
+            x = unclipped = objective.clip(
+                self.keeper.trial(state.direction_state, state.x, step * state.direction)
+            )
         site, ledger = self.gradients.oracle.visit(objective, x, ledger)
         value = site.point.value
 
@@ -222,6 +237,12 @@ class _Work:
         slope = dot(gradient, direction)
         start_value = jnp.where(jnp.isinf(state.start_value), point.value, state.start_value)
         longest = jnp.full_like(slope, jnp.inf if objective.projection is None else 1)
+        if self.keeper is not None:
+            longest = self.keeper.longest(direction_state)
+        oracle_state = self.gradients.follow(state.oracle_state, point.x, point.x - state.x)
+        if method.safeguarded and self.keeper is None:
+            is_noisy = state.noise is not None and state.noise.variance > 0
+            oracle_state = self.gradients.watch_bounds(oracle_state, point.x, jnp.logical_not(is_noisy))
         slack = self._slack(state, point.value, start_value)
         line = Line(
             point.value, jnp.where(jnp.isfinite(slope), slope, 0), jnp.minimum(first, longest), longest, slack
@@ -241,7 +262,7 @@ class _Work:
             start_value=start_value,
             direction_state=direction_state,
             search_state=method.line_search.start(state.search_state, line),
-            oracle_state=self.gradients.follow(state.oracle_state, point.x, point.x - state.x),
+            oracle_state=oracle_state,
         )
         return self._judge(arrived, point, estimate, move)
 
@@ -265,6 +286,7 @@ class _Work:
         units = 1 if objective.units is None else objective.units
         box = objective.box
         return Move(
+            x=x / units,
             gradient=gradient * units,
             s=s / units,
             y=y * units,
@@ -294,17 +316,25 @@ class _Work:
         objective, method, tol = self.objective, self.method, self.objective.limits.tol
         projected = objective.projected_gradient(point.x, estimate.gradient)
         optimality = max_abs(projected) if method.measure is None else method.measure(point.value, projected)
+        if self.keeper is not None:
+            optimality = self.keeper.optimality(state.direction_state, point.x, estimate.gradient, None)
         looks_stationary = optimality <= tol
         conclusive = self.gradients.is_conclusive(state.oracle_state)
         proven = looks_stationary & conclusive
-        if estimate.error is not None:
+        if estimate.error is not None and self.keeper is not None:
+            proven &= (
+                self.keeper.optimality(state.direction_state, point.x, estimate.gradient, estimate.error)
+                <= tol
+            )
+        elif estimate.error is not None:
             proven &= worst_optimality(objective, point.x, estimate) <= tol
 
         best, noise, noisy = state.best, state.noise, jnp.asarray(False)
+        average, confirmations = state.average, state.confirmations
         if noise is not None:
             noisy = noise.variance > 0
-            noise = replace(noise, confirmations=jnp.where(proven, noise.confirmations + 1, 0))
-            proven &= ~noisy | (noise.confirmations >= CONFIRMATIONS)
+            confirmations = jnp.where(proven, confirmations + 1, 0)
+            proven &= ~noisy | (confirmations >= CONFIRMATIONS)
         # A nonmonotone run can settle above its best point. It then goes back there.
         margin = 64 * objective.model.resolution * jnp.maximum(1, jnp.abs(point.value))
         settled_higher = proven & ~noisy & (best.value < point.value - margin)
@@ -313,8 +343,8 @@ class _Work:
         progressed = point.value < best.value - state.line.slack
         best = select(improved, point, best)
         if noise is not None:
-            mean, noise = noise.average(state.best, point)
-            best = select(noisy & ~converged, replace(mean, x=objective.clip(mean.x)), best)
+            average = average.add(point, estimate.gradient, noise.sigma)
+            best = select(noisy & ~converged, average.nominee(objective, point), best)
 
         diverged = point.value < -(DIVERGED**2) * jnp.maximum(1, jnp.abs(state.start_value))
         diverged |= progressed & (max_abs(point.x) > DIVERGED * state.start_size)
@@ -353,7 +383,8 @@ class _Work:
             oracle_state=select(
                 verifies, self.gradients.verify(state.oracle_state, point.x), state.oracle_state
             ),
-            noise=noise,
+            average=average,
+            confirmations=confirmations,
         )
 
     def _recover_if(self, failed: Array, state: DescentState, undefined: Array) -> DescentState:

@@ -9,10 +9,13 @@ from jax import Array
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.vectors import dot
 
 FIRST_REPEATS = 9
 MEMORY = 10
 """The noise level is a running mean over about this many repeats, as it may depend on x."""
+LATENESS = 3
+"""Iterate k enters the average with weight LATENESS / (k + LATENESS)."""
 CLEAR_PROGRESS = 10.0
 """A fall of this many standard deviations makes the earlier iterates not worth averaging."""
 
@@ -21,17 +24,10 @@ CLEAR_PROGRESS = 10.0
 class Noise:
     variance: Array
     repeats: Array
-    averaged: Array
-    """How many iterates the average holds."""
-    level: Array
-    """The value at the first of them."""
-    confirmations: Array
-    """How many gradients in a row have looked stationary."""
 
     @classmethod
     def unknown(cls, zero: Array) -> "Noise":
-        count = jnp.int32(0)
-        return cls(zero, count, count, zero + jnp.inf, count)
+        return cls(zero, jnp.int32(0))
 
     @property
     def sigma(self) -> Array:
@@ -55,16 +51,47 @@ class Noise:
 
         return jax.lax.fori_loop(jnp.int32(0), self.cost(ledger), repeat, (point, self, ledger))
 
-    def average(self, mean: Point, point: Point) -> tuple[Point, "Noise"]:
-        """The running average with one more iterate, weighted towards the late ones."""
-        restarts = point.value < self.level - CLEAR_PROGRESS * self.sigma
-        count = jnp.where(restarts, 0, self.averaged)
-        weight = 4 / (count + 4).astype(point.x.dtype)
+
+@pytree
+class Average:
+    """A running average of noisy iterates, weighted towards the late ones."""
+
+    count: Array
+    level: Array
+    """The value at the first iterate that it holds."""
+    x: Array
+    value: Array
+    fun: Array
+    gradient: Array
+    covariance: Array
+    """Of the iterates with their gradients."""
+    variance: Array
+    """Of the gradients."""
+
+    @classmethod
+    def empty(cls, x: Array) -> "Average":
+        zero = jnp.zeros((), x.dtype)
+        return cls(jnp.int32(0), zero + jnp.inf, x, zero, zero, jnp.zeros_like(x), zero, zero)
+
+    def add(self, point: Point, gradient: Array, sigma: Array) -> "Average":
+        restarts = point.value < self.level - CLEAR_PROGRESS * sigma
+        count = jnp.where(restarts, 0, self.count)
+        weight = LATENESS / (count + LATENESS).astype(gradient.dtype)
         blend = lambda old, new: jnp.where(count == 0, new, old + weight * (new - old))
-        mean = replace(
-            point,
-            x=blend(mean.x, point.x),
-            value=blend(mean.value, point.value),
-            fun=blend(mean.fun, point.fun),
+        deviation = jnp.where(count == 0, 0, gradient - self.gradient)
+        return Average(
+            count + 1,
+            jnp.where(restarts, point.value, self.level),
+            blend(self.x, point.x),
+            blend(self.value, point.value),
+            blend(self.fun, point.fun),
+            blend(self.gradient, gradient),
+            blend(self.covariance, dot(point.x - self.x, deviation)),
+            blend(self.variance, dot(deviation, deviation)),
         )
-        return mean, replace(self, averaged=count + 1, level=jnp.where(restarts, point.value, self.level))
+
+    def nominee(self, objective: Objective, latest: Point) -> Point:
+        """The mean iterate, moved against the mean gradient by the secant step that fits their scatter."""
+        scale = jnp.where(self.variance > 0, jnp.maximum(self.covariance, 0) / self.variance, 0)
+        x = objective.clip(self.x + objective.project_step(self.x, -scale * self.gradient))
+        return replace(latest, x=x, value=self.value, fun=self.fun)

@@ -18,7 +18,7 @@ from jaxopt_nsg.solvers.local import read_oracle
 
 CALIBRATION_ESTIMATES = 10
 FIRST_STEP = 0.02
-FIRST_WIDTH = 0.05
+FIRST_WIDTH = 0.01
 """The calibrated first step and probe width, as shares of each variable's span."""
 
 
@@ -85,7 +85,7 @@ def spall(
     Args:
         oracle: `jn.spsa()` unless given. `c` and `gamma` apply to an SPSA oracle with no width of its own.
         a: left unset, ten estimates at the start calibrate it so that the first step is 2% of the box.
-        c: 5% of the box unless given.
+        c: 1% of the box unless given. Wider probes average noise better, and are biased unless `fun` is quadratic.
         stability: Spall's A; 5% of `horizon` unless given.
         alpha: how fast the steps decay.
         gamma: how fast the probes narrow.
