@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_nsg.core import checks
-from jaxopt_nsg.core.host import call_host
+from jaxopt_nsg.core.host import call_host, is_key, without_keys
 from jaxopt_nsg.core.tracing import Static, is_eager
 from jaxopt_nsg.core.variables import as_vector
 
@@ -86,26 +86,18 @@ class BlackBox:
     def __call__(self, x: Any, *args: Any) -> Any:
         x = as_vector(x)
         if is_eager() and not self.vectorized:
-            to_host = lambda leaf: np.array(_raw(leaf))[()] if isinstance(leaf, jax.Array) else leaf
+            to_host = lambda leaf: np.array(without_keys(leaf))[()] if isinstance(leaf, jax.Array) else leaf
             return self.fun.value(*jax.tree.map(to_host, (x, *args)))
         x = jax.tree.map(jnp.asarray, x)
         leaves, tree = jax.tree.flatten((x, *args))
         variables = len(jax.tree.leaves(x))
         positions = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
-        per_point = [i < variables or _is_key(leaves[i]) for i in positions]
+        per_point = [i < variables or is_key(leaves[i]) for i in positions]
         fixed = [None if isinstance(leaf, jax.Array) else leaf for leaf in leaves]
         outputs = self.outputs or ONE_NUMBER
         types = outputs.types(jnp.result_type(float, *leaves[:variables]))
         rows = _Rows(self, tree, fixed, positions, per_point, outputs.tree, types)
-        return outputs.tree.unflatten(call_host(rows, [_raw(leaves[i]) for i in positions], types))
-
-
-def _is_key(array: jax.Array) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-
-
-def _raw(array: jax.Array) -> jax.Array:
-    return jax.random.key_data(array) if _is_key(array) else array
+        return outputs.tree.unflatten(call_host(rows, [without_keys(leaves[i]) for i in positions], types))
 
 
 @dataclass(frozen=True, eq=False)

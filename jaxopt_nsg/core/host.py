@@ -23,6 +23,7 @@ NOT_DIFFERENTIABLE = (
     "A black box cannot be differentiated by autodiff. Leave oracle unset, or use jn.finite_difference(), "
     "jn.spsa() or jn.user_gradient(grad)."
 )
+WORD = np.dtype("uint32")
 
 _failures: deque[tuple[str, BaseException]] = deque(maxlen=16)
 _primitive = core.Primitive("host_rows")
@@ -31,8 +32,26 @@ _primitive.multiple_results = True
 
 def call_host(rows: Rows, inputs: Sequence[Any], outputs: Sequence[jax.ShapeDtypeStruct]) -> list[Any]:
     """One row of `rows`. Under `jax.vmap` the whole batch goes to the host in one call."""
-    types = tuple((tuple(output.shape), np.dtype(output.dtype)) for output in outputs)
-    return _primitive.bind(*inputs, rows=rows, types=types, batch=(), is_batched=(False,) * len(inputs))
+    # XLA's threads do not see `with jax.enable_x64()`, and would round 64-bit results. So those go as words.
+    is_wide = [output.dtype.itemsize == 8 and output.dtype.kind != "c" for output in outputs]
+    types = tuple(
+        ((*output.shape, 2), WORD) if wide else (output.shape, output.dtype)
+        for output, wide in zip(outputs, is_wide, strict=True)
+    )
+    results = _primitive.bind(*inputs, rows=rows, types=types, batch=(), is_batched=(False,) * len(inputs))
+    return [
+        jax.lax.bitcast_convert_type(result, output.dtype) if wide else result
+        for result, output, wide in zip(results, outputs, is_wide, strict=True)
+    ]
+
+
+def is_key(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def without_keys(tree: Any) -> Any:
+    """With each JAX key as its raw words, which NumPy can hold."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
 
 
 @contextlib.contextmanager
@@ -58,7 +77,10 @@ def _run(*inputs: Any, rows: Rows, types: Any, batch: tuple[int, ...], is_batche
             for array, flag in zip(copies, is_batched, strict=True)
         ]
     outputs = rows(count, copies, is_batched)
-    return [output.reshape(batch + shape) for output, (shape, _) in zip(outputs, types, strict=True)]
+    return [
+        output.ravel().view(dtype).reshape(batch + shape)
+        for output, (shape, dtype) in zip(outputs, types, strict=True)
+    ]
 
 
 def _lower(context: Any, *operands: Any, **params: Any) -> Any:

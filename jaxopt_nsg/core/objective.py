@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_nsg.core import kernel
 from jaxopt_nsg.core.box import Box
 from jaxopt_nsg.core.constraint_set import ConstraintSet
 from jaxopt_nsg.core.ledger import Ledger, Point, as_key
@@ -129,7 +130,8 @@ class Objective:
         Each run of `sharing` consecutive rows gets the same noise key.
         """
         keys, ledger = self.noise_keys(ledger, jnp.arange(len(xs), dtype=jnp.int32) // sharing)
-        if all(function.vectorizes_exactly for function in self.functions):
+        is_exact = all(function.vectorizes_exactly for function in self.functions)
+        if is_exact and not kernel.fuses_only_unbatched(self.model.traced):
             points = jax.vmap(self.point_at)(xs, keys)
         else:
             points = jax.lax.map(lambda row: self.point_at(*row), (xs, keys))

@@ -106,13 +106,16 @@ jax.tree_util.register_static(Static)
 
 def freeze(tree: Any) -> Any:
     """Make a pytree fit for `jax.jit`, by marking as static each leaf that is not numeric."""
+    leaves, structure = jax.tree.flatten(tree)
+    if all(map(_is_numeric, leaves)):
+        return tree
+    return structure.unflatten([leaf if _is_numeric(leaf) else Static(leaf) for leaf in leaves])
 
-    def is_numeric(leaf: Any) -> bool:
-        if isinstance(leaf, np.ndarray | np.generic):
-            return leaf.dtype.kind not in "OSUMm"
-        return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
-    return jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else Static(leaf), tree)
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, int | float | complex | jax.Array) and not isinstance(leaf, bool)
 
 
 def thaw(tree: Any) -> Any:

@@ -1,0 +1,86 @@
+"""The checked arguments of `minimize`, and how they become a run."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.black_box import BlackBox
+from jaxopt_nsg.core.box import Box
+from jaxopt_nsg.core.constraint_set import Constraint, trace_constraints
+from jaxopt_nsg.core.history import History
+from jaxopt_nsg.core.model import suggesting_black_box, trace_model
+from jaxopt_nsg.core.objective import Limits, Objective
+from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.run import Run
+from jaxopt_nsg.core.slices import next_multiple
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.core.tracing import Static, thaw
+from jaxopt_nsg.core.variables import Layout
+
+
+@pytree
+class Call:
+    """It passes through `jax.jit`: whatever is not a number has been frozen."""
+
+    fun: Any
+    x0: Array
+    solver: Any
+    args: tuple[Any, ...]
+    box: Box | None
+    constraints: tuple[Constraint, ...]
+    key: Any
+    tol: Any
+    max_steps: Any
+    max_evals: Any
+    target: Any
+    history: History | None
+    layout: Layout = static()
+    has_aux: bool = static()
+    has_key: bool = static()
+    batching: str = static()
+    choose_solver: Callable[[Objective], Solver] = static()
+
+    @property
+    def identity(self) -> Static | None:
+        """Tells most calls apart quickly. The hash of a pytree's structure ignores its static parts."""
+        return self.fun if isinstance(self.fun, Static) else None
+
+    def prepare(self, earlier_steps: Any = 0) -> Run:
+        """Trace the user's functions, and set the solver to work on them."""
+        as_real = lambda value: None if value is None else jnp.asarray(value, self.layout.dtype)
+        as_budget = lambda value: jnp.asarray(checks.LARGEST_COUNT if value is None else value, jnp.int32)
+        model = trace_model(
+            thaw(self.fun), self.layout, thaw(self.args), has_aux=self.has_aux, has_key=self.has_key
+        )
+        limits = Limits(
+            as_real(self.tol), as_budget(self.max_steps), as_budget(self.max_evals), as_real(self.target)
+        )
+        with suggesting_black_box("constraints: a function"):
+            constraints = trace_constraints(tuple(map(_sized, thaw(self.constraints))), self.layout)
+        objective = Objective(model, limits, self.box, constraints)
+        if self.batching == "vectorized" and any(function.calls_host for function in objective.functions):
+            raise ValueError("batching: 'vectorized' would call a black box for seeds that have finished.")
+
+        solver = self.choose_solver(objective) if self.solver is None else self.solver
+        is_real = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        solver = thaw(jax.tree.map(lambda leaf: as_real(leaf) if is_real(leaf) else leaf, solver))
+        solver.check(objective)
+        if self.max_steps is None and self.max_evals is None:
+            # A stopped run gets the rest of the default budget, and one that used it up gets it again.
+            steps = next_multiple(earlier_steps, solver.default_steps(objective))
+            objective = replace(objective, limits=replace(limits, max_steps=as_budget(steps)))
+        return Run(solver, objective, self.history)
+
+
+def _sized(constraint: Any) -> Constraint:
+    """A black box gives as many values as the constraint has sides."""
+    if not isinstance(getattr(constraint, "fun", None), BlackBox):
+        return constraint
+    shape = np.broadcast_shapes(*(jnp.asarray(side).shape for side in (constraint.lower, constraint.upper)))
+    return replace(constraint, fun=constraint.fun.expecting(shape))

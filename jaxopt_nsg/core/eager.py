@@ -1,0 +1,160 @@
+"""A solve called outside `jit`. It returns to Python several times a second, so Ctrl-C can end it.
+
+One compiled program opens the run, advances it by a slice and closes it. It remembers how long a slice may
+be, so a short solve takes one call.
+"""
+
+import functools
+import time
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_nsg.core.batching import run_batchable
+from jaxopt_nsg.core.call import Call
+from jaxopt_nsg.core.checks import LARGEST_COUNT
+from jaxopt_nsg.core.reporting import Bar, Reports
+from jaxopt_nsg.core.result import Result
+from jaxopt_nsg.core.run import State
+from jaxopt_nsg.core.slices import advance_until, conclude, is_running, next_multiple, share_spent
+from jaxopt_nsg.core.status import Status
+from jaxopt_nsg.core.stored import fit_state
+from jaxopt_nsg.core.threads import deferred_interrupt
+
+SLICE_SECONDS = 0.2
+GROWTH = 8
+WORTH_KEEPING_SECONDS = 1.0
+"""Ctrl-C in a shorter solve is raised as usual, so that it also ends a Python loop over many solves."""
+LARGEST_KEPT_BLANK = 2**17
+
+
+def solve_eagerly(call: Call, state: Any, reports: Reports | None) -> Result:
+    solve = _Solve(call, state, reports)
+    try:
+        if not solve.take_slice():
+            return solve.result
+        began = time.monotonic()
+        try:
+            with deferred_interrupt() as check_interrupt:
+                while not solve.is_told_to_stop and solve.take_slice():
+                    check_interrupt()
+        except KeyboardInterrupt as interrupt:
+            if time.monotonic() - began < WORTH_KEEPING_SECONDS:
+                interrupt.result = solve.result  # type: ignore[attr-defined]
+                raise
+            warnings.warn("Ctrl-C stopped the solve. Continue from result.state.", RuntimeWarning, 3)
+        return solve.finish()
+    finally:
+        solve.bar.close()
+
+
+class _Solve:
+    """One eager solve under way."""
+
+    result: Result
+
+    def __init__(self, call: Call, state: Any, reports: Reports | None) -> None:
+        self.leaves, tree = jax.tree.flatten(call)
+        types = tuple((getattr(v, "shape", ()), getattr(v, "dtype", type(v))) for v in self.leaves)
+        self.program = _program(tree, types, call.identity, jax.config.jax_enable_x64)
+        self.is_fresh = state is None
+        self.state = (
+            self.program.blank(call) if self.is_fresh else fit_state(state, self.program.shapes(call))
+        )
+        self.earlier_steps = self.steps = 0 if self.is_fresh else int(self.state.solver.nit)
+        self.reports = reports if reports is not None and reports.calls_back else None
+        self.bar = Bar(reports is not None and reports.progress)
+        self.is_told_to_stop = False
+
+    def take_slice(self) -> bool:
+        """Advance and report. Tell whether the run could go on."""
+        until = LARGEST_COUNT if self.reports is None else next_multiple(self.steps, self.reports.every)
+        start = time.monotonic()
+        result, share = self._run(self.state, until, last=False)
+        running = _is_unfinished(result)
+        self.result, self.state, self.is_fresh = result, result.state, False
+        if running or self.reports is not None:
+            self.steps = int(result.nit)
+        if running and self.steps < until:
+            self.program.pace(time.monotonic() - start)
+        self.bar.show(result, share)
+        if self.reports is not None and self.steps >= until:
+            self.is_told_to_stop = self.reports.wants_stop(result)
+        return running
+
+    def finish(self) -> Result:
+        """Make the closing evaluations of a run that was stopped."""
+        if not _is_unfinished(self.result):
+            return self.result
+        return jax.block_until_ready(self._run(self.result.state, until=0, last=True)[0])
+
+    def _run(self, state: State, until: int, last: bool) -> tuple[Result, Array]:
+        orders = np.array([self.is_fresh, last, self.earlier_steps, until, self.program.spend], np.int32)
+        return self.program.compiled(self.leaves, state, orders)
+
+
+def _is_unfinished(result: Result) -> bool:
+    return np.asarray(result.status).item() == Status.STOPPED
+
+
+@dataclass
+class _Program:
+    """The compiled slice for calls of one signature."""
+
+    tree: Any
+    spend: int = 1
+    """The cost of a slice."""
+    _shapes: State | None = None
+    _blank: State | None = None
+    compiled: Any = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.compiled = jax.jit(functools.partial(_slice, self.tree))
+
+    def shapes(self, call: Call) -> State:
+        if self._shapes is None:
+            self._shapes = jax.eval_shape(lambda call: call.prepare().open(call.x0, call.key), call)
+        return self._shapes
+
+    def blank(self, call: Call) -> State:
+        """Stands in for the state of a run that has yet to open."""
+        if self._blank is not None:
+            return self._blank
+        blank = jax.tree.map(_zeros, self.shapes(call))
+        if sum(leaf.size for leaf in jax.tree.leaves(blank)) <= LARGEST_KEPT_BLANK:
+            self._blank = blank
+        return blank
+
+    def pace(self, seconds: float) -> None:
+        factor = min(GROWTH, SLICE_SECONDS / max(seconds, 1e-9))
+        self.spend = int(np.clip(self.spend * factor, 1, LARGEST_COUNT))
+
+
+@functools.lru_cache(maxsize=256)
+def _program(tree: Any, *signature: Any) -> _Program:
+    return _Program(tree)
+
+
+def _zeros(like: jax.ShapeDtypeStruct) -> Array:
+    if like.weak_type or jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+        return jnp.zeros_like(like)
+    # Unlike `jnp.zeros`, this compiles nothing.
+    return jax.device_put(np.zeros(like.shape, like.dtype))
+
+
+def _slice(tree: Any, leaves: list[Any], state: State, orders: Array) -> tuple[Result, Array]:
+    call = tree.unflatten(leaves)
+    fresh, last, earlier_steps, until, spend = orders
+    run = call.prepare(earlier_steps)
+
+    def solve() -> tuple[Result, Array]:
+        opened = jax.lax.cond(fresh > 0, lambda: run.open(call.x0, call.key), lambda: run.reopen(state))
+        advanced = advance_until(run, opened, until, spend)
+        return conclude(run, advanced, (last > 0) | ~is_running(run, advanced)), share_spent(run, advanced)
+
+    return run_batchable(solve, run.objective.model.traced, call.batching)

@@ -1,0 +1,66 @@
+"""A state as named arrays, which is how it is stored, and fitting any state to the call that continues it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_nsg.core.host import is_key, without_keys
+from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.run import State
+
+SAME_CALL = (
+    "The solver, x0's shape and dtype, the constraints, has_aux, has_key and history must be those of the "
+    "run that made it."
+)
+
+
+@pytree
+class StoredState:
+    """A state from a file. It holds no classes, so the file opens whatever becomes of them."""
+
+    arrays: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"StoredState({len(self.arrays)} arrays)"
+
+
+def named_arrays(state: State | StoredState) -> dict[str, Any]:
+    if isinstance(state, StoredState):
+        return state.arrays
+    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(without_keys(state))}
+
+
+def steps_made(state: State | StoredState) -> Any:
+    return state.solver.nit if isinstance(state, State) else state.arrays.get("solver.nit", 0)
+
+
+def fit_state(state: State | StoredState, expected: State) -> State:
+    """`state` with the structure of `expected`, whose leaves are shapes and dtypes."""
+    describe = lambda leaves: [(leaf.shape, leaf.dtype) for leaf in leaves]
+    leaves, tree = jax.tree.flatten(state)
+    wanted, wanted_tree = jax.tree.flatten(expected)
+    if tree == wanted_tree and describe(leaves) == describe(wanted):
+        return state  # type: ignore[return-value]
+    arrays = named_arrays(state)
+    names = [_name(path) for path, _ in jax.tree.leaves_with_path(expected)]
+    if unmatched := set(names) ^ set(arrays):
+        older = " If another release saved it, start afresh from its x." * isinstance(state, StoredState)
+        raise ValueError(f"state comes from a different call: see {min(unmatched)}. {SAME_CALL}{older}")
+    return wanted_tree.unflatten([_fit(n, arrays[n], like) for n, like in zip(names, wanted, strict=True)])
+
+
+def _fit(name: str, array: Any, like: jax.ShapeDtypeStruct) -> Any:
+    if is_key(like):
+        array = jax.random.wrap_key_data(array, impl=jax.random.key_impl(jnp.zeros_like(like)))
+    if (array.shape, array.dtype) != (like.shape, like.dtype):
+        batch = " To continue a batch, use jax.vmap." * (array.ndim > like.ndim)
+        raise ValueError(
+            f"state comes from a different call: {name} is {array.dtype}{list(array.shape)}, where "
+            f"{like.dtype}{list(like.shape)} is needed. {SAME_CALL}{batch}"
+        )
+    return array
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path).removeprefix(".")
