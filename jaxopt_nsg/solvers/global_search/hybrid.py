@@ -215,10 +215,13 @@ class _Work:
             may_abandon = self.method.hopping and self.method.polisher.evaluates
             return may_abandon and ~state.finishing & state.hops.abandons(objective, polish)
 
-        polish = state.polish
+        # The very first pass only evaluates the start, as a run of no steps must.
+        polish, steps, under_way = state.polish, objective.limits.max_steps, ledger.nfev > 0
         if self.method.polisher.steps != 0:
-            polish, ledger = advance(self.local, objective, polish, ledger, abandoned)
-        over = (polish.status != RUNNING) | (polish.nit >= objective.limits.max_steps) | abandoned(polish)
+            limited = replace(objective, limits=replace(objective.limits, max_steps=steps * under_way))
+            polish, ledger = advance(self.local, limited, polish, ledger, abandoned)
+        over = (polish.status != RUNNING) | (polish.nit >= steps) | abandoned(polish)
+        over &= under_way | (ledger.nfev == 0)
         state = replace(state, polish=polish)
         if self._assesses:
             is_contender = ~(polish.best.value > state.hops.value) | state.finishing
