@@ -1,3 +1,5 @@
-"""Solvers whose every iterate keeps linear constraints."""
+"""Solvers for linear constraints."""
 
-__all__: list[str] = []
+from jaxopt_nsg.solvers.linearly_constrained.recipes import frank_wolfe, reduced_gradient, sprgb
+
+__all__ = ["frank_wolfe", "reduced_gradient", "sprgb"]

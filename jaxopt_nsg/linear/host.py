@@ -1,0 +1,148 @@
+"""The sparse feasible set in NumPy: each method is one call from the compiled solve."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxopt_nsg.core.box import Box
+from jaxopt_nsg.core.matrices import SparseMatrix
+from jaxopt_nsg.linear.polytope import nearness
+from jaxopt_nsg.linear.projection import Projector
+
+
+class Survey(NamedTuple):
+    """A point's surroundings, in the lifted variables (x, A x). Its *face* moves what is on no side."""
+
+    lower: Any
+    upper: Any
+    """The room."""
+    step: Any
+    slopes: Any
+    """The Lagrangian's gradient."""
+    face_slopes: Any
+    face_change: Any
+    """The gradient and its last change, projected onto the face; 0 if that failed."""
+    repair: Any
+
+
+@lru_cache(maxsize=2)
+def projector_for(blocks: tuple[SparseMatrix, ...]) -> Projector:
+    from scipy import sparse
+
+    return Projector(sparse.vstack([block.csr for block in blocks], format="csr"))
+
+
+@dataclass(frozen=True)
+class HostPolytope:
+    """Multipliers go in and out in the user's units. `dtype` is that of the solve; the work is in float64."""
+
+    projector: Projector
+    box: Box
+    sides: Box
+    dtype: np.dtype
+
+    def enter(self, x: np.ndarray) -> tuple[np.ndarray, bool]:
+        # A long step leaves a rounding error of its own size, which a second look removes.
+        for _ in range(2):
+            room, drift = self._room(x)
+            step, _, found = self.projector.project(np.zeros_like(room.lower), room, -drift)
+            x = self._moved(x, step)
+            if not found:
+                inside = self._linear_programme(np.zeros_like(x), self.box)
+                return (
+                    (x, False)
+                    if inside.x is None
+                    else (self.pull_in(self._moved(inside.x, 0 * x), x - inside.x), True)
+                )
+        return x, True
+
+    def survey(
+        self,
+        x: np.ndarray,
+        step: np.ndarray,
+        gradient: np.ndarray,
+        change: np.ndarray,
+        multipliers: np.ndarray,
+    ) -> Survey:
+        projector, (room, drift) = self.projector, self._room(x, step)
+        free, slopes = (room.lower < 0) & (room.upper > 0), self._slopes(gradient, multipliers)
+        on_face = [projector.within(free, vector) for vector in (slopes, self._padded(change))]
+        usable = all(projected.found for projected in on_face)
+        repair = projector.within(free, np.zeros_like(slopes), -drift)
+        # On a degenerate face the drift may be out of reach, and chasing it would throw the point far off.
+        is_small = np.abs(repair.step).max() <= np.finfo(self.dtype).eps ** 0.5 * np.abs(x).max()
+        return Survey(
+            *room,
+            projector.lift(step),
+            slopes,
+            *(usable * p.step for p in on_face),
+            is_small * repair.step[: x.size],
+        )
+
+    def project(self, step: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The feasible step nearest a lifted one, its multipliers, and what they add to a gradient."""
+        step, multipliers, found = self.projector.project(step, Box(lower, upper))
+        step, multipliers = (array if found else np.zeros_like(array) for array in (step, multipliers))
+        return step, multipliers * self.projector.weights, self.projector.system.T @ multipliers
+
+    def pull_in(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return self._moved(x, self.project(self.projector.lift(step), *self._room(x)[0])[0])
+
+    def along_equalities(self, vector: np.ndarray) -> np.ndarray:
+        free = np.concatenate([lower < upper for lower, upper in (self.box, self.sides)])
+        return self.projector.within(free, self._padded(vector)).step[: vector.size]
+
+    def to_vertex(
+        self, x: np.ndarray, gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """The step to the lowest vertex in a closed box, the multipliers, the slopes and the room."""
+        size = max(np.abs(gradient).max(), np.finfo(float).tiny)
+        answer = self._linear_programme(gradient / size, Box(lower, upper)) if np.isfinite(size) else None
+        step, multipliers = np.zeros_like(x), np.zeros_like(self.sides.lower)
+        if answer is not None and answer.x is not None:
+            # HiGHS is content with a violation of 1e-7.
+            step = self.pull_in(x, answer.x - x) - x
+            multipliers = -size * answer.eqlin.marginals * self.projector.weights
+        return step, multipliers, self._slopes(gradient, multipliers), *self._room(x)[0]
+
+    def _room(self, x: np.ndarray, travelled: Any = 0) -> tuple[Box, np.ndarray]:
+        """The room, and the drift: how far each row is beyond a side, or off one that it counts as on."""
+        projector = self.projector
+        values, terms = projector.rows @ x, projector.magnitudes @ (np.abs(x) + np.abs(travelled))
+        lower, upper = (side * projector.weights for side in self.sides)
+        near = nearness(self.dtype) * terms
+        wanted = np.where(values <= lower + near, lower, np.where(values >= upper - near, upper, values))
+        drift = values - wanted
+        is_rounding = np.all(
+            np.abs(drift) <= 2 * np.finfo(self.dtype).eps * (projector.magnitudes @ np.abs(x))
+        )
+        pairs = zip(self.box, (lower, upper), strict=True)
+        room = Box(*(np.concatenate([bound - x, side - wanted]) for bound, side in pairs))
+        return room, drift * (not is_rounding)
+
+    def _moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        step, (lower, upper) = step[: x.size], self.box
+        return np.where(
+            step <= lower - x, lower, np.where(step >= upper - x, upper, np.clip(x + step, lower, upper))
+        )
+
+    def _padded(self, vector: np.ndarray) -> np.ndarray:
+        return np.pad(vector, (0, len(self.sides.lower)))
+
+    def _slopes(self, gradient: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        return self._padded(gradient) + self.projector.system.T @ (multipliers / self.projector.weights)
+
+    def _linear_programme(self, cost: np.ndarray, box: Box) -> Any:
+        from scipy.optimize import linprog
+
+        weights = self.projector.weights
+        bounds = [
+            np.concatenate([bound, side * weights]) for bound, side in zip(box, self.sides, strict=True)
+        ]
+        answer = linprog(
+            self._padded(cost), A_eq=self.projector.system, b_eq=0 * weights, bounds=np.stack(bounds, axis=1)
+        )
+        answer.x = answer.x[: cost.size] if answer.success else None
+        return answer

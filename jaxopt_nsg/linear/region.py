@@ -1,0 +1,115 @@
+"""What the linearly constrained solvers ask of their feasible set, however it is represented."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core.box import Box
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.vectors import max_abs
+from jaxopt_nsg.linear.polytope import nearness
+
+
+@pytree
+class Course:
+    """A feasible direction from a point, and what finding it has shown."""
+
+    direction: Array
+    longest: Array
+    repair: Array
+    """The small step that undoes the point's drift off its constraints."""
+    optimality: Array
+    multipliers: Array
+    chart: Any
+    """What the region remembers from one point to the next, such as a basis."""
+
+
+@dataclass(frozen=True)
+class Region(ABC):
+    """The points that meet an objective's bounds and linear constraints."""
+
+    objective: Objective
+
+    @property
+    def matrices(self) -> list[Any]:
+        constraints = self.objective.constraints
+        return [] if constraints is None else [part.A for part in constraints.parts]
+
+    @property
+    def box(self) -> Box:
+        far = jnp.full(self.objective.size, jnp.inf, self.objective.dtype)
+        return Box(-far, far) if self.objective.box is None else Box(*map(jnp.asarray, self.objective.box))
+
+    @property
+    def sides(self) -> Box:
+        """The rows' sides. Without any rows, one that limits nothing stands in, so that no array is empty."""
+        constraints = self.objective.constraints
+        if constraints is not None and constraints.lower.size:
+            return Box(constraints.lower, constraints.upper)
+        far = jnp.full(1, jnp.inf, self.objective.dtype)
+        return Box(-far, far)
+
+    def reach(self, x: Array) -> Array:
+        """How far each variable may usefully move: the width of the box, or else the size of `x`."""
+        width = self.box.upper - self.box.lower
+        return jnp.where(jnp.isfinite(width), width, jnp.maximum(1, max_abs(x)))
+
+    def arrive(self, x: Array, step: Array) -> Array:
+        """`x + step` in the box, and exactly on each bound that it reaches up to rounding."""
+        if self.objective.box is None:
+            return x + step
+        (lower, upper), end = self.box, x + step
+        rounding = nearness(x.dtype) * jnp.abs(step) + jnp.finfo(x.dtype).eps * jnp.abs(x) * (step != 0)
+        return jnp.where(end <= lower + rounding, lower, jnp.where(end >= upper - rounding, upper, end))
+
+    @abstractmethod
+    def enter(self, x: Array) -> tuple[Array, Array, Any]:
+        """A feasible point near `x`, whether there is one, and the first chart."""
+
+    @abstractmethod
+    def pull_in(self, chart: Any, x: Array, step: Array) -> Array:
+        """A feasible point near `x + step`, given that `x` is feasible."""
+
+    @abstractmethod
+    def along_equalities(self, chart: Any, vector: Array) -> Array:
+        """The orthogonal projection onto the directions that keep the equalities."""
+
+    @abstractmethod
+    def to_vertex(self, chart: Any, x: Array, gradient: Array) -> Course:
+        """The step to the lowest vertex of the linearised objective, with open sides closed far away."""
+
+    @abstractmethod
+    def scatter(self, chart: Any, x: Array, key: Array, lengths: Array) -> Array:
+        """Random feasible points around `x`, one for each length. Lengths are shares of `reach`."""
+
+    @abstractmethod
+    def wander(self, chart: Any, x: Array, key: Array, lengths: Array) -> Array:
+        """The end of a random feasible walk from `x`, with one move for each length."""
+
+
+def closed_box(box: Box, x: Array) -> Box:
+    """The box with its open sides closed, far enough from `x` that a run can still diverge quickly."""
+    far = 10 * jnp.maximum(1, max_abs(x))
+    return Box(
+        jnp.where(jnp.isinf(box.lower), x - far, box.lower),
+        jnp.where(jnp.isinf(box.upper), x + far, box.upper),
+    )
+
+
+def stationarity(slopes: Array, room: Box) -> Array:
+    """The largest entry of the Lagrangian's gradient, once projected onto the room."""
+    return max_abs(jnp.clip(-slopes, jnp.minimum(room.lower, 0), jnp.maximum(room.upper, 0)))
+
+
+def sparse_gaussians(key: Array, count: int, movable: Array, dtype: Any) -> Array:
+    """Rows of Gaussian draws. Each moves at least one variable, and their number is log-uniform."""
+    draws = jax.random.uniform(key, (count, 2 * movable.size + 1), dtype, jnp.finfo(dtype).eps)
+    share = jnp.maximum(jnp.sum(movable, dtype=dtype), 1) ** -draws[:, :1]
+    lots = jnp.where(movable[None, :], draws[:, 1 : movable.size + 1], 2)
+    chosen = movable[None, :] & (lots <= jnp.maximum(share, jnp.min(lots, axis=1, keepdims=True)))
+    return jnp.where(chosen, 2**0.5 * jax.lax.erf_inv(2 * draws[:, movable.size + 1 :] - 1), 0)
