@@ -1,5 +1,6 @@
 """The reductions that solvers spend their time in."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +14,12 @@ def norm(a: Array) -> Array:
 
 
 def max_abs(a: Array) -> Array:
-    return jnp.max(jnp.abs(a))
+    """The largest magnitude, or NaN if there is one. It has no derivative."""
+    if not 16 < a.size < 4096:
+        return jnp.max(jnp.abs(a))
+    # Magnitudes sort as their bit patterns do, and a maximum of integers vectorises.
+    bits = jax.lax.bitcast_convert_type(jnp.abs(a), jnp.dtype(f"int{8 * a.dtype.itemsize}"))
+    return jax.lax.bitcast_convert_type(jnp.max(bits), a.dtype)
 
 
 def finite_or_inf(value: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.pytree import pytree, static, when
 from jaxopt_nsg.core.vectors import dot
 from jaxopt_nsg.directions.direction import Direction, Move
 
@@ -51,7 +51,7 @@ class QuasiNewton(Direction):
         updates = jnp.where(move.fresh, 0, state.updates)
         # Until there is curvature to learn from, keep lengthening the gradient step.
         guess = jnp.where(updates == 0, 2 * move.step * state.scale, state.scale)
-        scale = jnp.where(move.fresh, move.first_scale(), jnp.where(learns, sy / yy, guess))
+        scale = when(move.fresh, lambda _: move.first_scale(), jnp.where(learns, sy / yy, guess))
         rho = jnp.where(learns, 1 / sy, 0)
 
         if move.room is None:

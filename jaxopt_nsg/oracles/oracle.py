@@ -22,7 +22,7 @@ class Site:
     noise: Any = 0.0
     """The standard deviation of a value, as far as the solver knows it."""
     held: Any = None
-    """Variables known to be held at a bound. A partial oracle leaves them out, or they would drown the rest."""
+    """Variables held at a bound. A partial oracle leaves them out, or they would drown the rest."""
 
 
 @pytree

@@ -73,6 +73,11 @@ class Verified:
             state.careful, lambda: self._second(site, state, ledger), lambda: self._first(site, state, ledger)
         )
 
+    def blank(self, x: Array) -> Estimate:
+        """Zeros in the structure of an estimate."""
+        zeros = Estimate(jnp.zeros_like(x))
+        return zeros if self.oracle.exact else self._completed(zeros)
+
     def is_conclusive(self, state: Any) -> Any:
         return True if self.oracle.exact else state.conclusive
 
@@ -82,7 +87,7 @@ class Verified:
         return replace(state, inner=self.oracle.follow(self.objective, state.inner, x, step))
 
     def watch_bounds(self, state: Any, x: Array, allowed: Array) -> Any:
-        """A partial oracle cannot tell which bounds hold. Ask for the second opinion, every 2n steps at most."""
+        """A partial oracle cannot tell which bounds hold, so ask for the second opinion every 2n steps."""
         if self.oracle.exact or state.held is None:
             return state
         on_bound = jnp.minimum(*room(self.objective, x)) == 0

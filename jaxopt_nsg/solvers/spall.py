@@ -85,7 +85,7 @@ def spall(
     Args:
         oracle: `jn.spsa()` unless given. `c` and `gamma` apply to an SPSA oracle with no width of its own.
         a: left unset, ten estimates at the start calibrate it so that the first step is 2% of the box.
-        c: 1% of the box unless given. Wider probes average noise better, and are biased unless `fun` is quadratic.
+        c: 1% of the box unless given. Wider probes see less noise and more bias.
         stability: Spall's A; 5% of `horizon` unless given.
         alpha: how fast the steps decay.
         gamma: how fast the probes narrow.
