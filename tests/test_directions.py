@@ -64,12 +64,11 @@ def test_the_steps_follow_the_formula(beta, formula):
         direction = formula(gradients[k + 1], gradients[k], direction) * direction - gradients[k + 1]
 
 
-def solve_in_box(solver, seed, scale=1.0):
+def solve_in_box(solver, seed):
     """The result on a quadratic whose minimiser is outside the box, and SciPy's answer."""
     root, centre = random_quadratic(seed, condition=30)
     expected = scipy.optimize.lsq_linear(root, root @ centre, (-0.7, 0.7), method="bvls").x
-    args, tol = (scale**0.5 * root, centre), 1e-6 * min(scale, 1)
-    return jn.minimize(quadratic, np.zeros(N), solver, args=args, bounds=(-0.7, 0.7), tol=tol), expected
+    return jn.minimize(quadratic, np.zeros(N), solver, args=(root, centre), bounds=(-0.7, 0.7)), expected
 
 
 @pytest.mark.parametrize("search", ls.__all__)
@@ -98,10 +97,9 @@ def test_the_scale_of_the_objective_hardly_matters(solver, scale):
     "solver", [jn.steepest_descent(oracle=jn.spsa()), jn.conjugate_gradient(oracle=jn.finite_difference())]
 )
 def test_estimated_gradients_serve(solver):
-    root, centre = random_quadratic(0, condition=10)
-    result = jn.minimize(quadratic, np.zeros(N), solver, args=(root, centre))
+    result, expected = solve_in_box(solver, seed=0)
     assert result.success
-    np.testing.assert_allclose(result.x, centre, atol=1e-5)
+    np.testing.assert_allclose(result.x, expected, atol=1e-5)
 
 
 def rosenbrock(x):
