@@ -70,6 +70,9 @@ class _Solve:
         self.reports = reports if reports is not None and reports.calls_back else None
         self.bar = Bar(reports is not None and reports.progress)
         self.is_told_to_stop = False
+        if self.program.calls_host:
+            # The same black box may be far slower this time.
+            self.program.spend = 1
 
     def take_slice(self) -> bool:
         """Advance and report. Tell whether the run could go on."""
@@ -109,6 +112,7 @@ class _Program:
     tree: Any
     spend: int = 1
     """The cost of a slice."""
+    calls_host: bool = False
     _shapes: State | None = None
     _blank: State | None = None
     compiled: Any = field(init=False)
@@ -118,8 +122,13 @@ class _Program:
 
     def shapes(self, call: Call) -> State:
         if self._shapes is None:
-            self._shapes = jax.eval_shape(lambda call: call.prepare().open(call.x0, call.key), call)
+            self._shapes = jax.eval_shape(self._open, call)
         return self._shapes
+
+    def _open(self, call: Call) -> State:
+        run = call.prepare()
+        self.calls_host = any(function.calls_host for function in run.objective.functions)
+        return run.open(call.x0, call.key)
 
     def blank(self, call: Call) -> State:
         """Stands in for the state of a run that has yet to open."""

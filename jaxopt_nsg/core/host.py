@@ -54,6 +54,17 @@ def without_keys(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
 
 
+def with_keys(tree: Any, like: Any) -> Any:
+    """Undo `without_keys`, given the shapes and dtypes that the tree had."""
+
+    def restore(leaf: Any, kind: Any) -> Any:
+        if not is_key(kind):
+            return leaf
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.zeros((), kind.dtype)))
+
+    return jax.tree.map(restore, tree, like)
+
+
 @contextlib.contextmanager
 def original_errors() -> Iterator[None]:
     """Raise what a host function raised, where JAX would raise an error that only quotes it."""

@@ -3,9 +3,8 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from jaxopt_nsg.core.host import is_key, without_keys
+from jaxopt_nsg.core.host import with_keys, without_keys
 from jaxopt_nsg.core.pytree import pytree
 from jaxopt_nsg.core.run import State
 
@@ -51,8 +50,7 @@ def fit_state(state: State | StoredState, expected: State) -> State:
 
 
 def _fit(name: str, array: Any, like: jax.ShapeDtypeStruct) -> Any:
-    if is_key(like):
-        array = jax.random.wrap_key_data(array, impl=jax.random.key_impl(jnp.zeros_like(like)))
+    array = with_keys(array, like)
     if (array.shape, array.dtype) != (like.shape, like.dtype):
         batch = " To continue a batch, use jax.vmap." * (array.ndim > like.ndim)
         raise ValueError(

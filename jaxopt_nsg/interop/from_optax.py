@@ -1,0 +1,74 @@
+"""An Optax optimiser as a solver."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.oracles.oracle import Oracle, Site
+from jaxopt_nsg.solvers.approximation import Approximation, UpdateRule
+from jaxopt_nsg.solvers.local import read_oracle
+
+
+@pytree
+class OptaxRule(UpdateRule):
+    """The optimiser sees the user's pytree, since masks and layer-wise rules depend on it."""
+
+    optimizer: Any = static()
+
+    def init(self, objective: Objective, x: Array) -> Any:
+        state = self.optimizer.init(objective.model.layout.unflatten(x))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
+
+    def tune(self, oracle: Oracle, objective: Objective, state: Any) -> Oracle:
+        if not oracle.needs_value(objective):
+            x = jnp.zeros(objective.size, objective.dtype)
+            jax.eval_shape(lambda: self._update(objective, state, x, x))
+        return oracle
+
+    def update(
+        self, objective: Objective, state: Any, site: Site, gradient: Array
+    ) -> tuple[Array, Array, Any]:
+        step, following = self._update(objective, state, site.point.x, gradient, value=site.point.value)
+        following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
+        return objective.model.layout.flatten(step, "the optimizer's update"), jnp.asarray(True), following
+
+    def _update(self, objective: Objective, state: Any, x: Array, gradient: Array, **extras: Any) -> Any:
+        import optax
+
+        unflatten = objective.model.layout.unflatten
+        update, grad = optax.with_extra_args_support(self.optimizer).update, unflatten(gradient)
+        try:
+            return update(grad, state, unflatten(x), grad=grad, **extras)
+        except TypeError as error:
+            if "'value_fn'" in str(error):
+                raise ValueError(
+                    "optimizer has a line search, whose evaluations would escape the count and the bounds. "
+                    "Use jn.lbfgs() or jn.steepest_descent(), or build it with linesearch=None."
+                ) from None
+            if "'value'" in str(error) and not extras:
+                raise ValueError(
+                    "optimizer needs the objective's value, which this oracle does not compute. "
+                    "Leave the oracle's width unset."
+                ) from None
+            raise
+
+
+def from_optax(optimizer: Any, *, oracle: Oracle | None = None, averaging: bool = False) -> Solver:
+    """A solver that steps with an Optax optimiser, and clips each step to the bounds.
+
+    Args:
+        optimizer: such as `optax.adam(0.01)`. It is given `value` and `grad` if it takes them.
+        oracle: autodiff unless given, or differences for a black box.
+        averaging: return a running average of the iterates, weighted towards the late ones.
+    """
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(0.01), got {optimizer!r}.")
+    return Approximation(
+        OptaxRule(optimizer), read_oracle(oracle), averaging=checks.flag("averaging", averaging)
+    )

@@ -1,0 +1,191 @@
+"""A solver as a `method` of `scipy.optimize.minimize`."""
+
+import contextlib
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.black_box import black_box
+from jaxopt_nsg.core.box import read_bounds
+from jaxopt_nsg.core.constraints import Bounds, NonlinearConstraint
+from jaxopt_nsg.core.result import Result
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.minimize import minimize
+from jaxopt_nsg.solvers import constrained
+from jaxopt_nsg.solvers.approximation import Approximation
+from jaxopt_nsg.solvers.descent import Descent
+
+OPTIONS = {
+    "tol": "tol",
+    "gtol": "tol",
+    "maxiter": "max_steps",
+    "maxfev": "max_evals",
+    "maxfun": "max_evals",
+    "seed": "key",
+    **{name: name for name in ("max_steps", "max_evals", "key", "target", "progress")},
+}
+"""Each option and the argument of `minimize` that it sets. A later one wins, as `gtol` does in SciPy."""
+UPPER_SIDES = {"eq": 0.0, "ineq": np.inf}
+
+
+def scipy_method(solver: Solver | None = None) -> Callable[..., Any]:
+    """For `scipy.optimize.minimize(f, x0, method=jn.scipy_method(solver))`. The solve is in float64.
+
+    The functions are called as black boxes. Given constraints, a solver that honours only bounds runs inside
+    `jn.augmented_lagrangian`. The options are `maxiter`, `maxfev` or `maxfun`, `gtol`, `seed`, `target`,
+    `progress` and `disp`.
+    """
+    if solver is not None:
+        checks.instance("solver", solver, Solver, "jn.nsg()")
+    return functools.partial(_minimize, solver)
+
+
+def _minimize(
+    solver: Solver | None,
+    fun: Callable[..., Any],
+    x0: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Any = None,
+    disp: Any = False,
+    **options: Any,
+) -> Any:
+    from scipy.optimize import OptimizeWarning
+
+    if unknown := sorted(options.keys() - OPTIONS.keys()):
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+    if hess is not None or hessp is not None:
+        warnings.warn("This method does not use Hessian information.", RuntimeWarning, stacklevel=3)
+    settings = {ours: options[name] for name, ours in OPTIONS.items() if options.get(name) is not None}
+    is_one = isinstance(constraints, dict) or hasattr(constraints, "lb")
+    constraints = [constraints] if is_one else [] if constraints is None else list(constraints)
+    if constraints and isinstance(solver, Descent | Approximation):
+        solver = constrained.augmented_lagrangian(solver)
+
+    with jax.enable_x64(True), _borrowed_socket() as socket:
+        x0, bounds = np.asarray(x0, float), _read_bounds(bounds)
+        box = read_bounds(bounds, x0)
+        start = x0 if box is None else np.clip(x0, *box)
+        result = minimize(
+            socket.plug("fun", fun, jac, args, shape=(), size=x0.size),
+            x0,
+            solver,
+            bounds=bounds,
+            constraints=[_read_constraint(i, each, socket, start) for i, each in enumerate(constraints)],
+            callback=None if callback is None else _adapt_callback(callback),
+            **settings,
+        )
+    if callable(jac) and result.njev == 0 and result.nit > 0:
+        cause = "the solver has its own oracle or uses no gradients, or a constraint has no jac"
+        warnings.warn(f"jac was not used: {cause}.", RuntimeWarning, stacklevel=3)
+    if disp:
+        print(result)
+    return _as_scipy_result(result)
+
+
+class _Socket:
+    """Stands between the compiled solve and the user's functions, so that new ones need no compilation."""
+
+    def __init__(self) -> None:
+        self.functions: dict[str, tuple[Any, Any, tuple[Any, ...]]] = {}
+        self._boxes: dict[tuple[Any, ...], Callable[..., Any]] = {}
+
+    def plug(self, name: str, fun: Any, jac: Any, args: Any, *, shape: tuple[int, ...], size: int) -> Any:
+        self.functions[name] = fun, jac, tuple(args)
+        kind = name, shape, size, callable(jac)
+        if kind not in self._boxes:
+            self._boxes[kind] = self._box(*kind)
+        return self._boxes[kind]
+
+    def _call(self, name: str, which: int, x: np.ndarray) -> Any:
+        returned = self.functions[name][which](x, *self.functions[name][2])
+        return returned.toarray() if hasattr(returned, "toarray") else returned
+
+    def _box(self, name: str, shape: tuple[int, ...], size: int, has_jac: bool) -> Callable[..., Any]:
+        values = black_box(functools.partial(self._call, name, 0), returns=np.zeros(shape))
+        if not has_jac:
+            return values
+        jacobian = black_box(functools.partial(self._call, name, 1), returns=np.zeros((*shape, size)))
+        # The backward pass runs only at points that the solver keeps, so `jac` is called `njev` times.
+        with_jac = jax.custom_vjp(lambda x: values(x))
+        backward = lambda x, weights: (weights.reshape(-1) @ jacobian(x).reshape(-1, size),)
+        with_jac.defvjp(lambda x: (values(x), x), backward)
+        return with_jac
+
+
+_free_sockets: list[_Socket] = []
+
+
+@contextlib.contextmanager
+def _borrowed_socket() -> Iterator[_Socket]:
+    """Each solve under way, nested or in another thread, has its own."""
+    try:
+        socket = _free_sockets.pop()
+    except IndexError:
+        socket = _Socket()
+    yield socket
+    # After an error the solve may still be calling, so the socket is not used again.
+    socket.functions.clear()
+    _free_sockets.append(socket)
+
+
+def _read_bounds(bounds: Any) -> Any:
+    """To SciPy, any sequence is one (low, high) pair per variable."""
+    if bounds is None or isinstance(bounds, Bounds) or hasattr(bounds, "lb"):
+        return bounds
+    try:
+        pairs = [(low, high) for low, high in bounds]
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds must be Bounds or a sequence of (low, high), got {bounds!r}.") from None
+    return Bounds(*pairs[0]) if len(pairs) == 1 else pairs or None
+
+
+def _read_constraint(index: int, constraint: Any, socket: _Socket, x: np.ndarray) -> Any:
+    name = f"constraints[{index}]"
+    if isinstance(constraint, dict):
+        kind = checks.one_of(f"{name}['type']", str(constraint.get("type")).lower(), UPPER_SIDES)
+        fun = checks.function(f"{name}['fun']", constraint.get("fun"))
+        jac, args, sides = constraint.get("jac"), constraint.get("args", ()), (0.0, UPPER_SIDES[kind])
+    elif hasattr(constraint, "lb") and hasattr(constraint, "fun"):
+        fun, jac, args, sides = constraint.fun, constraint.jac, (), (constraint.lb, constraint.ub)
+    else:
+        return constraint
+    rows = np.size(fun(x.copy(), *args))
+    return NonlinearConstraint(socket.plug(name, fun, jac, args, shape=(rows,), size=x.size), *sides)
+
+
+def _adapt_callback(callback: Callable[..., Any]) -> Callable[[Result], None]:
+    """SciPy tells its two kinds of callback apart by the name of the parameter."""
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Some built-in functions have no signature.
+        wants_result = False
+
+    def report(result: Result) -> None:
+        if wants_result:
+            callback(intermediate_result=_as_scipy_result(result))
+        else:
+            callback(np.array(result.x))
+
+    return report
+
+
+def _as_scipy_result(result: Result) -> Any:
+    from scipy.optimize import OptimizeResult
+
+    names = ("fun", "success", "status", "nit", "nfev", "njev", "maxcv", "optimality")
+    fields = {name: np.asarray(getattr(result, name)).item() for name in names}
+    if result.multipliers is not None:
+        fields["multipliers"] = np.array(result.multipliers)
+    return OptimizeResult(x=np.array(result.x), message=result.message, **fields)

@@ -1,0 +1,179 @@
+"""A direction and a line search as an Optax gradient transformation."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import select
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.core.vectors import dot, finite_or_inf
+from jaxopt_nsg.directions.direction import Move
+from jaxopt_nsg.line_searches.search import Line, LineSearch
+from jaxopt_nsg.minimize import read_call
+from jaxopt_nsg.oracles.exact import Autodiff
+from jaxopt_nsg.solvers.descent import FIRST_STEP, Descent
+
+
+class DescentTransformState(NamedTuple):
+    """`optax.value_and_grad_from_state` finds `value` and `grad` by name, so the rest has no names."""
+
+    value: Array
+    grad: Any
+    memory: tuple[Array, ...]
+
+
+class _Memory(NamedTuple):
+    """The last search: where it began, and the step that it took, which is 0 if it failed."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    step: Array
+    direction_state: Any
+    search_state: Any
+
+
+class _Trial(NamedTuple):
+    step: Array
+    value: Array
+    gradient: Array
+
+
+def to_optax(solver: Solver) -> Any:
+    """A line-search solver as an Optax optimiser, called like `optax.lbfgs`.
+
+    `update(grad, state, params, value=value, grad=grad, value_fn=f)` makes one line search. The state keeps
+    the value and gradient at the new point for `optax.value_and_grad_from_state`.
+    """
+    import optax
+
+    if not isinstance(checks.instance("solver", solver, Solver, "jn.nsg()"), Descent):
+        raise ValueError("solver must be a direction with a line search, such as jn.nsg() or jn.lbfgs().")
+    assert isinstance(solver, Descent)
+    if not isinstance(solver.oracle, Autodiff | None):
+        raise ValueError(
+            "solver has an oracle of its own, but under Optax the caller supplies the gradients. Leave the "
+            "oracle unset. For Optax's steps on estimated gradients, use jn.from_optax or jn.value_and_grad."
+        )
+    return optax.GradientTransformationExtraArgs(
+        functools.partial(_init, solver), functools.partial(_update, solver)
+    )
+
+
+def _open(solver: Solver, params: Any) -> tuple[Any, Objective, _Memory]:
+    """The solver in the dtype of `params`, an objective that describes them, and an empty memory."""
+    # Inside a dict, a list of numbers stays a list, as Optax expects.
+    call = read_call(lambda _: 0.0, {"": params}, solver)
+    run = call.prepare()
+    method: Any = run.solver
+    objective, x = run.objective, jnp.asarray(call.x0)
+    zero = jnp.zeros((), x.dtype)
+    states = method.direction.init(objective, x), method.line_search.init(zero)
+    return method, objective, _Memory(x, zero, jnp.zeros_like(x), zero, *states)
+
+
+def _init(solver: Solver, params: Any) -> DescentTransformState:
+    memory = _open(solver, params)[2]
+    unknown = jnp.full_like(memory.value, jnp.inf)
+    return DescentTransformState(
+        unknown, jax.tree.map(jnp.zeros_like, params), tuple(jax.tree.leaves(memory))
+    )
+
+
+def _update(
+    solver: Solver,
+    updates: Any,
+    state: DescentTransformState,
+    params: Any,
+    *,
+    value: Any,
+    grad: Any,
+    value_fn: Callable[..., Any],
+    **extras: Any,
+) -> tuple[Any, DescentTransformState]:
+    method, objective, blank = _open(solver, params)
+    last = jax.tree.structure(blank).unflatten(state.memory)
+    layout, x, value = objective.model.layout, blank.x, jnp.asarray(value, objective.dtype)
+    flatten = lambda tree, name: jnp.asarray(layout.flatten({"": tree}, name))
+    cast = lambda leaf, like: leaf.astype(jnp.result_type(like))
+    unflatten = lambda flat: jax.tree.map(cast, layout.unflatten(flat)[""], params)
+    gradient = flatten(updates, "updates")
+    if method.projection is not None:
+        project = lambda flat: flatten(method.projection(unflatten(flat)), "projection's result")
+        objective = replace(objective, projection=project)
+
+    move = Move(
+        x=x,
+        gradient=gradient,
+        s=x - last.x,
+        y=gradient - last.gradient,
+        decrease=last.value - value,
+        step=last.step,
+        fresh=last.step == 0,
+        reliable=True,
+        room=None,
+        project=lambda step: objective.project_step(x, step),
+        span=objective.span(x),
+        first_step=FIRST_STEP,
+    )
+    direction, first, direction_state = method.direction.turn(last.direction_state, move)
+    here = _Trial(jnp.zeros_like(value), value, flatten(grad, "grad"))
+    longest = jnp.full_like(value, jnp.inf if objective.projection is None else 1)
+    slack = 2 * objective.model.resolution * jnp.abs(value)
+    line = Line(value, dot(here.gradient, direction), jnp.minimum(first, longest), longest, slack)
+    keywords = _accepted(value_fn, extras)
+    fun = lambda flat: jnp.asarray(value_fn(unflatten(flat), **keywords), x.dtype)
+    end, search_state = _search(method.line_search, last.search_state, line, fun, x, direction, here)
+
+    memory = _Memory(x, value, gradient, end.step, direction_state, search_state)
+    step = jnp.where(end.step > 0, end.step * direction, 0)
+    if objective.projection is not None:
+        # From outside the set, as at the start, the way in may lead uphill.
+        step = jnp.where(end.step > 0, step, objective.project_step(x, step))
+        end = end._replace(value=jnp.where(end.step > 0, end.value, jnp.inf))
+    return unflatten(step), DescentTransformState(
+        end.value, unflatten(end.gradient), tuple(jax.tree.leaves(memory))
+    )
+
+
+def _search(
+    search: LineSearch, state: Any, line: Line, fun: Any, x: Array, direction: Array, here: _Trial
+) -> tuple[_Trial, Any]:
+    """The accepted trial; or, if there is none, the lowest one with a gradient, which may be `here`."""
+
+    def goes_on(carry: tuple[Any, ...]) -> Array:
+        state, _, accepted, trials = carry
+        return ~accepted & (trials < search.max_trials) & (state.step > 0) & (line.slope < 0)
+
+    def make_trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, kept, _, trials = carry
+        value, pullback = jax.vjp(fun, x + state.step * direction)
+        wanted = jnp.isfinite(value) & search.needs_slope(state, line, finite_or_inf(value))
+        gradient = jax.lax.cond(wanted, lambda: pullback(jnp.ones_like(value))[0], lambda: jnp.zeros_like(x))
+        slope = dot(gradient, direction)
+        trial = _Trial(state.step, jnp.where(jnp.isfinite(value + slope), value, jnp.inf), gradient)
+        accepted, state = search.update(state, line, trial.value, slope)
+        usable = wanted & jnp.isfinite(trial.value)
+        kept = select(usable & (accepted | (trial.value < kept.value)), trial, kept)
+        return state, kept, usable & accepted, trials + 1
+
+    opening = search.start(state, line), here, jnp.asarray(False), jnp.int32(0)
+    state, kept, _, _ = jax.lax.while_loop(goes_on, make_trial, opening)
+    return kept, state
+
+
+def _accepted(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """The keywords meant for `function`. In a chain, the others are for other transformations."""
+    if not keywords:
+        return {}
+    parameters = inspect.signature(function).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return {name: item for name, item in keywords.items() if takes_any or name in parameters}
