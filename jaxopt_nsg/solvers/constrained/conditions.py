@@ -30,6 +30,7 @@ class Conditions:
     survey: Survey
     earlier_sizes: Array
     """A row that is flat here keeps the size that it had."""
+    start_size: Array
 
     @cached_property
     def sizes(self) -> Array:
@@ -54,12 +55,28 @@ class Conditions:
         return jnp.minimum(*self.room) > self.objective.model.resolution**0.5
 
     @cached_property
+    def to_user(self) -> Array:
+        """The factors that take scaled multipliers to the user's units."""
+        return self.sizes[0] / self.sizes[1:]
+
+    @cached_property
+    def violation(self) -> Array:
+        return max_abs(self.rows.violations(self.survey.point.constraints) / self.sizes[1:])
+
+    @cached_property
+    def terms(self) -> Array:
+        """The size of the terms that each constraint's value is summed from."""
+        survey = self.survey
+        # Without this cap, rounding would excuse any contradiction at a point that has run far enough.
+        farthest = self.start_size * jnp.finfo(survey.units.dtype).eps ** -0.5
+        return jnp.abs(survey.slopes[1:]) @ (jnp.minimum(jnp.abs(survey.point.x), farthest) / survey.units)
+
+    @cached_property
     def point(self) -> Point:
         """The surveyed point, whose feasibility allows for the rounding of large terms."""
         point = self.survey.point
-        terms = jnp.abs(self.survey.slopes[1:]) @ jnp.abs(point.x / self.survey.units)
         rows = replace(self.rows, sizes=self.sizes[1:])
-        return replace(point, feasible=rows.is_feasible(point.constraints, terms))
+        return replace(point, feasible=rows.is_feasible(point.constraints, self.terms))
 
     @cached_property
     def allowance(self) -> Array:
@@ -113,10 +130,15 @@ class Conditions:
         is_held = (self.rows.lower == self.rows.upper) | (multipliers != 0) | (gaps != 0)
         return _least_squares(self._held(is_held), -gaps)
 
+    def rejudged(self, point: Point) -> Point:
+        """An earlier point, no longer feasible if the rows have turned out too small for its violation."""
+        rows = replace(self.rows, sizes=self.sizes[1:])
+        return replace(point, feasible=point.feasible & rows.is_feasible(point.constraints, self.terms))
+
     def violation_slope(self) -> Array:
         """How fast any move can reduce the scaled violation. Near 0, the point is locally the least violated."""
-        violations = self.gaps(jnp.zeros_like(self.sizes[1:]))
-        return max_abs(self._projected((violations / nonzero(max_abs(violations))) @ self.jacobian))
+        violations = self.rows.overshoot(self.survey.point.constraints) / self.sizes[1:]
+        return max_abs(self._projected((violations / nonzero(self.violation)) @ self.jacobian))
 
     def _held(self, is_held: Array) -> Array:
         return jnp.where(is_held[:, None] & self.is_free[None, :], self.jacobian, 0)

@@ -45,6 +45,9 @@ class FixedPenalty(Wrapper):
     def default_steps(self, objective: Objective) -> int:
         return self.inner.default_steps(self._penalised(objective))
 
+    def verdict(self, objective: Objective, state: Any, status: Array) -> Array:
+        return self.inner.verdict(self._penalised(objective), state, status)
+
     def observe(self, objective: Objective, state: Any) -> dict[str, Array]:
         return self.inner.observe(self._penalised(objective), state)
 

@@ -7,8 +7,9 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.oracle import Oracle
 from jaxopt_nsg.solvers.constrained.fixed_penalty import FixedPenalty
 from jaxopt_nsg.solvers.constrained.rounds import Rounds
+from jaxopt_nsg.solvers.constrained.state import Schedule
 from jaxopt_nsg.solvers.constrained.wrapper import IfConstrained
-from jaxopt_nsg.solvers.local import bfgs
+from jaxopt_nsg.solvers.local import bfgs, lbfgs
 
 WEIGHT = 10.0
 GROWTH = 10.0
@@ -25,15 +26,16 @@ def augmented_lagrangian(
     """The method of multipliers, which scales the problem by itself. One step is a whole inner solve.
 
     Args:
-        inner: any solver for bounds; `jn.bfgs()` unless given. If it uses no exact gradients, nothing is
-            differentiated.
+        inner: any solver for bounds; unless given, `jn.bfgs()`, or `jn.lbfgs()` above 100 variables. If
+            it uses no exact gradients, nothing is differentiated.
         oracle: the oracle of the default inner solver.
         weight: the first weight of the penalty, in the scaled problem.
         growth: the factor on the weight after a round that made too little progress.
-        inner_steps: a cap on the steps of each inner solve; 200 and 20 per variable unless given.
+        inner_steps: a cap on the steps of each inner solve. Left unset, it starts at 200 + 20n and
+            doubles when that proves too few.
     """
-    settings = _read_rounds(weight, growth, inner_steps)
-    return IfConstrained(Rounds(_read_inner(inner, oracle), *settings, shifts=True, scales=True))
+    inner, large = _read_inner(inner, oracle)
+    return IfConstrained(_read_rounds(inner, weight, growth, inner_steps, shifts=True), large)
 
 
 def penalty(
@@ -52,28 +54,28 @@ def penalty(
             answer violates each constraint that matters. Left unset, it is scaled to the problem and grows.
         growth: the factor on the weight after each round.
     """
-    inner = _read_inner(inner, oracle)
-    if weight is not None and growth is None:
-        if inner_steps is not None:
-            raise ValueError("inner_steps: a fixed weight makes one inner solve, so use max_steps.")
-        return IfConstrained(FixedPenalty(inner, checks.positive("weight", weight)))
-    settings = _read_rounds(
-        WEIGHT if weight is None else weight, GROWTH if growth is None else growth, inner_steps
-    )
-    return IfConstrained(Rounds(inner, *settings, shifts=False, scales=weight is None))
+    inner, large = _read_inner(inner, oracle)
+    if weight is None or growth is not None:
+        return IfConstrained(_read_rounds(inner, weight, growth, inner_steps, shifts=False), large)
+    if inner_steps is not None:
+        raise ValueError("inner_steps: a fixed weight makes one inner solve, so use max_steps.")
+    return IfConstrained(FixedPenalty(inner, checks.positive("weight", weight)), large)
 
 
-def _read_inner(inner: Any, oracle: Oracle | None) -> Solver:
+def _read_inner(inner: Any, oracle: Oracle | None) -> tuple[Solver, Solver | None]:
+    """The inner solver, and the one that takes its place on a large problem."""
     if inner is None:
-        return bfgs(oracle=oracle)
+        return bfgs(oracle=oracle), lbfgs(oracle=oracle)
     if oracle is not None:
         raise ValueError("Give inner or oracle, not both: put the oracle inside, as in jn.nsg(oracle=...).")
-    return checks.instance("inner", inner, Solver, "jn.nsg()")
+    return checks.instance("inner", inner, Solver, "jn.nsg()"), None
 
 
-def _read_rounds(weight: Any, growth: Any, inner_steps: Any) -> tuple[Any, Any, Any]:
-    return (
-        checks.positive("weight", weight),
-        checks.real("growth", growth, 1, strict=True),
-        None if inner_steps is None else checks.count("inner_steps", inner_steps, least=1),
+def _read_rounds(inner: Solver, weight: Any, growth: Any, steps: Any, *, shifts: bool) -> Rounds:
+    schedule = Schedule(
+        WEIGHT if weight is None else checks.positive("weight", weight),
+        GROWTH if growth is None else checks.real("growth", growth, 1, strict=True),
+        shifts=shifts,
+        scales=shifts or weight is None,
     )
+    return Rounds(inner, schedule, None if steps is None else checks.count("inner_steps", steps, least=1))

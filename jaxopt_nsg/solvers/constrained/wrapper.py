@@ -11,6 +11,8 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree
 from jaxopt_nsg.core.solver import Solver
 
+LARGE = 100
+
 
 @pytree
 class Wrapper(Solver):
@@ -27,6 +29,8 @@ class IfConstrained(Solver):
     """The wrapper, or its inner solver alone if there are no constraints or an outer wrapper has them."""
 
     wrapper: Wrapper
+    large_inner: Solver | None = None
+    """Takes the inner solver's place above `LARGE` variables."""
 
     @property
     def evaluates_iterates(self) -> bool:  # type: ignore[override]
@@ -37,8 +41,10 @@ class IfConstrained(Solver):
         return self.wrapper.composite or self.wrapper.inner.composite
 
     def _chosen(self, objective: Objective) -> Solver:
-        is_needed = objective.constraints is not None and objective.merit is None
-        return self.wrapper if is_needed else self.wrapper.inner
+        wrapper = self.wrapper
+        if self.large_inner is not None and objective.size > LARGE:
+            wrapper = replace(wrapper, inner=self.large_inner)
+        return wrapper if objective.constraints is not None and objective.merit is None else wrapper.inner
 
     def init(self, objective: Objective, x: Array) -> Any:
         return self._chosen(objective).init(objective, x)
@@ -54,6 +60,9 @@ class IfConstrained(Solver):
 
     def default_steps(self, objective: Objective) -> int:
         return self._chosen(objective).default_steps(objective)
+
+    def verdict(self, objective: Objective, state: Any, status: Array) -> Array:
+        return self._chosen(objective).verdict(objective, state, status)
 
     def observe(self, objective: Objective, state: Any) -> dict[str, Array]:
         return self._chosen(objective).observe(objective, state)

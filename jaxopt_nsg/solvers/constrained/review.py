@@ -1,0 +1,214 @@
+"""The decision between two rounds: stop, step onto the constraints, start elsewhere, or go on."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.pytree import select
+from jaxopt_nsg.core.status import Status, first_status
+from jaxopt_nsg.core.vectors import max_abs
+from jaxopt_nsg.solvers.constrained.conditions import Conditions
+from jaxopt_nsg.solvers.constrained.state import SOLVE, VISIT, Attempt, Round, RoundsState, Schedule
+from jaxopt_nsg.solvers.constrained.survey import generic_direction, stepped_inward, units_at
+from jaxopt_nsg.solvers.descent import CONFIRMATIONS, DIVERGED, FIRST_STEP
+
+FIRST_TOL = 1e-2
+PROGRESS = 0.25
+"""The weight grows unless a round shrinks the gap to this share."""
+NEAR = 1e-3
+"""Within this scaled gap of the constraints, Newton's steps onto them are trusted."""
+FLAT = 1e-4
+"""A scaled violation whose slope is below this is a local minimum."""
+PATIENCE = 6
+"""This many idle rounds end an attempt."""
+RESTARTS = 3
+RESTART_REACH = 0.3
+
+
+@dataclass(frozen=True)
+class Review:
+    """Multipliers and gaps are scaled, as in `Conditions`."""
+
+    schedule: Schedule
+    state: RoundsState
+    conditions: Conditions
+    noisy: Array
+    most_steps: Any
+    """How far the cap on an inner solve's steps may grow."""
+
+    def conclude(self, ledger: Ledger) -> tuple[RoundsState, Ledger]:
+        """The next state, except for the inner solver's."""
+        state, conditions, point = self.state, self.conditions, self.conditions.point
+        best, record = conditions.rejudged(state.best), conditions.rejudged(ledger.best)
+        # Far enough out, rounding hides any contradiction. So such a point proves nothing by itself.
+        counts = ~self.ran_away | best.feasible | record.feasible
+        is_best = counts & (self.converged | ~best.beats(point) | (self.noisy & point.feasible))
+        best = select(is_best, point, best)
+        ledger = replace(ledger, best=record).record(best)
+        known = select(self.noisy, best, ledger.best)
+
+        is_unbounded = self.ran_away & counts & (conditions.violation <= NEAR)
+        may_mend = ~point.feasible | self.is_undefined | self.ran_away
+        restarts = self.is_stuck & may_mend & (state.restarts < RESTARTS) & ~is_unbounded
+        gives_up = self.is_stuck & ~restarts
+        # The last restart after running away looks for a feasible point out there.
+        stays_far = self.ran_away & known.feasible & (state.restarts == RESTARTS - 1)
+        seeks = jnp.where(restarts & self.ran_away, stays_far | ~counts, state.round.seeks & ~known.feasible)
+        begins_afresh = restarts | (state.round.seeks & ~seeks)
+
+        x = jnp.where(self.corrects, conditions.objective.clip(point.x + self.correction), point.x)
+        x = jnp.where(restarts & ~stays_far, self._restart_point(known), x)
+        looks_again = (restarts & ~stays_far) | self.corrects | (self.holds & ~self.converged)
+        return replace(
+            state,
+            x=x,
+            best=best,
+            optimality=jnp.where(is_best, self.optimality, state.optimality),
+            best_multipliers=jnp.where(is_best, self.fitted * conditions.to_user, state.best_multipliers),
+            nit=state.nit + state.solved,
+            status=first_status(
+                (self.converged, Status.CONVERGED),
+                (is_unbounded, Status.UNBOUNDED),
+                (gives_up & known.feasible, Status.STALLED),
+                (gives_up, Status.INFEASIBLE),
+            ),
+            phase=jnp.where(looks_again, VISIT, SOLVE).astype(jnp.int32),
+            anchor=jnp.where(looks_again, state.anchor, x),
+            solved=jnp.asarray(False),
+            corrected_gap=jnp.where(self.corrects, self.gap, 0),
+            confirmations=jnp.where(self.holds, state.confirmations + 1, 0),
+            restarts=state.restarts + restarts,
+            round=replace(self._next_round(begins_afresh), seeks=seeks),
+            attempt=select(begins_afresh, Attempt.open(x), self.attempt),
+        ), ledger
+
+    @property
+    def tol(self) -> Array:
+        return self.conditions.objective.limits.tol
+
+    @cached_property
+    def multipliers(self) -> Array:
+        last, conditions = self.state.round, self.conditions
+        implied = last.implied_multipliers(conditions.rows, conditions.point.constraints, self.schedule)
+        return jnp.where(self.state.solved, implied, last.multipliers) / conditions.to_user
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.conditions.fitted(self.multipliers)
+
+    @cached_property
+    def stationarity(self) -> Array:
+        return self.conditions.stationarity(self.fitted)
+
+    @cached_property
+    def optimality(self) -> Array:
+        measure = jnp.maximum(self.stationarity, self.conditions.slackness(self.fitted))
+        return jnp.where(self.conditions.survey.is_finite, measure, jnp.inf)
+
+    @cached_property
+    def gap(self) -> Array:
+        return max_abs(self.conditions.gaps(self.multipliers))
+
+    @cached_property
+    def error(self) -> Array:
+        return jnp.maximum(max_abs(self.conditions.residual(self.fitted)), self.gap)
+
+    @cached_property
+    def attempt(self) -> Attempt:
+        return select(
+            self.state.solved, self.state.attempt.after_round(self.gap, self.error), self.state.attempt
+        )
+
+    @cached_property
+    def holds(self) -> Array:
+        """Whether the point is feasible and stationary, as far as one survey can tell."""
+        survey = self.conditions.survey
+        holds = self.conditions.point.feasible & (self.optimality <= self.tol) & ~self.ran_away
+        if survey.errors is None:
+            return holds
+        # Differences prove nothing under noise, or if they were too narrow to change the value.
+        return holds & ~self.noisy & (self._inner_ended(Status.CONVERGED) | jnp.any(survey.slopes[0] != 0))
+
+    @cached_property
+    def converged(self) -> Array:
+        return self.holds & (~self.noisy | (self.state.confirmations + 1 >= CONFIRMATIONS))
+
+    @cached_property
+    def correction(self) -> Array:
+        return self.conditions.correction(self.fitted) * self.conditions.survey.units
+
+    @cached_property
+    def corrects(self) -> Array:
+        """Newton's steps close the last gap, which a penalty would need a huge weight for."""
+        survey, is_precise = self.conditions.survey, self._inner_ended(Status.CONVERGED)
+        is_due = jnp.where(
+            self.state.solved,
+            (self.stationarity <= 100 * self.tol) | ~is_precise | self.state.round.seeks,
+            self.gap < self.state.corrected_gap / 4,
+        )
+        # An inner solver that cannot converge may never come nearer, and its answer should still be feasible.
+        reach = jnp.where(is_precise, NEAR, 100 * NEAR)
+        is_near = jnp.maximum(self.gap, max_abs(self.correction / survey.units)) <= reach
+        helps = ~self.conditions.point.feasible | (self.optimality > self.stationarity)
+        return is_due & is_near & helps & survey.is_finite & ~self.holds & ~self.ran_away
+
+    @cached_property
+    def ran_away(self) -> Array:
+        is_far = max_abs(self.state.x) > DIVERGED * self.state.start_size
+        is_far &= ~self.state.round.seeks | (self.conditions.violation <= NEAR)
+        return is_far | (self.state.solved & self._inner_ended(Status.UNBOUNDED))
+
+    @cached_property
+    def is_undefined(self) -> Array:
+        """The values are finite, but a slope is not, as for a norm at the origin."""
+        return ~self.conditions.survey.is_finite | (self.state.solved & self._inner_ended(Status.NON_FINITE))
+
+    @cached_property
+    def is_stuck(self) -> Array:
+        conditions, idle = self.conditions, self.attempt.idle
+        is_trapped = (conditions.violation > NEAR) & (conditions.violation_slope() < FLAT) & (idle > 1)
+        is_lost = (idle >= PATIENCE) | is_trapped | self.is_undefined | self.ran_away
+        return is_lost & ~self.corrects & ~self.holds
+
+    def _inner_ended(self, status: Status) -> Array:
+        return self.state.inner.status == status
+
+    def _restart_point(self, known: Point) -> Array:
+        """Beside the best point known, which may be a saddle of the violation, or back where it ran from."""
+        objective = self.conditions.objective
+        reach = jnp.where(known.feasible, NEAR, RESTART_REACH).astype(known.x.dtype)
+        step = reach * units_at(objective, known.x) * generic_direction(known.x, self.state.restarts + 2)
+        return jnp.where(self.ran_away, self.state.anchor, stepped_inward(objective, known.x, step))
+
+    def _next_round(self, begins_afresh: Array) -> Round:
+        state, last, schedule, conditions = self.state, self.state.round, self.schedule, self.conditions
+        lags = ~conditions.point.feasible
+        if schedule.shifts:
+            lags = self.gap > jnp.maximum(PROGRESS * state.attempt.gap, self.tol / 100)
+        tighter = jnp.where(state.solved, jnp.minimum(last.tol, self.error) / 10, last.tol)
+        needs_longer = state.solved & (state.inner.nit >= last.steps) & (self.attempt.idle > 0)
+        following = Round(
+            sizes=conditions.sizes,
+            multipliers=jnp.where(self.corrects, self.fitted, self.multipliers) * conditions.to_user,
+            weight=jnp.where(state.solved & lags, last.weight * schedule.growth, last.weight),
+            units=conditions.survey.units,
+            tol=jnp.maximum(tighter, self.tol * jnp.min(conditions.allowance) / 4),
+            first_step=jnp.where(
+                jnp.isfinite(self.attempt.gap), jnp.clip(self.error, 1e-6, FIRST_STEP), last.first_step
+            ),
+            seeks=last.seeks,
+            steps=last.steps + needs_longer * jnp.minimum(last.steps, self.most_steps - last.steps),
+        )
+        heavier = schedule.weight * schedule.growth ** (state.restarts + 1).astype(last.weight.dtype)
+        afresh = replace(
+            following,
+            multipliers=jnp.zeros_like(last.multipliers),
+            weight=jnp.where(self.ran_away, last.weight * schedule.growth**2, heavier),
+            tol=jnp.full_like(last.tol, FIRST_TOL),
+            first_step=jnp.where(self.ran_away, last.first_step / 10, FIRST_STEP),
+        )
+        return select(begins_afresh, afresh, following)
