@@ -11,7 +11,7 @@ from jaxopt_nsg.core.pytree import pytree
 from jaxopt_nsg.core.vectors import max_abs
 from jaxopt_nsg.linear.basis import Basis, Heading
 from jaxopt_nsg.linear.polytope import Polytope, longest_step
-from jaxopt_nsg.linear.region import Course, Region, closed_box, sparse_gaussians, stationarity
+from jaxopt_nsg.linear.region import Course, Region, closed_box, stationarity
 from jaxopt_nsg.linear.simplex import hold_equalities, least_violation, lowest_vertex
 
 LENIENCY = 1e3
@@ -109,7 +109,7 @@ class DenseRegion(Region):
         reach = self.reach(x) / polytope.units
         speeds = jnp.max(jnp.abs(basis.edges) / jnp.where(reach > 0, reach, jnp.inf)[:, None], axis=0)
         movable = ~basis.of_members(polytope.is_equality) & (speeds > 0)
-        draws = sparse_gaussians(key, len(lengths), movable, x.dtype)
+        draws = self.gaussians(key, len(lengths), movable)
         return draws * lengths[:, None] / jnp.where(movable, speeds, 1)[None, :]
 
     def _cast(self, chart: Chart, x: Array, room: Box, changes: Array) -> Array:

@@ -11,6 +11,9 @@ from jaxopt_nsg.core.matrices import SparseMatrix
 from jaxopt_nsg.linear.polytope import nearness
 from jaxopt_nsg.linear.projection import Projector
 
+POINTS_PER_RAY = 8
+"""A projection is dear, so several random points share one."""
+
 
 class Survey(NamedTuple):
     """A point's surroundings, in the lifted variables (x, A x). Its *face* moves what is on no side."""
@@ -32,6 +35,10 @@ def projector_for(blocks: tuple[SparseMatrix, ...]) -> Projector:
     from scipy import sparse
 
     return Projector(sparse.vstack([block.csr for block in blocks], format="csr"))
+
+
+def generator(seed: np.ndarray) -> np.random.Generator:
+    return np.random.default_rng(seed.astype(np.uint32))
 
 
 @dataclass(frozen=True)
@@ -85,7 +92,7 @@ class HostPolytope:
         """The feasible step nearest a lifted one, its multipliers, and what they add to a gradient."""
         step, multipliers, found = self.projector.project(step, Box(lower, upper))
         step, multipliers = (array if found else np.zeros_like(array) for array in (step, multipliers))
-        return step, multipliers * self.projector.weights, self.projector.system.T @ multipliers
+        return step, multipliers * self.projector.weights, self.projector.transposed @ multipliers
 
     def pull_in(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         return self._moved(x, self.project(self.projector.lift(step), *self._room(x)[0])[0])
@@ -106,6 +113,19 @@ class HostPolytope:
             step = self.pull_in(x, answer.x - x) - x
             multipliers = -size * answer.eqlin.marginals * self.projector.weights
         return step, multipliers, self._slopes(gradient, multipliers), *self._room(x)[0]
+
+    def scatter(self, x: np.ndarray, seed: np.ndarray, lengths: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        random, points = generator(seed), np.empty((len(lengths), x.size))
+        rays = -(-len(lengths) // POINTS_PER_RAY)
+        for ray in range(rays):
+            own = lengths[ray::rays]
+            end = self.pull_in(x, own.max() * reach * _gaussian(random, x.size))
+            points[ray::rays] = x + np.outer(own / own.max(), end - x)
+        return points
+
+    def wander(self, x: np.ndarray, seed: np.ndarray, lengths: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        random = generator(seed)
+        return self.pull_in(x, reach * sum(length * _gaussian(random, x.size) for length in lengths))
 
     def _room(self, x: np.ndarray, travelled: Any = 0) -> tuple[Box, np.ndarray]:
         """The room, and the drift: how far each row is beyond a side, or off one that it counts as on."""
@@ -132,7 +152,7 @@ class HostPolytope:
         return np.pad(vector, (0, len(self.sides.lower)))
 
     def _slopes(self, gradient: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-        return self._padded(gradient) + self.projector.system.T @ (multipliers / self.projector.weights)
+        return self._padded(gradient) + self.projector.transposed @ (multipliers / self.projector.weights)
 
     def _linear_programme(self, cost: np.ndarray, box: Box) -> Any:
         from scipy.optimize import linprog
@@ -146,3 +166,9 @@ class HostPolytope:
         )
         answer.x = answer.x[: cost.size] if answer.success else None
         return answer
+
+
+def _gaussian(random: np.random.Generator, size: int) -> np.ndarray:
+    """A move of a log-uniform number of variables."""
+    moved = random.permutation(size) < size ** random.random()
+    return moved * random.standard_normal(size)

@@ -39,6 +39,7 @@ class Projector:
         self.weights = 1 / np.where(lengths > 0, lengths, 1)
         self.rows = sparse.csr_array(sparse.diags_array(self.weights) @ matrix)
         self.system = sparse.hstack([self.rows, -sparse.eye_array(len(lengths))], format="csc")
+        self.transposed = self.system.T
         self.magnitudes = abs(self.rows)
         # One full column would fill B Bᵀ, so such columns border it instead.
         self._is_full = np.diff(self.system.indptr).astype(float) ** 2 > 10 * self.system.nnz + 1e5
@@ -145,16 +146,16 @@ class _Search:
 
     def _advance(self, mobility: np.ndarray, residual: np.ndarray, width: float) -> bool:
         change = self.projector.solver(mobility)(residual)
-        shift, offset = self.projector.system.T @ change, change @ self.target
-        slope = lambda length: shift @ self._clip(self.shifted - length * shift, width) - offset
-        length = _root(slope, change @ residual)
+        shift, offset = self.projector.transposed @ change, _dot(change, self.target)
+        slope = lambda length: _dot(shift, self._clip(self.shifted - length * shift, width)) - offset
+        length = _root(slope, _dot(change, residual))
         if not 0 < length < np.inf:
             return False
         self.shifted, self.multipliers = self.shifted - length * shift, self.multipliers + length * change
         return True
 
     def _clip(self, step: np.ndarray, width: float) -> np.ndarray:
-        clipped = np.clip(step, *self.room)
+        clipped = np.minimum(np.maximum(step, self.room.lower), self.room.upper)
         if width == 0:
             return clipped
         return clipped + _bump(step - self.room.lower, width) - _bump(step - self.room.upper, width)
@@ -181,6 +182,11 @@ def _root(slope: Callable[[float], float], at_zero: float) -> float:
     from scipy.optimize import brentq
 
     return brentq(slope, near, far, xtol=1e-300, rtol=1e-6, disp=False)
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    # BLAS would wake its threads, which costs far more than the product and competes with XLA's.
+    return float(np.einsum("i,i", a, b))
 
 
 def _largest(values: np.ndarray) -> float:

@@ -67,6 +67,19 @@ class Region(ABC):
         rounding = nearness(x.dtype) * jnp.abs(step) + jnp.finfo(x.dtype).eps * jnp.abs(x) * (step != 0)
         return jnp.where(end <= lower + rounding, lower, jnp.where(end >= upper - rounding, upper, end))
 
+    def uniform(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws from the open interval (0, 1)."""
+        dtype = self.objective.dtype
+        return jax.random.uniform(key, shape, dtype, jnp.finfo(dtype).eps)
+
+    def gaussians(self, key: Array, count: int, movable: Array) -> Array:
+        """Rows of Gaussian draws. Each moves at least one variable, and their number is log-uniform."""
+        draws = self.uniform(key, (count, 2 * movable.size + 1))
+        share = jnp.maximum(jnp.sum(movable, dtype=draws.dtype), 1) ** -draws[:, :1]
+        lots = jnp.where(movable[None, :], draws[:, 1 : movable.size + 1], 2)
+        chosen = movable[None, :] & (lots <= jnp.maximum(share, jnp.min(lots, axis=1, keepdims=True)))
+        return jnp.where(chosen, 2**0.5 * jax.lax.erf_inv(2 * draws[:, movable.size + 1 :] - 1), 0)
+
     @abstractmethod
     def enter(self, x: Array) -> tuple[Array, Array, Any]:
         """A feasible point near `x`, whether there is one, and the first chart."""
@@ -104,12 +117,3 @@ def closed_box(box: Box, x: Array) -> Box:
 def stationarity(slopes: Array, room: Box) -> Array:
     """The largest entry of the Lagrangian's gradient, once projected onto the room."""
     return max_abs(jnp.clip(-slopes, jnp.minimum(room.lower, 0), jnp.maximum(room.upper, 0)))
-
-
-def sparse_gaussians(key: Array, count: int, movable: Array, dtype: Any) -> Array:
-    """Rows of Gaussian draws. Each moves at least one variable, and their number is log-uniform."""
-    draws = jax.random.uniform(key, (count, 2 * movable.size + 1), dtype, jnp.finfo(dtype).eps)
-    share = jnp.maximum(jnp.sum(movable, dtype=dtype), 1) ** -draws[:, :1]
-    lots = jnp.where(movable[None, :], draws[:, 1 : movable.size + 1], 2)
-    chosen = movable[None, :] & (lots <= jnp.maximum(share, jnp.min(lots, axis=1, keepdims=True)))
-    return jnp.where(chosen, 2**0.5 * jax.lax.erf_inv(2 * draws[:, movable.size + 1 :] - 1), 0)

@@ -12,11 +12,8 @@ from jax import Array
 from jaxopt_nsg.core.box import Box
 from jaxopt_nsg.core.host import call_host
 from jaxopt_nsg.core.matrices import SparseMatrix
-from jaxopt_nsg.linear.host import HostPolytope, Survey, projector_for
-from jaxopt_nsg.linear.region import Course, Region, closed_box, sparse_gaussians, stationarity
-
-POINTS_PER_RAY = 8
-"""A projection is dear, so several random points share one."""
+from jaxopt_nsg.linear.host import HostPolytope, Survey, generator, projector_for
+from jaxopt_nsg.linear.region import Course, Region, closed_box, stationarity
 
 
 @dataclass(frozen=True)
@@ -48,22 +45,26 @@ class SparseRegion(Region):
         optimality = stationarity(slopes, Box(*room))
         return Course(step, jnp.ones((), x.dtype), jnp.zeros_like(x), optimality, multipliers, None)
 
+    # The host also makes the random draws, since JAX's generator is slow to compile.
     def scatter(self, chart: None, x: Array, key: Array, lengths: Array) -> Array:
-        rays = -(-len(lengths) // POINTS_PER_RAY)
-        ray_of = np.arange(len(lengths)) // POINTS_PER_RAY
-        longest = jnp.max(lengths)
-        ends = jax.lax.map(lambda step: self.pull_in(chart, x, longest * step), self._draw(x, key, rays))
-        return self.objective.clip(x[None, :] + (lengths / longest)[:, None] * (ends[ray_of] - x[None, :]))
+        points = jax.ShapeDtypeStruct((len(lengths), x.size), x.dtype)
+        inputs = (x, jax.random.key_data(key), lengths, self.reach(x))
+        return self._on_host(HostPolytope.scatter, inputs, (points,))[0]
 
     def wander(self, chart: None, x: Array, key: Array, lengths: Array) -> Array:
-        return self.pull_in(chart, x, lengths @ self._draw(x, key, len(lengths)))
+        return self._on_host(
+            HostPolytope.wander, (x, jax.random.key_data(key), lengths, self.reach(x)), (x,)
+        )[0]
+
+    def uniform(self, key: Array, shape: tuple[int, ...]) -> Array:
+        draw = lambda _, seed: generator(seed).random(shape)
+        return self._on_host(
+            draw, (jax.random.key_data(key),), (jax.ShapeDtypeStruct(shape, self.objective.dtype),)
+        )[0]
 
     @property
     def lifted_zeros(self) -> Array:
         return jnp.zeros(self.objective.size + self.sides.lower.size, self.objective.dtype)
-
-    def _draw(self, x: Array, key: Array, count: int) -> Array:
-        return sparse_gaussians(key, count, self.box.lower < self.box.upper, x.dtype) * self.reach(x)[None, :]
 
     def _on_host(
         self, method: Callable[..., Any], inputs: Sequence[Array], like: Sequence[Any]

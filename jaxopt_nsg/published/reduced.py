@@ -17,7 +17,7 @@ from jaxopt_nsg.line_searches.search import LineSearch
 from jaxopt_nsg.linear.polytope import longest_step
 from jaxopt_nsg.oracles.oracle import Oracle
 from jaxopt_nsg.solvers.linearly_constrained.feasible import FeasibleDescent
-from jaxopt_nsg.solvers.linearly_constrained.perturbed import DESCEND, PERTURB, Perturbed, PerturbedState
+from jaxopt_nsg.solvers.linearly_constrained.perturbed import PERTURB, Perturbed, PerturbedState
 from jaxopt_nsg.solvers.linearly_constrained.recipes import read_search
 from jaxopt_nsg.solvers.local import read_oracle
 
@@ -33,19 +33,14 @@ class GaussianPerturbed(Perturbed):
     def default_steps(self, objective: Objective) -> int:
         return _ITERATIONS
 
-    def cost(self, objective: Objective, state: PerturbedState, ledger: Ledger) -> Array:
-        return jnp.where(
-            state.phase == DESCEND, self.local.cost(objective, state.run, ledger), self.candidates
-        )
-
-    def is_due(self, age: Array) -> Any:
+    def is_due(self, objective: Objective, age: Array) -> Any:
         return True
 
     def explore(
-        self, objective: Objective, state: PerturbedState, ledger: Ledger
+        self, objective: Objective, state: PerturbedState, key: Array, ledger: Ledger
     ) -> tuple[Point, Array, Ledger]:
-        polytope, basis, x = state.run.chart.polytope, state.run.chart.basis, state.run.best.x
-        key, ledger = ledger.draw()
+        chart, x = state.run.course.chart, state.run.best.x
+        polytope, basis = chart.polytope, chart.basis
         draws = self.spread(state) * jax.random.normal(key, (self.candidates, x.size), x.dtype)
         room, movable = polytope.room(x), ~basis.of_members(polytope.is_equality)
 
@@ -61,11 +56,12 @@ class GaussianPerturbed(Perturbed):
         point, ledger = jax.lax.scan(consider, (objective.blank(x), ledger), draws)[0]
         return point, jnp.zeros_like(point.value), ledger
 
-    def restart(
-        self, objective: Objective, state: PerturbedState, ledger: Ledger
-    ) -> tuple[PerturbedState, Ledger]:
+    def after_exploring(self, objective: Objective, state: PerturbedState, ledger: Ledger) -> PerturbedState:
         """An iteration in which the descent cannot move still draws its perturbations."""
-        return replace(state, nit=state.nit + 1, phase=jnp.int32(PERTURB)), ledger
+        return replace(state, nit=state.nit + 1, phase=jnp.int32(PERTURB))
+
+    def _sweep(self, objective: Objective) -> None:
+        return None
 
 
 def rgb(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) -> FeasibleDescent:

@@ -15,6 +15,7 @@ from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.line_searches.search import LineSearch
 from jaxopt_nsg.linear.choice import LARGEST_BASIS, check_linear, region_of
 from jaxopt_nsg.linear.dense import DenseRegion
+from jaxopt_nsg.linear.region import Course
 from jaxopt_nsg.linear.sparse import SparseRegion
 from jaxopt_nsg.oracles.oracle import Oracle
 from jaxopt_nsg.solvers.descent import Descent, DescentState
@@ -35,8 +36,8 @@ class FeasibleState(SolverState):
         return cls(*shared, descent, is_inside)
 
     @property
-    def chart(self) -> Any:
-        return self.descent.direction_state.course.chart
+    def course(self) -> Course:
+        return self.descent.direction_state.course
 
 
 @pytree
@@ -101,7 +102,7 @@ class FeasibleDescent(Solver):
         return FeasibleState.around(descent, state.is_inside, status), ledger
 
     def multipliers(self, objective: Objective, state: FeasibleState) -> Array | None:
-        return None if objective.constraints is None else state.descent.direction_state.course.multipliers
+        return None if objective.constraints is None else state.course.multipliers
 
     def _descent(self, objective: Objective) -> Descent:
         return Descent(

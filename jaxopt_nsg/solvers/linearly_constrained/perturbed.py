@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree, select, static
+from jaxopt_nsg.core.pytree import pytree, select, static, when
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.linear.region import Region
@@ -17,32 +18,52 @@ from jaxopt_nsg.oracles.verified import oracle_or_default
 from jaxopt_nsg.solvers.linearly_constrained.feasible import FeasibleDescent, FeasibleState
 from jaxopt_nsg.solvers.linearly_constrained.sweep import Sweep, lowest_of
 
-DESCEND, PERTURB, RESTART = range(3)
-DECADES = (-3.0, 0.5)
-"""A candidate's length is ξ times a power of ten from this range."""
+DESCEND, PERTURB, WANDER, SWEEP = range(4)
+DECADES = (0.5, -3.0)
+"""The candidates' lengths are ξ times powers of ten, evenly spaced over this range."""
 RESTART_MOVES = 3
 IDLE_STEPS = 3
 IDLE_SHARE = 1e-3
 """A step is idle if it closes less than this share of the gap to the record."""
 MANY_VARIABLES = 50
 PATIENCE, PATIENCE_WITH_MANY = 40, 4
+LARGEST_BATCH = 2**26
+
+
+@pytree
+class Outcome:
+    """What is kept of a run."""
+
+    best: Point
+    optimality: Array
+    status: Array
+    multipliers: Array
+    chart: Any
+
+    @classmethod
+    def of(cls, run: FeasibleState) -> "Outcome":
+        return cls(run.best, run.optimality, run.status, run.course.multipliers, run.course.chart)
 
 
 @pytree
 class PerturbedState(SolverState):
     run: FeasibleState
-    champion: FeasibleState
-    """The best of the earlier runs, as it ended."""
+    champion: Outcome
+    """The best of the earlier runs."""
     origin: Array
-    """Where the last restart began."""
+    """Where this run began."""
     phase: Array
     age: Array
-    """Iterations since the last restart."""
+    """Iterations since the last restart. A jump to a candidate is not one."""
     gain: Array
     """Of the last iteration."""
     idle: Array
     fruitless: Array
     """Restarts since the record last fell."""
+
+    @property
+    def is_over(self) -> Array:
+        return (self.run.status != RUNNING) | (self.idle >= IDLE_STEPS)
 
 
 @pytree
@@ -55,120 +76,92 @@ class Perturbed(Solver):
 
     def check(self, objective: Objective) -> None:
         self.local.check(objective)
-        if self.candidates * objective.size > 2**26:
-            raise ValueError(f"candidates times the number of variables must be at most {2**26:,}.")
+        if self.candidates * objective.size > LARGEST_BATCH:
+            raise ValueError(f"candidates times the number of variables must be at most {LARGEST_BATCH:,}.")
 
     def default_steps(self, objective: Objective) -> int:
         return 50_000
 
     def init(self, objective: Objective, x: Array) -> PerturbedState:
-        run, count = self.local.init(objective, x), jnp.int32(0)
-        shared = opening(objective, run.x) | {"status": run.status}
+        run, zero = self.local.init(objective, x), jnp.int32(0)
         return PerturbedState(
-            **shared,
+            **(opening(objective, run.x) | {"status": run.status}),
             run=run,
-            champion=run,
+            champion=Outcome.of(run),
             origin=run.x,
-            phase=count + DESCEND,
-            age=count,
+            phase=zero + DESCEND,
+            age=zero,
             gain=jnp.zeros((), x.dtype),
-            idle=count,
-            fruitless=count,
+            idle=zero,
+            fruitless=zero,
         )
 
     def cost(self, objective: Objective, state: PerturbedState, ledger: Ledger) -> Array:
         sweep = self._sweep(objective)
-        restart = 0 if sweep is None else sweep.cost(state.x)
-        other = jnp.where(state.phase == PERTURB, self.candidates, restart)
+        other = jnp.where(state.phase == PERTURB, self.candidates, 0)
+        if sweep is not None:
+            other = jnp.where(state.phase == SWEEP, sweep.cost(state.x), other)
         return jnp.where(state.phase == DESCEND, self.local.cost(objective, state.run, ledger), other)
 
     def step(
         self, objective: Objective, state: PerturbedState, ledger: Ledger
     ) -> tuple[PerturbedState, Ledger]:
-        passes = [
-            lambda act=act: act(objective, state, ledger)
-            for act in (self._descend, self._perturb, self.restart)
-        ]
-        state, ledger = jax.lax.switch(state.phase, passes)
-        leads = self._leads(objective, state, ledger)
-        best, optimality = select(leads, *((run.best, run.optimality) for run in (state.run, state.champion)))
-        return replace(state, x=state.run.x, best=best, optimality=optimality), ledger
+        state, ledger = jax.lax.cond(
+            state.phase == DESCEND,
+            lambda: self._descend(objective, state, ledger),
+            lambda: self._leap(objective, state, ledger),
+        )
+        leader = self._leader(objective, state, ledger)
+        return replace(state, x=state.run.x, best=leader.best, optimality=leader.optimality), ledger
 
     def multipliers(self, objective: Objective, state: PerturbedState) -> Array | None:
-        from_run = jnp.all(state.best.x == state.run.best.x)
-        return select(
-            from_run, *(self.local.multipliers(objective, run) for run in (state.run, state.champion))
+        if objective.constraints is None:
+            return None
+        from_champion = jnp.all(state.best.x == state.champion.best.x) & jnp.isfinite(
+            state.champion.best.value
         )
+        return jnp.where(from_champion, state.champion.multipliers, state.run.course.multipliers)
 
     def spread(self, state: PerturbedState) -> Array:
         """The paper's ξ."""
         return jnp.sqrt(self.variance / jnp.log(state.nit.astype(state.x.dtype) + 2))
 
-    def region(self, objective: Objective) -> Region:
-        return self.local.navigator(objective).region
+    def is_due(self, objective: Objective, age: Array) -> Any:
+        """Whether to perturb a descent under way. At ages 1, 2, 4, ... a long one is not slowed by it.
 
-    def is_due(self, age: Array) -> Any:
-        """Whether to perturb a descent under way. At ages 1, 2, 4, ... a long one is not slowed by it."""
-        return age & (age - 1) == 0
+        Among many variables a random candidate does not outdo a descent step, so it waits for the end.
+        """
+        return objective.size <= MANY_VARIABLES and age & (age - 1) == 0
 
     def explore(
-        self, objective: Objective, state: PerturbedState, ledger: Ledger
+        self, objective: Objective, state: PerturbedState, key: Array, ledger: Ledger
     ) -> tuple[Point, Array, Ledger]:
         """The best of the candidates, and what it must gain to interrupt a descent."""
-        region, (key, ledger) = self.region(objective), ledger.draw()
-        # Evenly spaced scales serve as well as random ones, since each is multiplied by a Gaussian.
-        decades = (
-            DECADES[1]
-            + (DECADES[0] - DECADES[1]) * jnp.arange(self.candidates, dtype=state.x.dtype) / self.candidates
+        region, scales = (
+            self._region(objective),
+            np.logspace(*DECADES, self.candidates, dtype=objective.dtype),
         )
-        xs = region.scatter(state.run.chart, state.run.best.x, key, self.spread(state) * 10**decades)
+        xs = region.scatter(state.run.course.chart, state.run.best.x, key, self.spread(state) * scales)
         point, ledger = lowest_of(region, xs, ledger)
         return point, state.gain, ledger
 
-    def restart(
-        self, objective: Objective, state: PerturbedState, ledger: Ledger
-    ) -> tuple[PerturbedState, Ledger]:
-        """Close the run, and start another near the record, or finish."""
+    def after_exploring(self, objective: Objective, state: PerturbedState, ledger: Ledger) -> PerturbedState:
+        """The run is over and no candidate is lower: finish, or choose how to restart."""
         state = self._retire(objective, state, ledger)
-        champion, region, sweep = state.champion, self.region(objective), self._sweep(objective)
-        patience = PATIENCE if sweep is None else PATIENCE_WITH_MANY
-        # A candidate that was passed over may still be the lowest point seen.
-        is_beaten = ~ledger.noisy & (ledger.best.value < champion.best.value - _margin(objective, champion))
-        is_beaten &= jnp.any(ledger.best.x != state.origin)
-        finishes = (state.fruitless >= (patience if self.patience is None else self.patience)) & ~is_beaten
-
-        def wander() -> tuple[Array, Ledger]:
-            key, spent = ledger.draw()
-            return region.wander(
-                champion.chart, champion.best.x, key, jnp.full(RESTART_MOVES, self.spread(state))
-            ), spent
-
-        if sweep is None:
-            x, spent = wander()
-        else:
-            sweeps = (state.fruitless % 2 == 0) & ~finishes
-            x, spent = jax.lax.cond(
-                sweeps, lambda: sweep.run(champion.chart, champion.best.x, ledger), wander
-            )
-        run = self.local.restart(objective, jnp.where(is_beaten, ledger.best.x, x), champion.chart)
-        verdict = first_status((champion.status == RUNNING, Status.STALLED), otherwise=champion.status)
-        zero = jnp.int32(0)
-        return replace(
-            state,
-            run=select(finishes, champion, run),
-            origin=run.x,
-            nit=state.nit + ~finishes,
-            status=first_status((finishes, verdict)),
-            phase=zero + DESCEND,
-            age=zero,
-            idle=zero,
-            fruitless=state.fruitless + 1,
-        ), spent
+        patience = PATIENCE if self._sweep(objective) is None else PATIENCE_WITH_MANY
+        finishes = state.fruitless >= (patience if self.patience is None else self.patience)
+        finishes &= ~self._has_missed(objective, state, ledger)
+        verdict = first_status(
+            (state.champion.status == RUNNING, Status.STALLED), otherwise=state.champion.status
+        )
+        sweeps = self._sweep(objective) is not None and state.fruitless % 2 == 0
+        phase = jnp.where(finishes, DESCEND, jnp.where(sweeps, SWEEP, WANDER)).astype(jnp.int32)
+        return replace(state, status=first_status((finishes, verdict)), phase=phase)
 
     def _descend(
         self, objective: Objective, state: PerturbedState, ledger: Ledger
     ) -> tuple[PerturbedState, Ledger]:
-        before = replace(state.run, status=jnp.int32(RUNNING))
+        before = state.run
         run, ledger = self.local.step(objective, before, ledger)
         stepped = run.nit > before.nit
         gain = jnp.where(stepped, before.best.value - run.best.value, state.gain)
@@ -178,52 +171,87 @@ class Perturbed(Solver):
             state, run=run, nit=state.nit + stepped, age=state.age + stepped, gain=gain, idle=idle
         )
 
-        is_first = jnp.isinf(state.champion.best.value)
         is_final = (run.status == Status.UNBOUNDED) | (run.status == Status.INFEASIBLE)
-        is_final |= is_first & (run.status == Status.NON_FINITE)
-        perturbs = _is_over(state) | (stepped & self.is_due(state.age))
-        return replace(
-            state,
-            status=first_status((is_final, run.status)),
-            phase=jnp.where(perturbs, PERTURB, state.phase),
-        ), ledger
+        is_final |= jnp.isinf(state.champion.best.value) & (run.status == Status.NON_FINITE)
+        perturbs = state.is_over | (stepped & self.is_due(objective, state.age))
+        phase = jnp.where(perturbs, PERTURB, state.phase)
+        return replace(state, status=first_status((is_final, run.status)), phase=phase), ledger
 
-    def _perturb(
+    def _leap(
         self, objective: Objective, state: PerturbedState, ledger: Ledger
     ) -> tuple[PerturbedState, Ledger]:
-        point, needed, ledger = self.explore(objective, state, ledger)
-        run, is_over = state.run, _is_over(state)
-        jumps = point.value < run.best.value - jnp.where(is_over, 0, needed) - _margin(objective, run)
-        jumped = replace(
-            self._retire(objective, state, ledger),
-            run=self.local.restart(objective, point.x, run.chart),
-            nit=state.nit + is_over,
-            idle=jnp.int32(0),
-        )
-        phase = jnp.where(is_over & ~jumps, RESTART, DESCEND).astype(jnp.int32)
-        return replace(select(jumps, jumped, state), phase=phase), ledger
+        """A pass that may move the descent elsewhere."""
+        region, sweep, champion = self._region(objective), self._sweep(objective), state.champion
+        key, ledger = ledger.draw()
+        yes = jnp.asarray(True)
 
-    def _leads(self, objective: Objective, state: PerturbedState, ledger: Ledger) -> Array:
-        """Whether the run is ahead of the champion. Between near equals, a proven one wins."""
+        def perturb() -> tuple[Array, Array, Ledger]:
+            point, needed, spent = self.explore(objective, state, key, ledger)
+            needed = jnp.where(state.is_over, 0, needed) + _margin(objective, state.run)
+            return point.x, point.value < state.run.best.value - needed, spent
+
+        def wander() -> tuple[Array, Array, Ledger]:
+            lengths = jnp.full(RESTART_MOVES, self.spread(state))
+            return region.wander(champion.chart, champion.best.x, key, lengths), yes, ledger
+
+        def sweep_across() -> tuple[Array, Array, Ledger]:
+            assert sweep is not None
+            x, spent = sweep.run(champion.chart, champion.best.x, key, ledger)
+            return x, yes, spent
+
+        moves = [perturb, wander] if sweep is None else [perturb, wander, sweep_across]
+        x, leaps, ledger = jax.lax.switch(state.phase - PERTURB, moves)
+        restarts, is_stuck = state.phase != PERTURB, state.is_over & ~leaps
+        x = jnp.where(restarts & self._has_missed(objective, state, ledger), ledger.best.x, x)
+        state = replace(state, phase=jnp.int32(DESCEND), nit=state.nit + (leaps & state.is_over))
+        state = when(is_stuck, lambda state: self.after_exploring(objective, state, ledger), state)
+
+        def start_over(state: PerturbedState) -> PerturbedState:
+            state = self._retire(objective, state, ledger)
+            # A finished solve also starts over, at its answer, in case it is resumed with a tighter tol.
+            origin = jnp.where(leaps, x, state.champion.best.x)
+            chart = select(leaps & ~restarts, state.run.course.chart, state.champion.chart)
+            return replace(
+                state,
+                run=self.local.restart(objective, origin, chart),
+                origin=origin,
+                age=jnp.where(restarts, 0, state.age),
+                idle=jnp.int32(0),
+                fruitless=state.fruitless + restarts,
+            )
+
+        return when(leaps | (state.status != RUNNING), start_over, state), ledger
+
+    def _leader(self, objective: Objective, state: PerturbedState, ledger: Ledger) -> Outcome:
+        """The better of the run and the champion. Between near equals, a proven one wins."""
         run, champion = state.run, state.champion
-        is_proven, was_proven = (one.status == Status.CONVERGED for one in (run, champion))
+        is_proven, was_proven = (
+            (one.status == Status.CONVERGED) & (one.optimality <= objective.limits.tol)
+            for one in (run, champion)
+        )
         edge = _margin(objective, run) * (was_proven.astype(run.x.dtype) - is_proven)
-        is_ahead = (run.best.value + edge <= champion.best.value) | ledger.noisy
-        return (is_ahead & jnp.isfinite(run.best.value)) | jnp.isinf(champion.best.value)
+        is_ahead = ((run.best.value + edge <= champion.best.value) | ledger.noisy) & jnp.isfinite(
+            run.best.value
+        )
+        return select(is_ahead | jnp.isinf(champion.best.value), Outcome.of(run), champion)
 
     def _retire(self, objective: Objective, state: PerturbedState, ledger: Ledger) -> PerturbedState:
         has_paid = state.run.best.value < state.champion.best.value - _margin(objective, state.run)
-        champion = select(self._leads(objective, state, ledger), state.run, state.champion)
+        champion = self._leader(objective, state, ledger)
         return replace(state, champion=champion, fruitless=jnp.where(has_paid, 0, state.fruitless))
+
+    def _has_missed(self, objective: Objective, state: PerturbedState, ledger: Ledger) -> Array:
+        """Whether a point that no descent has started from is the lowest seen."""
+        is_lower = ledger.best.value < state.champion.best.value - _margin(objective, state.run)
+        return is_lower & ~ledger.noisy & jnp.any(ledger.best.x != state.origin)
+
+    def _region(self, objective: Objective) -> Region:
+        return self.local.navigator(objective).region
 
     def _sweep(self, objective: Objective) -> Sweep | None:
         if objective.size <= MANY_VARIABLES:
             return None
-        return Sweep(self.region(objective), oracle_or_default(self.local.oracle, objective))
-
-
-def _is_over(state: PerturbedState) -> Array:
-    return (state.run.status != RUNNING) | (state.idle >= IDLE_STEPS)
+        return Sweep(self._region(objective), oracle_or_default(self.local.oracle, objective))
 
 
 def _margin(objective: Objective, run: FeasibleState) -> Array:
