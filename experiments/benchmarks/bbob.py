@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 import jaxopt_nsg as jn
-from jaxopt_nsg.study.files import write_atomically
+from jaxopt_nsg.core.files import write_atomically
 
 FORMAT = 1
 SIDE = 5.0

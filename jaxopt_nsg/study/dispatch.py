@@ -12,9 +12,9 @@ from typing import Any
 
 import jax
 
+from jaxopt_nsg.core.threads import Threads, cores
 from jaxopt_nsg.study.cell import SLICE_SECONDS, Cell
 from jaxopt_nsg.study.table import Run
-from jaxopt_nsg.study.threads import Threads, cores
 
 _OVERHEAD_SECONDS = 1e-3
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxopt_nsg.study.files import PathLike, write_atomically
+from jaxopt_nsg.core.files import PathLike, write_atomically
 
 Frame: TypeAlias = pd.DataFrame | pd.Series
 

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
+from jaxopt_nsg.core.files import PathLike, write_atomically
 from jaxopt_nsg.study.export import Frame, to_html
-from jaxopt_nsg.study.files import PathLike, write_atomically
 from jaxopt_nsg.study.plots import plot_convergence, plot_data_profile, plot_performance_profile
 from jaxopt_nsg.study.statistics import friedman, summary, wilcoxon
 from jaxopt_nsg.study.table import RAISED, require, scores

@@ -10,10 +10,11 @@ import jax
 import pandas as pd
 
 from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.files import PathLike
 from jaxopt_nsg.core.problem import Problem
+from jaxopt_nsg.core.threads import Threads, cores, deferred_interrupt
 from jaxopt_nsg.study.cell import Arena, Cell, is_peer
 from jaxopt_nsg.study.dispatch import dispatch, read_executor, submitter
-from jaxopt_nsg.study.files import PathLike
 from jaxopt_nsg.study.fingerprint import fingerprint, without_addresses
 from jaxopt_nsg.study.inputs import (
     Problems,
@@ -25,7 +26,6 @@ from jaxopt_nsg.study.inputs import (
 )
 from jaxopt_nsg.study.store import Folder, assemble, by_key, versions
 from jaxopt_nsg.study.table import RAISED, Accuracy, Run, target
-from jaxopt_nsg.study.threads import Threads, cores, deferred_interrupt
 
 Budget = int | float | Callable[[Problem], int] | None
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxopt_nsg.study.files import UNFINISHED, PathLike, write_atomically
+from jaxopt_nsg.core.files import UNFINISHED, PathLike, write_atomically
 from jaxopt_nsg.study.table import ARRAY_COLUMNS, RAISED, Accuracy, Run, tabulate
 
 FORMAT = 1
