@@ -34,7 +34,7 @@ def pso_nsg(
     flights, left_over = divmod(checks.size("generations", generations), checks.size("interval", interval))
     if left_over:
         raise ValueError(f"generations must be a multiple of interval, got {generations} and {interval}.")
-    swarm = pso(particles=particles)
+    swarm = pso(particles=particles, straight=0)
     assert isinstance(swarm, Swarm)
     return Hybrid(
         Polisher(nsg(oracle=oracle), steps=checks.size("polish_steps", polish_steps), safeguarded=False),

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +12,7 @@ from jaxopt_nsg.core.pytree import pytree
 from jaxopt_nsg.core.solver import SolverState
 from jaxopt_nsg.core.vectors import max_abs
 from jaxopt_nsg.solvers.global_search import region
-from jaxopt_nsg.solvers.global_search.sampling import uniform
+from jaxopt_nsg.solvers.global_search.sampling import as_normal, uniform
 
 SHORTEST = 1e-3
 """Scales are log-uniform from this share of the box up to all of it."""
@@ -58,10 +57,14 @@ class Hops:
         drawn = jnp.exp(math.log(SHORTEST) * choices[3])
         scale = jnp.where(reuses & (self.good_scale > 0), self.good_scale, drawn)
         along_axis = jnp.where(jnp.arange(size) == self.turn, 2 * upwards.astype(span.dtype) - 1, 0)
-        gaussian = math.sqrt(2) * jax.lax.erf_inv(2 * fractions - 1)
+        gaussian = as_normal(fractions)
         x = region.reflect(objective, self.origin + scale * span * jnp.where(single, along_axis, gaussian))
         length = max_abs(region.in_spans(x - self.origin, span))
         return x, replace(self, turn=(self.turn + single) % size, scale=scale, length=length), ledger
+
+    def towards(self, length: Array) -> "Hops":
+        """For a polish that starts where something else has led, and should not stray beyond `length`."""
+        return replace(self, scale=self.good_scale, length=length)
 
     @property
     def first_step(self) -> Array:

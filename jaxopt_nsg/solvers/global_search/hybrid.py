@@ -22,9 +22,14 @@ from jaxopt_nsg.solvers.global_search import region, sampling
 from jaxopt_nsg.solvers.global_search.hops import Hops
 from jaxopt_nsg.solvers.global_search.polisher import Polisher
 from jaxopt_nsg.solvers.global_search.record import Finding, ranks_by_feasibility
+from jaxopt_nsg.solvers.global_search.scout import Scout, batch_size
 from jaxopt_nsg.solvers.global_search.swarm import Swarm
 
-FLYING, POLISHING, ASSESSING, CHOOSING = range(4)
+FLYING, SCOUTING, POLISHING, ASSESSING, CHOOSING = range(5)
+
+SCOUTING_SHARE = 0.7
+SCOUTED_SIZES = range(2, 101)
+LARGEST_SCOUTED = 1000
 
 NOISY_STEPS = 20
 """Under noise a polish may never stop by itself, so it gets this many steps."""
@@ -38,6 +43,9 @@ LUCK = 3.0
 class HybridState(SolverState):
     phase: Array
     swarm: Any
+    scout: Any
+    scouted: Array
+    """What the scout has cost."""
     polish: Any
     hops: Hops
     record: Finding
@@ -68,6 +76,8 @@ class Hybrid(Solver):
     flights: int = static(default=1)
     """How many times one swarm flies and has its best polished."""
     steps: int | None = static(default=None)
+    scouting: float | None = static(default=0.0)
+    """The share of the cost that goes to the scout; None to choose by the problem."""
 
     composite: ClassVar[bool] = True
 
@@ -82,6 +92,8 @@ class Hybrid(Solver):
     def check(self, objective: Objective) -> None:
         if self.swarm is not None:
             self.swarm.check(objective)
+        if self.scouting and objective.size > LARGEST_SCOUTED:
+            raise ValueError(f"scouting keeps a dense matrix, for at most {LARGEST_SCOUTED:,} variables.")
         if self.hopping:
             super().check(objective)
         if self.needs_finite_box:
@@ -92,7 +104,7 @@ class Hybrid(Solver):
         if self.steps is not None:
             return self.steps
         if not objective.is_differentiable:
-            return min(200 + 20 * objective.size, 1000)
+            return min(100 + 10 * objective.size, 500)
         return min(2000 + 100 * objective.size, 10_000)
 
     def init(self, objective: Objective, x: Array) -> HybridState:
@@ -138,6 +150,8 @@ class _Work:
             **fields,
             phase=jnp.int32(POLISHING if swarm is None else FLYING),
             swarm=None if swarm is None else swarm.init(objective, x),
+            scout=Scout.open(objective, x) if self._scouting else None,
+            scouted=count,
             polish=polish,
             hops=hops,
             record=Finding.unpolished(objective.blank(x), self.local.multipliers(objective, polish)),
@@ -158,18 +172,32 @@ class _Work:
         if self.method.swarm is not None:
             flight = self.method.swarm.cost(self.objective, state.swarm, ledger)
             cost = jnp.where(state.phase == FLYING, flight, cost)
-        return cost
+        return (
+            jnp.where(state.phase == SCOUTING, batch_size(self.objective), cost) if self._scouting else cost
+        )
 
     def step(self, state: HybridState, ledger: Ledger) -> tuple[HybridState, Ledger]:
         phase, carry = state.phase, (state, ledger)
         if self.method.swarm is not None:
             carry = when(phase == FLYING, lambda carry: self._fly(*carry), carry)
+        if self._scouting:
+            carry = when(phase == SCOUTING, lambda carry: self._scout(*carry), carry)
         carry = when(phase == POLISHING, lambda carry: self._polish(*carry), carry)
         if self._assesses:
             carry = when(phase == ASSESSING, lambda carry: self._assess(*carry), carry)
-        flown = phase == FLYING
-        state, ledger = when(carry[0].phase == CHOOSING, lambda carry: self._choose(*carry, flown), carry)
+        state, ledger = when(carry[0].phase == CHOOSING, lambda carry: self._choose(*carry, phase), carry)
         return self._nominate(state, ledger), ledger
+
+    @property
+    def _scouting(self) -> float:
+        """Unless told, only black boxes are scouted: with exact gradients, hops are much the cheaper."""
+        if self.method.scouting is not None:
+            return self.method.scouting
+        pays = not self.objective.is_differentiable and self.objective.size in SCOUTED_SIZES
+        return SCOUTING_SHARE if pays else 0.0
+
+    def _scout_is_due(self, state: HybridState, ledger: Ledger) -> Array:
+        return state.scouted < self._scouting * ledger.cost.astype(self.objective.dtype)
 
     @property
     def _assesses(self) -> bool:
@@ -207,6 +235,12 @@ class _Work:
             phase=jnp.where(lands & ~lost, CHOOSING, state.phase),
             swarm=swarm,
         ), ledger
+
+    def _scout(self, state: HybridState, ledger: Ledger) -> tuple[HybridState, Ledger]:
+        scout, ledger = state.scout.step(self.objective, ledger, state.record.point.value)
+        state = replace(state, scout=scout, scouted=state.scouted + batch_size(self.objective))
+        goes_on = self._scout_is_due(state, ledger) & ~scout.ended
+        return replace(state, phase=jnp.where(goes_on, state.phase, CHOOSING)), ledger
 
     def _polish(self, state: HybridState, ledger: Ledger) -> tuple[HybridState, Ledger]:
         objective = self._polish_objective(state, ledger)
@@ -270,35 +304,43 @@ class _Work:
             sigma=jnp.where(is_new | renews, sigma, state.sigma),
         )
 
-    def _choose(self, state: HybridState, ledger: Ledger, flown: Array) -> tuple[HybridState, Ledger]:
-        """Begin what follows a flight or a polish."""
+    def _choose(self, state: HybridState, ledger: Ledger, ended: Array) -> tuple[HybridState, Ledger]:
+        """Begin what follows the phase that has `ended`."""
         objective, method, record = self.objective, self.method, state.record
+        flown, polished = ended == FLYING, ended >= POLISHING
         unfinished = jnp.isfinite(record.point.value) & ~record.stalled & ~record.is_stationary(objective)
-        finishes = ~flown & unfinished & (state.nit >= state.next_finish) & method.polisher.finishes
-        x, hops, hopped = record.point.x, state.hops, jnp.asarray(False)
+        finishes = polished & unfinished & (state.nit >= state.next_finish) & method.polisher.finishes
+        x, hops, phase, undecided = record.point.x, state.hops, jnp.int32(POLISHING), ~flown & ~finishes
+        if self._scouting:
+            scout, scouts = state.scout, undecided & polished & self._scout_is_due(state, ledger)
+            leads = scout.ended | (~ledger.noisy & (scout.best.value < record.point.value))
+            follows = (ended == SCOUTING) & leads
+            x = jnp.where(follows, scout.nominee(objective, ledger.noisy), x)
+            hops = select(follows, hops.towards(scout.reach), hops)
+            phase, undecided = jnp.where(scouts, SCOUTING, phase), undecided & ~scouts & ~follows
         if method.hopping:
             patience = 100 + 20 * objective.size if method.patience is None else method.patience
-            hopped = ~flown & ~finishes & jnp.isfinite(hops.value) & (hops.failures < patience)
+            hopped = undecided & jnp.isfinite(hops.value) & (hops.failures < patience)
             landing, moved, ledger = hops.propose(objective, ledger)
             x, hops = jnp.where(hopped, landing, x), select(hopped, moved, hops)
+            undecided &= ~hopped
 
-        moves_on = ~flown & ~finishes & ~hopped
-        restarts, swarm, phase = moves_on, state.swarm, jnp.int32(POLISHING)
+        restarts, swarm = undecided, state.swarm
         if method.swarm is not None:
             restarts &= swarm.nit >= method.flights * method.generations
-            x, phase = jnp.where(flown, swarm.best.x, x), jnp.where(moves_on, FLYING, phase)
-        (shift,), ledger = sampling.random_words(ledger, x.shape)
+            x, phase = jnp.where(flown, swarm.best.x, x), jnp.where(undecided, FLYING, phase)
+        shift, ledger = sampling.random_words(ledger, x.shape)
         sequence = jnp.where(state.rounds == 0, shift, state.sequence + sampling.even_stride(x.size))
         x = jnp.where(
             restarts, region.place(objective, sampling.as_fraction(sequence, x.dtype), state.home), x
         )
         if method.swarm is not None:
             swarm = when(restarts, lambda _: method.swarm.init(objective, x), swarm)  # type: ignore[union-attr]
-        hops = select(moves_on, hops.restart(), hops)
+        hops = select(undecided, hops.restart(), hops)
         return replace(
             state,
             # The record's polish belongs to the iteration that found it, so max_steps never cuts it off.
-            nit=state.nit + (~flown & ~finishes),
+            nit=state.nit + (polished & ~finishes),
             phase=phase,
             swarm=swarm,
             polish=self.local.init(self._local_objective(hops, finishes), x),
@@ -312,17 +354,17 @@ class _Work:
         """The record, unless the flight or the polish under way is already clearly lower."""
         objective, best, polish = self.objective, state.record, state.polish
         counts = self.method.polisher.is_in_callers_units(objective, state.finishing)
-        rivals = []
-        if self.method.swarm is not None:
-            rivals.append(Finding.unpolished(state.swarm.best, None))
+        best = replace(best, multipliers=None)
+        # Under noise the best of many single values is only luck, and stands in just until there is a record.
+        lucky = ledger.noisy & (state.polishes > 0)
+        for explorer in (state.swarm, state.scout):
+            if explorer is not None:
+                rival = Finding.unpolished(explorer.best, None)
+                best = select(~lucky & rival.replaces(objective, best, 0), rival, best)
         if self.method.polisher.evaluates:
             rival = Finding.unpolished(polish.best, None)
-            rivals.append(replace(rival, optimality=jnp.where(counts, polish.optimality, jnp.inf)))
-        best = replace(best, multipliers=None)
-        for rival in rivals:
-            # The swarm's best has had its polish once there is a record, and under noise is only luck.
-            trusted = ~ledger.noisy | (state.polishes == 0) | (rival is rivals[-1])
-            best = select(trusted & rival.replaces(objective, best, LUCK * state.sigma), rival, best)
+            rival = replace(rival, optimality=jnp.where(counts, polish.optimality, jnp.inf))
+            best = select(rival.replaces(objective, best, LUCK * state.sigma), rival, best)
         point = best.point
         if not self.method.evaluates_iterates:
             point = replace(point, x=jnp.where(state.polishes == 0, polish.best.x, point.x))

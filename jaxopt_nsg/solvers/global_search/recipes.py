@@ -33,12 +33,13 @@ def pso(
     cognitive: Coefficient | None = None,
     social: Coefficient | None = None,
     velocity_limit: Coefficient | None = None,
+    straight: float = 0.5,
     positions: Any = None,
 ) -> Solver:
     """Particle swarm optimisation in a finite box. It uses values only, so it never reports `CONVERGED`.
 
     By default `v ← χ (v + φ₁ r₁ (own best - x) + φ₂ r₂ (neighbours' best - x))`, with r uniform in each
-    variable. A coefficient may also be a function of the generation, such as an Optax schedule.
+    variable, or for `straight` particles the same in all. A coefficient may also be a function of the generation, such as an Optax schedule.
 
     Args:
         particles: 40, or as many as `x0` and `positions` need.
@@ -48,6 +49,8 @@ def pso(
         cognitive: φ₁; 2.05, or with `inertia` 0.7298 times that.
         social: φ₂, likewise.
         velocity_limit: the largest move in a generation, as a share of each side of the box.
+        straight: the share of particles that draw one r₁ and one r₂ for all variables. They follow oblique
+            valleys, and the others search along the axes. The textbook swarm has 0.
         positions: first positions beside `x0`: flat rows, or a pytree like `x0` with a leading axis.
             The other particles start at random.
     """
@@ -66,6 +69,7 @@ def pso(
         cognitive=_coefficient("cognitive", cognitive, attraction),
         social=_coefficient("social", social, attraction),
         velocity_limit=_coefficient("velocity_limit", velocity_limit, None, positive=True),
+        straight=checks.real("straight", straight, 0, 1),
         first_positions=rows,
         particles=int(particles),
         ring=checks.one_of("topology", topology, ("global", "ring")) == "ring",
@@ -79,6 +83,7 @@ def pso_nsg(
     line_search: LineSearch | None = None,
     swarm: Solver | None = None,
     generations: int = 20,
+    scouting: float | None = None,
     patience: int | None = None,
     polish_steps: int | None = None,
 ) -> Solver:
@@ -92,6 +97,8 @@ def pso_nsg(
         line_search: for the default `inner`.
         swarm: `jn.pso(particles=20)` unless given.
         generations: how long the swarm flies at each restart.
+        scouting: the share of the cost, at most 0.95, for an evolution strategy that proposes further starts.
+            Unless given it is 0.7 for a black box of 2 to 100 variables, and otherwise 0.
         patience: restart after this many failed hops in a row; 100 + 20n unless given. With 0 it never hops.
         polish_steps: the most steps of one polish. With 0, points are only evaluated.
     """
@@ -100,6 +107,7 @@ def pso_nsg(
         _read_polisher(inner, oracle, line_search, polish_steps),
         swarm=checks.instance("swarm", swarm, Swarm, "jn.pso(particles=20)"),
         generations=checks.count("generations", generations, least=1),
+        scouting=None if scouting is None else _read_scouting(scouting),
         patience=None if patience is None else checks.count("patience", patience),
         hopping=True,
     )
@@ -150,6 +158,14 @@ def _read_polisher(inner: Any, oracle: Any, line_search: Any, steps: Any) -> Pol
         checks.instance("line_search", line_search, LineSearch, "jn.line_searches.nonmonotone()")
     steps = None if steps is None else checks.size("polish_steps", steps, least=0)
     return Polisher(inner, read_oracle(oracle), line_search, steps)
+
+
+def _read_scouting(share: Any) -> float:
+    if checks.is_traced(share):
+        raise TypeError(
+            "scouting decides what is compiled, so it must be a Python number and cannot be traced."
+        )
+    return checks.real("scouting", share, 0, 0.95)
 
 
 def _coefficient(name: str, value: Any, default: float | None, *, positive: bool = False) -> Any:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,3 +45,11 @@ class Finding:
 def ranks_by_feasibility(objective: Objective) -> bool:
     """Whether there are constraints that no outer solver has folded into the value."""
     return objective.constraints is not None and objective.merit is None
+
+
+def row_of(points: Point, index: Array) -> Point:
+    return jax.tree.map(lambda leaf: leaf[index], points)
+
+
+def lowest_of(points: Point) -> Point:
+    return row_of(points, jnp.argmin(points.value))

@@ -19,27 +19,34 @@ GOLDEN = np.uint32(0x9E3779B9)
 """2³² over the golden ratio. It is odd, so a counter that adds it visits every word."""
 
 
-def random_words(ledger: Ledger, *shapes: tuple[int, ...]) -> tuple[list[Array], Ledger]:
-    """One array of random 32-bit words for each shape, from the solver's stream."""
-    counter, salt = ledger.key[0], _mix(ledger.key[1] + GOLDEN)
-    arrays = []
-    for shape in shapes:
-        counter += GOLDEN
-        offset, mask = _mix(counter ^ salt), _mix(_mix(counter) + salt)
-        index = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-        arrays.append(_mix(_mix(index + offset) ^ mask))
-    return arrays, replace(ledger, key=jnp.stack([counter, ledger.key[1]]))
+def random_words(ledger: Ledger, shape: tuple[int, ...]) -> tuple[Array, Ledger]:
+    """Random 32-bit words from the solver's stream."""
+    return _hashed(ledger, jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
 
 
 def uniform(ledger: Ledger, dtype: Any, *shapes: tuple[int, ...]) -> tuple[list[Array], Ledger]:
     """One array of uniform draws from (0, 1) for each shape."""
-    arrays, ledger = random_words(ledger, *shapes)
-    return [as_fraction(words, dtype) for words in arrays], ledger
+    arrays = []
+    for shape in shapes:
+        words, ledger = random_words(ledger, shape)
+        arrays.append(as_fraction(words, dtype))
+    return arrays, ledger
+
+
+def uniform_pairs(ledger: Ledger, dtype: Any, index: Array) -> tuple[Array, Array, Ledger]:
+    """Two draws of 16 bits from [0, 1) for each entry of `index`. Equal entries get equal draws."""
+    words, ledger = _hashed(ledger, index)
+    high, low = (half.astype(jnp.int32).astype(dtype) * 2.0**-16 for half in (words >> 16, words & 0xFFFF))
+    return high, low, ledger
 
 
 def as_fraction(words: Array, dtype: Any) -> Array:
     """The top 23 bits as a number strictly between 0 and 1, the same in either precision."""
     return ((words >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def as_normal(fractions: Array) -> Array:
+    return math.sqrt(2) * jax.lax.erf_inv(2 * fractions - 1)
 
 
 def even_stride(size: int) -> np.ndarray:
@@ -52,6 +59,13 @@ def even_stride(size: int) -> np.ndarray:
     for factor in range(2, math.isqrt(len(is_prime)) + 1):
         is_prime[factor**2 :: factor] = False
     return (np.sqrt(np.flatnonzero(is_prime)[:size]) % 1 * 2**32).astype(np.uint32) | np.uint32(1)
+
+
+def _hashed(ledger: Ledger, index: Array) -> tuple[Array, Ledger]:
+    """The first word of the ledger's key counts the draws, and the second tells the seeds apart."""
+    counter, seed = ledger.key[0] + GOLDEN, ledger.key[1]
+    offset = _mix(_mix(counter) ^ _mix(seed + GOLDEN))
+    return _mix(index * GOLDEN + offset), replace(ledger, key=jnp.stack([counter, seed]))
 
 
 def _mix(word: Array) -> Array:

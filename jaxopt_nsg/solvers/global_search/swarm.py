@@ -1,5 +1,6 @@
 """Particle swarm optimisation. The first pass evaluates the start, and each later one a generation."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,12 @@ from jax import Array
 
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree, select, static
+from jaxopt_nsg.core.pytree import T, pytree, select, static
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.solvers.global_search import region
-from jaxopt_nsg.solvers.global_search.sampling import uniform
+from jaxopt_nsg.solvers.global_search.record import lowest_of, row_of
+from jaxopt_nsg.solvers.global_search.sampling import uniform, uniform_pairs
 
 LARGEST_SWARM = 2**28
 """The most numbers that the particles' positions may hold."""
@@ -24,6 +26,7 @@ class SwarmState(SolverState):
     scattered: Array
     positions: Array
     velocities: Array
+    """The next moves."""
     memories: Array
     """The best position of each particle."""
     values: Array
@@ -44,6 +47,8 @@ class Swarm(Solver):
     cognitive: Any
     social: Any
     velocity_limit: Any
+    straight: Any
+    """The share of the particles that use one r₁ and one r₂ for all variables."""
     first_positions: Any
     particles: int = static()
     ring: bool = static()
@@ -82,111 +87,133 @@ class Swarm(Solver):
         return jnp.where(state.scattered, self.particles, 1).astype(jnp.int32)
 
     def step(self, objective: Objective, state: SwarmState, ledger: Ledger) -> tuple[SwarmState, Ledger]:
-        return jax.lax.cond(
-            state.scattered,
-            lambda: self._generation(objective, state, ledger),
-            lambda: self._scatter(objective, state, ledger),
-        )
+        scattered = state.scattered
+        carry = _in_place_if(~scattered, lambda carry: self._scatter(objective, *carry), (state, ledger))
+        return _in_place_if(scattered, lambda carry: self._generation(objective, *carry), carry)
 
     def observe(self, objective: Objective, state: SwarmState) -> dict[str, Array]:
-        offsets = state.positions - jnp.mean(state.positions, axis=0, keepdims=True)
-        offsets = region.in_spans(offsets, objective.span(state.x)[None])
-        diversity = jnp.mean(jnp.sqrt(jnp.mean(offsets**2, axis=1)))
-        return {"x": state.x, "swarm": state.positions, "diversity": diversity}
+        swarm = state.positions
+        offsets = region.in_spans(
+            swarm - jnp.mean(swarm, axis=0, keepdims=True), objective.span(state.x)[None]
+        )
+        return {"x": state.x, "swarm": swarm, "diversity": jnp.mean(jnp.sqrt(jnp.mean(offsets**2, axis=1)))}
 
     @property
     def _given(self) -> int:
         return 0 if self.first_positions is None else len(self.first_positions)
 
+    @property
+    def _unvisited(self) -> Array:
+        """The particles that the first pass does not evaluate: all but 0, unless it too was given a place."""
+        return jnp.arange(self.particles) >= (self._given < self.particles)
+
     def _scatter(self, objective: Objective, state: SwarmState, ledger: Ledger) -> tuple[SwarmState, Ledger]:
         """Evaluate the start, which is particle 0. Every particle heads half way to a random point."""
         start, ledger = objective.evaluate(state.x, ledger)
         fractions, ledger = uniform(ledger, objective.dtype, state.positions.shape, state.positions.shape)
-        positions, goals = (_anywhere(objective, rows) for rows in fractions)
-        is_start = jnp.arange(self.particles) == 0
-        positions = jnp.where(is_start[:, None], state.x[None], positions)
+        positions, goals = (region.inside(objective, region.anywhere(objective, rows)) for rows in fractions)
         if self._given:
-            given = jax.vmap(objective.clip)(self.first_positions.astype(objective.dtype))
-            given = jnp.where(jnp.isnan(given), positions[-self._given :], given)
+            given = region.inside(objective, self.first_positions.astype(objective.dtype))
             positions = jnp.concatenate([positions[: -self._given], given])
+        positions = jnp.where(self._unvisited[:, None], positions, state.x[None])
         return replace(
             state,
             best=start,
             scattered=jnp.asarray(True),
             positions=positions,
-            velocities=(goals - positions) / 2,
-            values=jnp.where(is_start, start.value, jnp.inf),
+            velocities=self._limited(objective, state, (goals - positions) / 2),
+            values=jnp.where(jnp.arange(self.particles) == 0, start.value, jnp.inf),
         ), ledger
 
     def _generation(
         self, objective: Objective, state: SwarmState, ledger: Ledger
     ) -> tuple[SwarmState, Ledger]:
-        index, leader = jnp.arange(self.particles), jnp.argmin(state.values)
-        positions, velocities, ledger = self._fly(objective, state, leader, ledger)
-        # In the first generation particles are evaluated where they were put; the start already has been.
-        rests = (state.nit == 0) & (index >= (self._given < self.particles))
-        retested = None
+        """Move the particles, evaluate them, let them remember, and steer them."""
+        moves = ~self._unvisited | (state.nit > 0)
+        positions = region.inside(
+            objective, state.positions + moves.astype(objective.dtype)[:, None] * state.velocities
+        )
+        tried, retested = positions, None
         if state.retests is not None:
-            retested = ledger.noisy & (index == leader) & (state.nit > 0) & jnp.isfinite(state.values)
-            rests |= retested
-        positions = jnp.where(rests[:, None], state.positions, positions)
-        velocities = jnp.where(rests[:, None], state.velocities, velocities)
-        tried = positions if retested is None else jnp.where(retested[:, None], state.memories, positions)
-        points, ledger = objective.evaluate_many(tried, ledger)
+            leader = jnp.argmin(state.values)
+            retested = ledger.noisy & (jnp.arange(self.particles) == leader) & jnp.isfinite(state.values)
+            retested &= state.nit > 0
+            tried = jnp.where(retested[:, None], state.memories, tried)
+        if objective.constraints is None and objective.merit is None:
+            # The lowest value is then the only candidate for the record, which saves two searches.
+            points, ledger = objective.probe(tried, ledger)
+            lowest = lowest_of(points)
+            ledger = ledger.record(lowest)
+        else:
+            points, ledger = objective.evaluate_many(tried, ledger)
+            lowest = lowest_of(points)
 
         improved = points.value <= state.values
-        moved = replace(
+        learnt = replace(
             state,
-            nit=state.nit + 1,
             positions=positions,
-            velocities=velocities,
             memories=jnp.where(improved[:, None], tried, state.memories),
-            values=jnp.minimum(points.value, state.values),
+            values=jnp.where(improved, points.value, state.values),
         )
-        lowest = _row(points, jnp.argmin(points.value))
         best = select(lowest.value < state.best.value, lowest, state.best)
+        guide, lost = best.x, jnp.isinf(best.value)
         if retested is not None:
-            moved, average = _average_retest(state, moved, retested, improved, _row(points, leader))
+            learnt, average = _average_retest(state, learnt, retested, improved, row_of(points, leader))
             renews = (average.value < state.best.value) | jnp.all(average.x == state.best.x)
             best = select(jnp.any(retested), select(renews, average, state.best), best)
-        fruitless = jnp.all(jnp.isinf(moved.values)) & (moved.nit >= region.FRUITLESS / self.particles)
+            guide, lost = learnt.memories[jnp.argmin(learnt.values)], jnp.all(jnp.isinf(learnt.values))
+        guides = _ring_guides(learnt) if self.ring else guide[None]
+        velocities, ledger = self._steer(objective, learnt, guides, lost, ledger)
+        fruitless = lost & (state.nit + 1 >= region.FRUITLESS / self.particles)
         return replace(
-            moved, x=best.x, best=best, status=first_status((fruitless, Status.NON_FINITE))
+            learnt,
+            x=best.x,
+            best=best,
+            nit=state.nit + 1,
+            status=first_status((fruitless, Status.NON_FINITE)),
+            velocities=velocities,
         ), ledger
 
-    def _fly(
-        self, objective: Objective, state: SwarmState, leader: Array, ledger: Ledger
-    ) -> tuple[Array, Array, Ledger]:
-        """The next positions and velocities. A particle that meets a wall stops at it in that variable."""
-        x = state.positions
-        (own, shared), ledger = uniform(ledger, x.dtype, x.shape, x.shape)
-        generation = jnp.maximum(state.nit - 1, 0)
-        now = lambda setting: jnp.asarray(setting(generation) if callable(setting) else setting, x.dtype)
-        guides = _ring_guides(state) if self.ring else state.memories[leader][None]
-        velocities = now(self.constriction) * (
-            now(self.inertia) * state.velocities
-            + now(self.cognitive) * own * (state.memories - x)
-            + now(self.social) * shared * (guides - x)
+    def _steer(
+        self, objective: Objective, state: SwarmState, guides: Array, lost: Array, ledger: Ledger
+    ) -> tuple[Array, Ledger]:
+        """The next velocities. A particle that has met a wall has lost its speed in that variable."""
+        assert objective.box is not None
+        x, now = state.positions, lambda setting: _now(setting, state)
+        particle, variable = (jax.lax.broadcasted_iota(jnp.uint32, x.shape, axis) for axis in (0, 1))
+        first_straight = jnp.where(lost, self.particles, self.particles * (1 - self.straight))
+        index = particle * objective.size + jnp.where(
+            particle < first_straight.astype(jnp.uint32), variable, 0
         )
-        if self.velocity_limit is not None:
-            limit = now(self.velocity_limit) * objective.span(state.x)[None]
-            velocities = jnp.clip(velocities, -limit, limit)
-        free = x + jnp.where(jnp.isnan(velocities), 0, velocities)
-        positions = jax.vmap(objective.clip)(free)
+        own, shared, ledger = uniform_pairs(ledger, x.dtype, index)
+        at_wall = (x == objective.box.lower[None]) | (x == objective.box.upper[None])
+        constriction = now(self.constriction)
+        velocities = (
+            constriction * now(self.inertia) * jnp.where(at_wall, 0, state.velocities)
+            + constriction * now(self.cognitive) * own * (state.memories - x)
+            + constriction * now(self.social) * shared * (guides - x)
+        )
         # With no finite value to follow, the swarm samples the box.
-        lost = jnp.isinf(state.values[leader])
-        velocities = jnp.where(positions == x + velocities, velocities, 0)
-        return jnp.where(lost, _anywhere(objective, own), positions), velocities, ledger
+        return self._limited(
+            objective, state, jnp.where(lost, region.anywhere(objective, own) - x, velocities)
+        ), ledger
+
+    def _limited(self, objective: Objective, state: SwarmState, velocities: Array) -> Array:
+        if self.velocity_limit is None:
+            return velocities
+        limit = _now(self.velocity_limit, state) * objective.span(state.x)[None]
+        return jnp.clip(velocities, -limit, limit)
 
 
-def _anywhere(objective: Objective, fractions: Array) -> Array:
-    assert objective.box is not None
-    lower, upper = (side[None] for side in objective.box)
-    return jnp.minimum(lower + fractions * (upper - lower), upper)
+def _in_place_if(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`when`, as a loop of one pass or none: around a conditional, XLA would copy the whole swarm."""
+    return jax.lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.asarray(False), update(c[1])), (condition, value)
+    )[1]
 
 
-def _row(points: Point, index: Array) -> Point:
-    return jax.tree.map(lambda leaf: leaf[index], points)
+def _now(setting: Any, state: SwarmState) -> Array:
+    return jnp.asarray(setting(state.nit) if callable(setting) else setting, state.x.dtype)
 
 
 def _ring_guides(state: SwarmState) -> Array:
