@@ -37,12 +37,13 @@ def conclude(run: Run, state: State, closing: Any) -> Result:
     max_evals = jnp.where(closing, objective.limits.max_evals, state.ledger.cost)
     limits = replace(objective.limits, max_evals=max_evals)
     result = replace(run, objective=replace(objective, limits=limits)).close(state)
+    running = is_running(run, state)
     if not run.solver.evaluates_iterates:
         latest = objective.model.layout.unflatten(best.x), jnp.where(jnp.isinf(best.fun), jnp.nan, best.fun)
-        x, fun = select(closing | result.success, (result.x, result.fun), latest)
+        x, fun = select(closing | (result.success & ~running), (result.x, result.fun), latest)
         result = replace(result, x=x, fun=fun)
-    status = first_status((is_running(run, state), Status.STOPPED), otherwise=result.status)
-    return replace(result, status=status)
+    status = first_status((running, Status.STOPPED), otherwise=result.status)
+    return replace(result, status=status, success=result.success & ~running)
 
 
 def next_multiple(count: Any, every: Any) -> Any:

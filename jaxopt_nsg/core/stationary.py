@@ -55,7 +55,8 @@ class Curvature:
         def along(v: Array) -> Array:
             return jnp.where(free, v, 0) - inverse @ (rows @ jnp.where(free, v, 0))
 
-        typical = jax.lax.stop_gradient(max_abs(along(hessian_times(along(jnp.ones_like(free, tol.dtype))))))
+        irregular = jnp.where(free, jnp.cos(jnp.arange(free.size, dtype=tol.dtype)), 0)
+        typical = jax.lax.stop_gradient(max_abs(jnp.where(free, hessian_times(irregular), 0)))
         typical = jnp.where(typical > 0, typical, 1)
         # Across the feasible directions any positive curvature will do, and makes the matrix invertible.
         reduced = lambda v: along(hessian_times(along(v))) + typical * (v - along(v))

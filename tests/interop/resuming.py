@@ -1,0 +1,44 @@
+"""The two halves of a broken run of every solver, each for a process of its own: `resuming HALF FOLDER`."""
+
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxopt_nsg as jn
+
+
+def valley(x):
+    return jnp.sum(10 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def solve(entry, **options):
+    x0 = np.array([-2.0, 2.0, 2.5, 0.0])
+    return jn.minimize(
+        valley, x0, entry.solver, bounds=(-3, 3), constraints=entry.constraints, key=3, **options
+    )
+
+
+def main(half, folder):
+    jax.config.update("jax_enable_x64", True)
+    # The second half finds the programs that the first has compiled.
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    from tests.contract import ROSTER
+
+    for name, entry in ROSTER.items():
+        if half == "first":
+            unbroken = solve(entry, max_evals=3000, max_steps=100)
+            jn.save(folder / f"{name}.unbroken", unbroken)
+            # A cost that ends within a step shows that even half a line search is kept.
+            cost = int(unbroken.nfev + unbroken.njev) * 2 // 5
+            jn.save(folder / f"{name}.stopped", solve(entry, max_evals=cost, max_steps=100))
+        else:
+            state = jn.load(folder / f"{name}.stopped").state
+            jn.save(folder / f"{name}.continued", solve(entry, max_evals=3000, max_steps=100, state=state))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], Path(sys.argv[2]))

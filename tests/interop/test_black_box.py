@@ -1,0 +1,161 @@
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_nsg as jn
+
+
+class Logged:
+    def __init__(self, fun):
+        self.fun, self.points = fun, []
+
+    def __call__(self, x, *args):
+        self.points.append(x)
+        return self.fun(x, *args)
+
+
+def bowl(x):
+    return float(np.sum((np.asarray(x) - 1) ** 2))
+
+
+@pytest.mark.parametrize("solver", [None, jn.nsgsp(), jn.pso()], ids=["differences", "spsa", "pso"])
+def test_solves_and_every_call_is_counted_and_inside_the_box(solver):
+    fun = Logged(bowl)
+    result = jn.minimize(jn.black_box(fun), np.zeros(3), solver, bounds=(-2, 3), max_evals=6000)
+    np.testing.assert_allclose(result.x, 1, atol=1e-3)
+    assert (len(fun.points), result.njev) == (result.nfev, 0)
+    assert all(type(x) is np.ndarray and x.min() >= -2 and x.max() <= 3 for x in fun.points)
+
+
+def test_no_call_is_wasted_on_a_finished_seed():
+    fun = Logged(lambda x, power: float(np.sum((x - 1) ** power)))
+    solve = lambda x0, power: jn.minimize(jn.black_box(fun), x0, args=(power,))
+    starts = np.array([[1.0, 1.0], [5.0, -3.0], [np.nan, 0.0]])
+    results = jax.block_until_ready(jax.jit(jax.vmap(solve))(starts, np.array([2, 4, 2])))
+    assert len(fun.points) == results.nfev.sum()
+    assert 0 == results.nfev[2] < results.nfev[0] < results.nfev[1]
+
+
+def test_pytrees_args_aux_and_keys_reach_a_noisy_function():
+    keys = []
+
+    def fun(x, key, centre, label, repeats):
+        assert label == "text" and x["b"].shape == (2,)
+        keys.append(tuple(key))
+        noise = np.random.default_rng(key).normal(size=repeats).mean()
+        value = (x["a"] - centre[0]) ** 2 + np.sum((x["b"] - centre[1:]) ** 2) + 1e-3 * noise
+        return value, {"b": x["b"], "repeats": repeats}
+
+    box = jn.black_box(fun, returns=(0.0, {"b": np.zeros(2), "repeats": 0}))
+    x0, args = {"a": 0.0, "b": np.zeros(2)}, (np.array([1.0, 2.0, 3.0]), "text", 3)
+    result = jn.minimize(box, x0, jn.nsgsp(), args=args, has_aux=True, has_key=True, max_evals=600)
+    np.testing.assert_allclose([result.x["a"], *result.x["b"]], [1, 2, 3], atol=0.05)
+    np.testing.assert_array_equal(result.aux["b"], result.x["b"])
+    assert result.aux["repeats"] == 3
+    assert len(set(keys)) == len(keys) == result.nfev
+
+
+def test_as_a_constraint_sized_by_its_sides():
+    rows = Logged(lambda x: np.array([x[0] + x[1], x[0] - x[1]]))
+    constraint = jn.NonlinearConstraint(jn.black_box(rows), upper=[1.0, 5.0])
+    result = jn.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(2), constraints=constraint)
+    np.testing.assert_allclose(result.x, 0.5, atol=1e-5)
+    assert len(rows.points) == result.nfev
+
+
+def test_a_vectorized_function_gets_whole_batches():
+    fun = Logged(lambda xs, centre: np.sum((xs - centre) ** 2, axis=1))
+    gradient = jn.value_and_grad(jn.black_box(fun, vectorized=True))(np.zeros(4), np.arange(4.0))[1]
+    np.testing.assert_allclose(gradient, -2 * np.arange(4), atol=1e-8)
+    assert sorted(xs.shape for xs in fun.points) == [(1, 4), (8, 4)]
+
+
+def test_an_executor_works_on_points_at_the_same_time():
+    both_arrived = threading.Barrier(2, timeout=30)
+
+    def fun(x):
+        both_arrived.wait()
+        return bowl(x)
+
+    with ThreadPoolExecutor(2) as pool:
+        values = jax.vmap(jn.black_box(fun, executor=pool))(np.array([[0.0], [3.0]]))
+    np.testing.assert_array_equal(values, [1, 4])
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_nested_vmap_over_different_arguments(vectorized):
+    box = jn.black_box(lambda x, scale: np.sum(x, axis=-1) * scale, vectorized=vectorized)
+    xs, scales = np.arange(6.0).reshape(3, 2), np.array([1.0, 10.0])
+    table = jax.jit(jax.vmap(jax.vmap(box, (0, None)), (None, 0)))(xs, scales)
+    np.testing.assert_array_equal(table, np.outer(scales, xs.sum(axis=1)))
+
+
+def test_a_function_may_change_its_argument_and_reuse_its_output():
+    output = np.zeros(2)
+
+    def fun(x):
+        x += 1
+        output[:] = x
+        return output
+
+    xs = jnp.arange(6.0).reshape(3, 2)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(jn.black_box(fun, returns=np.zeros(2))))(xs), xs + 1)
+
+
+def test_a_branch_that_is_not_taken_makes_no_call():
+    inner = Logged(bowl)
+    fun = lambda x: jax.lax.cond(x[0] > 5, jn.black_box(inner), jnp.sum, x)
+    jn.value_and_grad(fun)(np.zeros(2))
+    assert not inner.points
+
+
+def test_exceptions_keep_their_identity_or_under_jit_their_message():
+    class SimulatorError(Exception):
+        pass
+
+    def fun(x):
+        raise SimulatorError("the mesh folded")
+
+    with pytest.raises(SimulatorError, match="the mesh folded"):
+        jn.minimize(jn.black_box(fun), np.zeros(2))
+    with pytest.raises(Exception, match="SimulatorError: the mesh folded"):
+        jax.jit(jn.black_box(fun))(np.zeros(2)).block_until_ready()
+
+
+@pytest.mark.parametrize("returned", [None, "3", 1j, np.zeros(2), (1.0, "aux")])
+def test_a_wrong_output_is_named(returned):
+    with pytest.raises(TypeError, match=r"must return one real number.*returns="):
+        jax.vmap(jn.black_box(lambda x: returned))(np.zeros((2, 1)))
+
+
+def test_autodiff_is_refused_with_the_alternatives():
+    with pytest.raises(TypeError, match=r"jn.finite_difference\(\), jn.spsa\(\)"):
+        jn.minimize(jn.black_box(bowl), np.zeros(2), jn.nsg(oracle=jn.autodiff()))
+
+
+def fills_an_array(x):
+    out = np.zeros(1)
+    out[0] = x[0]
+    return out[0]
+
+
+@pytest.mark.parametrize("fun", [bowl, lambda x: math.sin(x[0]), lambda x: max(x[0], 0), fills_an_array])
+def test_an_unwrapped_function_is_pointed_to_black_box(fun):
+    with pytest.raises(TypeError, match=r"^fun .*jn.black_box"):
+        jn.minimize(fun, np.zeros(2))
+    with pytest.raises(TypeError, match=r"^constraints.*jn.black_box"):
+        jn.minimize(jnp.sum, np.zeros(2), constraints=jn.NonlinearConstraint(fun, 0))
+
+
+def test_bad_settings_are_refused():
+    with pytest.raises(TypeError, match="returns="):
+        jn.minimize(jn.black_box(bowl), np.zeros(2), has_aux=True)
+    with pytest.raises(ValueError, match="batching"):
+        jn.minimize(jn.black_box(bowl), np.zeros(2), batching="vectorized")
+    with pytest.raises(TypeError, match="executor"):
+        jn.black_box(bowl, executor=4)
