@@ -79,23 +79,37 @@ class HostPolytope:
         usable = all(projected.found for projected in on_face)
         repair = projector.within(free, np.zeros_like(slopes), -drift)
         # On a degenerate face the drift may be out of reach, and chasing it would throw the point far off.
-        is_small = np.abs(repair.step).max() <= np.finfo(self.dtype).eps ** 0.5 * np.abs(x).max()
+        is_usable = (
+            repair.found or np.abs(repair.step).max() <= np.finfo(self.dtype).eps ** 0.5 * np.abs(x).max()
+        )
         return Survey(
             *room,
             projector.lift(step),
             slopes,
             *(usable * p.step for p in on_face),
-            is_small * repair.step[: x.size],
+            is_usable * repair.step[: x.size],
         )
 
-    def project(self, step: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The feasible step nearest a lifted one, its multipliers, and what they add to a gradient."""
+    def project(
+        self, step: np.ndarray, on_face: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Two lifted steps made feasible, the second within the face; each is 0 if that fails.
+
+        Also the first one's multipliers, and what they add to a gradient.
+        """
         step, multipliers, found = self.projector.project(step, Box(lower, upper))
         step, multipliers = (array if found else np.zeros_like(array) for array in (step, multipliers))
-        return step, multipliers * self.projector.weights, self.projector.transposed @ multipliers
+        on_face, _, found = self.projector.within((lower < 0) & (upper > 0), on_face)
+        return (
+            step,
+            found * on_face,
+            multipliers * self.projector.weights,
+            self.projector.transposed @ multipliers,
+        )
 
     def pull_in(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-        return self._moved(x, self.project(self.projector.lift(step), *self._room(x)[0])[0])
+        step, _, found = self.projector.project(self.projector.lift(step), self._room(x)[0])
+        return self._moved(x, step) if found else x
 
     def along_equalities(self, vector: np.ndarray) -> np.ndarray:
         free = np.concatenate([lower < upper for lower, upper in (self.box, self.sides)])
@@ -130,14 +144,13 @@ class HostPolytope:
     def _room(self, x: np.ndarray, travelled: Any = 0) -> tuple[Box, np.ndarray]:
         """The room, and the drift: how far each row is beyond a side, or off one that it counts as on."""
         projector = self.projector
-        values, terms = projector.rows @ x, projector.magnitudes @ (np.abs(x) + np.abs(travelled))
+        values = projector.rows @ x
         lower, upper = (side * projector.weights for side in self.sides)
-        near = nearness(self.dtype) * terms
+        terms = lambda sizes: projector.magnitudes @ self._padded(sizes)
+        near = nearness(self.dtype) * terms(np.abs(x) + np.abs(travelled))
         wanted = np.where(values <= lower + near, lower, np.where(values >= upper - near, upper, values))
         drift = values - wanted
-        is_rounding = np.all(
-            np.abs(drift) <= 2 * np.finfo(self.dtype).eps * (projector.magnitudes @ np.abs(x))
-        )
+        is_rounding = np.all(np.abs(drift) <= 2 * np.finfo(self.dtype).eps * terms(np.abs(x)))
         pairs = zip(self.box, (lower, upper), strict=True)
         room = Box(*(np.concatenate([bound - x, side - wanted]) for bound, side in pairs))
         return room, drift * (not is_rounding)

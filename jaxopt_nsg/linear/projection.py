@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxopt_nsg.core.box import Box
 
-RIDGE = 1e-13
+RIDGE = 1e-14
 """Added to the diagonal, so that dependent rows do no harm. Iterating removes its effect."""
-ACCURACY = 1e-14
+ACCURACY = 1e-15
 TOLERABLE = 1e-11
 """A residual that is accepted once it stops falling, as a share of the step."""
 SHARP_STEPS = 10
@@ -40,7 +40,7 @@ class Projector:
         self.rows = sparse.csr_array(sparse.diags_array(self.weights) @ matrix)
         self.system = sparse.hstack([self.rows, -sparse.eye_array(len(lengths))], format="csc")
         self.transposed = self.system.T
-        self.magnitudes = abs(self.rows)
+        self.magnitudes = abs(self.system)
         # One full column would fill B Bᵀ, so such columns border it instead.
         self._is_full = np.diff(self.system.indptr).astype(float) ** 2 > 10 * self.system.nnz + 1e5
         self._factors: list[tuple[bytes, Any]] = []
@@ -51,7 +51,7 @@ class Projector:
     def within(self, free: np.ndarray, step: np.ndarray, target: Any = 0.0) -> Projected:
         """The nearest step that moves only the free variables and has B step = target."""
         far = np.where(free, np.inf, 0)
-        return _Search(self, step * free, Box(-far, far), target).sharp(4, free)
+        return _Search(self, step * free, Box(-far, far), target).sharp(6, free)
 
     def project(self, step: np.ndarray, room: Box, target: Any = 0.0) -> Projected:
         """The nearest step that lies in the room and has B step = target."""
@@ -63,7 +63,7 @@ class Projector:
         for share in SMOOTHINGS:
             if not search.smooth(share * search.size):
                 break
-            if share <= 1e-4 and (answer := search.copy().sharp(4)).found:
+            if share <= 1e-4 and (answer := search.copy().sharp(6)).found:
                 break
         return answer
 
@@ -120,9 +120,17 @@ class _Search:
         for done in range(steps + 1):
             step = self._clip(self.shifted, 0)
             residual = self.projector.system @ step - self.target
-            error, size = _largest(residual), _largest(step) + 1e-6 * self.size
+            error, size = _largest(residual), _largest(step) + 1e-4 * self.size
             found = error <= TOLERABLE * size
-            if error <= ACCURACY * size or (found and error > previous / 10) or done == steps:
+            if not found and _largest(step) <= TOLERABLE * self.size and not self.target.any():
+                # At a vertex the answer is 0, and rounding is all that is left of the step.
+                return Projected(np.zeros_like(step), self.multipliers, True)
+            is_exact = np.all(np.abs(residual) <= ACCURACY * (self.projector.magnitudes @ np.abs(step)))
+            if (
+                is_exact
+                or (found and (error > previous / 2 or error < 1e-3 * ACCURACY * size))
+                or done == steps
+            ):
                 break
             previous = error
             unclipped = (lower <= self.shifted) & (self.shifted <= upper) & (lower < upper)

@@ -28,8 +28,10 @@ class SparseRegion(Region):
         like = (*[self.lifted_zeros] * 6, x)
         return Survey(*self._on_host(HostPolytope.survey, (x, step, gradient, change, multipliers), like))
 
-    def project(self, step: Array, room: Box) -> list[Array]:
-        return self._on_host(HostPolytope.project, (step, *room), (step, self.sides.lower, step))
+    def project(self, step: Array, on_face: Array, room: Box) -> list[Array]:
+        return self._on_host(
+            HostPolytope.project, (step, on_face, *room), (step, step, self.sides.lower, step)
+        )
 
     def pull_in(self, chart: None, x: Array, step: Array) -> Array:
         return self.objective.clip(self._on_host(HostPolytope.pull_in, (x, step), (x,))[0])

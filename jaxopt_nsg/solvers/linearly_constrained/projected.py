@@ -62,12 +62,11 @@ class Projected(Navigator):
             span=jnp.pad(reach, (0, step.size - n), constant_values=jnp.max(reach)),
         )
         wish, _, across = ACROSS.turn(memory.across, lifted)
-        projected, more, pull = region.project(wish, room)
 
         is_new = move.fresh | jnp.any(free != memory.free)
         on_face = replace(lifted, gradient=survey.face_slopes, y=survey.face_change, room=None, fresh=is_new)
         newton, _, along = ALONG.turn(memory.along, on_face)
-        newton = jnp.where(free, newton, 0)
+        projected, newton, more, pull = region.project(wish, newton, room)
         stays = (along.updates > 0) & (max_abs(jnp.where(free, 0, projected)) <= LEAVING * max_abs(projected))
         stays &= (dot(newton, survey.slopes) < 0) & (longest_step(room, newton) >= 1)
         direction = jnp.where(stays, newton, projected)

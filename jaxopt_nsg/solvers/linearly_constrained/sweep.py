@@ -1,6 +1,6 @@
 """A move for many variables, where random candidates almost never gain: follow the smoothed gradient."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -79,6 +79,10 @@ class Sweep:
 
 def lowest_of(region: Region, xs: Array, ledger: Ledger) -> tuple[Point, Ledger]:
     """Evaluate feasible points as one batch."""
-    points, ledger = region.objective.evaluate_many(jax.vmap(region.objective.clip)(xs), ledger)
-    lowest = jnp.argmin(points.value)
-    return jax.tree.map(lambda leaf: leaf[lowest], points), ledger
+    objective = region.objective
+    # Only the lowest needs its constraints' values, and a product for all would not fit in one kernel.
+    points, ledger = replace(objective, constraints=None).probe(jax.vmap(objective.clip)(xs), ledger)
+    lowest = jax.tree.map(lambda leaf: leaf[jnp.argmin(points.value)], points)
+    values = None if objective.constraints is None else objective.constraints.values(lowest.x)
+    point = objective.assemble(lowest.x, lowest.fun, lowest.aux, values)
+    return point, ledger.record(point)
