@@ -11,6 +11,8 @@ class Timing(NamedTuple):
     output: Any
     seconds: float
     compile_seconds: float = 0.0
+    peak_bytes: int = 0
+    """What XLA sets aside for the inputs, the outputs and the work between."""
 
 
 def time_call(call: Callable[[], Any], *, repeats: int = 5, patience: float = 3.0) -> Timing:
@@ -31,4 +33,6 @@ def time_jitted(
     compiled = jax.jit(function).lower(*inputs).compile()
     compile_seconds = time.perf_counter() - start
     timing = time_call(lambda: compiled(*inputs), repeats=repeats, patience=patience)
-    return timing._replace(compile_seconds=compile_seconds)
+    memory: Any = compiled.memory_analysis()
+    peak = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    return timing._replace(compile_seconds=compile_seconds, peak_bytes=peak)

@@ -36,8 +36,20 @@ CONTROL = "closed_call cond custom_jvp_call custom_vjp_call jit scan while"
 RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap threefry2x32"
 SPECIAL = "complex conj digamma imag lgamma real"
 REDUCTIONS = frozenset(
-    "argmax argmin cummax cummin cumprod cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod "
-    "reduce_sum".split()
+    [
+        "argmax",
+        "argmin",
+        "cummax",
+        "cummin",
+        "cumprod",
+        "cumsum",
+        "reduce_and",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+        "reduce_prod",
+        "reduce_sum",
+    ]
 )
 FUSIBLE = frozenset(" ".join([ELEMENTWISE, SPECIAL, STRUCTURAL, CONTROL, RANDOM]).split())
 
@@ -97,7 +109,9 @@ def run_as_one_kernel(function: Callable[..., Any], inputs: Sequence[Any], outpu
         return jax.lax.cond(always, lambda: function(*whole), lambda: _reading_all(filled, outputs))
 
     call = _metadata_call()(guarded, xla_cpu_small_call="true", inlineable="false")
-    return call(jax.lax.optimization_barrier(jnp.asarray(True)), *filled)
+    # XLA would copy a constant array into the kernel, and so leave the input that carries it unused.
+    hidden = [jax.lax.optimization_barrier(array) if array.ndim else array for array in filled]
+    return call(jax.lax.optimization_barrier(jnp.asarray(True)), *hidden)
 
 
 def _reading_all(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:

@@ -29,6 +29,8 @@ class Notes:
     recorder: Recorder | None
     next_assessment: Array
     """The cost before which a noisy target is not tested again."""
+    last_step: Any = None
+    """How far the iterate last moved, if the history wants to know."""
 
 
 @pytree
@@ -66,11 +68,13 @@ class Run:
                 status = first_status((undefined, Status.NON_FINITE), otherwise=status)
             state = replace(state, best=point)
         state = replace(state, status=status)
-        recorder = None
+        notes = Notes(None, jnp.int32(0))
         if self.history is not None:
-            entry = self._entry(state, state, ledger, point)
+            step = jnp.zeros_like(point.fun) if "step" in self.history.fields else None
+            entry = self._entry(state, ledger, point, step)
             recorder = Recorder.open(self.history, entry).offer(entry, self._assesses)
-        return State(state, ledger, Notes(recorder, jnp.int32(0)))
+            notes = replace(notes, recorder=recorder, last_step=step)
+        return State(state, ledger, notes)
 
     def reopen(self, state: State) -> State:
         """A run that converged goes on if the tolerance is now tighter."""
@@ -106,7 +110,7 @@ class Run:
         )
         trace = None
         if self.history is not None and state.notes.recorder is not None:
-            last = self._entry(inner, replace(inner, x=point.x), ledger, point)
+            last = self._entry(replace(inner, x=point.x), ledger, point, state.notes.last_step)
             trace = state.notes.recorder.close(last, self.history.capacity)
         return Result(
             x=objective.model.layout.unflatten(point.x),
@@ -151,9 +155,10 @@ class Run:
             point, ledger, notes = self._assess_progress(state, ledger, notes, point, happened)
         if recorder is not None:
             happened |= (recorder.events == 0) & (ledger.nfev > 0)
-            notes = replace(
-                notes, recorder=recorder.offer(self._entry(before, state, ledger, point), happened)
-            )
+            step = notes.last_step
+            step = None if step is None else jnp.where(happened, norm(state.x - before.x), step)
+            entry = self._entry(state, ledger, point, step)
+            notes = replace(notes, recorder=recorder.offer(entry, happened), last_step=step)
         return ledger, notes
 
     def _assess_progress(
@@ -183,9 +188,9 @@ class Run:
             )
         return select(repeats > 0, fresh, point), ledger, notes
 
-    def _entry(self, before: Any, state: Any, ledger: Ledger, point: Point) -> dict[str, Array]:
+    def _entry(self, state: Any, ledger: Ledger, point: Point, step: Any) -> dict[str, Array]:
         assert self.history is not None
-        offered = {"step": norm(state.x - before.x), **self.solver.observe(self.objective, state)}
+        offered = {"step": step, **self.solver.observe(self.objective, state)}
         chosen = {
             name: offered[checks.one_of("history: fields", name, offered)] for name in self.history.fields
         }

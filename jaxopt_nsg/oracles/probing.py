@@ -13,8 +13,8 @@ from jaxopt_nsg.oracles.oracle import Oracle, Site
 
 FIRST_SHARE = 0.1
 LARGEST_SHARE = 0.25
-SIGNAL_TO_NOISE = 100.0
-"""Under noise, the width is steered so that a second difference is this many standard deviations at first."""
+SIGNAL_TO_NOISE = 30.0
+"""Under noise, the width is steered so that a second difference starts at this many σ per variable."""
 BATCH_ENTRIES = 4095
 """The most numbers in one batch of probes, which keeps the batch in cache and inside one kernel."""
 
@@ -49,7 +49,7 @@ class ProbingOracle(Oracle):
         """The state after an estimate whose mean second difference was `bend`."""
         noisy = jnp.asarray(site.noise > 0)
         # Averaging k estimates shrinks their noise but not their bias; the balance narrows them as k**(-1/6).
-        wanted = SIGNAL_TO_NOISE * objective.size**0.5 * (state.estimates + 1).astype(bend.dtype) ** (-1 / 3)
+        wanted = SIGNAL_TO_NOISE * objective.size * (state.estimates + 1).astype(bend.dtype) ** (-1 / 3)
         factor = jnp.clip(jnp.sqrt(wanted * site.noise / nonzero(bend)), 0.5, 2)
         factor = jnp.where(jnp.isfinite(bend), jnp.where(noisy, jnp.where(bend == 0, 2, factor), 1), 0.1)
         share = jnp.clip(state.share * factor, objective.model.resolution, LARGEST_SHARE)

@@ -134,7 +134,7 @@ class Approximation(Solver):
             previous_value=jnp.where(blocked, jnp.inf, jnp.where(undefined, state.previous_value, value)),
             retreats=retreats,
             next_check=jnp.where(conclusive & ~stays, state.nit + state.nit // 4 + 1, state.next_check),
-            rule_state=select(refused | stays, state.rule_state, rule_state),
+            rule_state=select(undefined | stays, state.rule_state, rule_state),
             oracle_state=gradients.follow(oracle_state, following, following - x),
             noise=noise,
         ), ledger

@@ -1,0 +1,128 @@
+"""One kernel where that is safe, the ordinary path elsewhere, and the same answers on both."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_nsg as jn
+from jaxopt_nsg.core import kernel
+from tests.functions import ROSENBROCK_START, logged, rosenbrock, sphere
+
+random = np.random.default_rng(0)
+CENTRE = np.array([0.5, -1.0, 2.0, 1.5])
+TALL, SQUARE = random.normal(size=(5000, 4)), np.eye(4) + 0.2 * random.normal(size=(4, 4))
+INPUTS = random.normal(size=(64, 2))
+
+
+def network(x):
+    outputs = lambda x: jnp.tanh(INPUTS @ x.reshape(2, 2) / 4)
+    return 50 * jnp.mean((outputs(x) - outputs(CENTRE)) ** 2)
+
+
+def heavy(x):
+    """Enough work on a long vector that XLA would split it over threads."""
+    waves = jnp.linspace(0, 1, 3000) * sphere(x - CENTRE) / 100
+    for _ in range(30):
+        waves = waves + jnp.sin(waves) / 30
+    return jnp.mean(waves) * 100
+
+
+# Each has its minimum at CENTRE.
+OBJECTIVES = {
+    "elementwise": (lambda x: jnp.sum(jnp.cosh(x - CENTRE)), True),
+    "small product": (lambda x: sphere(SQUARE @ (x - CENTRE)), True),
+    "cumulative": (lambda x: sphere(jnp.cumsum(x - CENTRE)) + jnp.prod(1 + (x - CENTRE) ** 2), True),
+    "heavy": (heavy, True),
+    "large product": (lambda x: sphere(TALL @ (x - CENTRE)) / 5000, False),
+    "indexing": (lambda x: sphere((x - CENTRE)[np.array([3, 0, 1, 2, 0])]), False),
+    "sort": (lambda x: sphere(jnp.sort(x - CENTRE)), False),
+    "solve": (lambda x: sphere(jnp.linalg.solve(SQUARE, x - CENTRE)), False),
+    "network": (network, False),
+}
+STARTS = random.uniform(-1, 1, (8, 4))
+
+
+def compile_batch(fun, solver, **options):
+    solve = lambda x0: jn.minimize(lambda x: fun(x), x0, solver, **options)
+    lowered = jax.jit(jax.vmap(solve)).lower(STARTS)
+    return lowered.compile(), "xla_cpu_small_call" in lowered.as_text()
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_any_objective_is_solved_and_fused_where_it_can_be(name):
+    fun, fusible = OBJECTIVES[name]
+    solve, fused = compile_batch(fun, jn.nsg())
+    assert fused == (fusible and jax.__version_info__[:2] in kernel.TESTED_VERSIONS)
+    results = solve(STARTS)
+    assert np.all(results.success)
+    np.testing.assert_allclose(results.x, np.broadcast_to(CENTRE, STARTS.shape), atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["small product", "network", "sort"])
+def test_batches_of_probes_compile_too(name):
+    results = compile_batch(OBJECTIVES[name][0], jn.nsgsp())[0](STARTS)
+    np.testing.assert_allclose(results.x, np.broadcast_to(CENTRE, STARTS.shape), atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", [jn.nsg(), jn.nsgsp()], ids=["nsg", "nsgsp"])
+def test_all_paths_agree(solver, monkeypatch):
+    fun = OBJECTIVES["elementwise"][0]
+    expected = compile_batch(fun, solver)[0](STARTS)
+    vectorized, fused = compile_batch(fun, solver, batching="vectorized")
+    assert not fused
+    monkeypatch.setattr(kernel, "TESTED_VERSIONS", {})
+    unknown_version, fused = compile_batch(fun, solver)
+    assert not fused
+    for results in (vectorized(STARTS), unknown_version(STARTS)):
+        np.testing.assert_array_equal(results.nfev, expected.nfev)
+        np.testing.assert_allclose(results.x, expected.x, atol=1e-8)
+
+
+def test_inputs_that_the_solve_never_reads_are_harmless():
+    def solve(x0, unread, empty, key):
+        fun = lambda x: sphere(x - 1) + 0 * jnp.sum(unread > 9) + jnp.sum(empty)
+        return jn.minimize(fun, x0, key=key).x
+
+    keys = jax.random.split(jax.random.key(0), 8)
+    np.testing.assert_allclose(jax.jit(jax.vmap(solve))(STARTS, STARTS, np.zeros((8, 0)), keys), 1)
+
+
+def test_large_constants_from_an_outer_jit_are_harmless():
+    weights = np.linspace(1, 5, 2000)
+    solve = lambda t: jn.minimize(lambda x: weights @ x**2 - 2 * t * x.sum(), 0 * weights, bounds=(0, 0.5)).x
+    np.testing.assert_allclose(jax.jit(solve)(1.0), np.minimum(1 / weights, 0.5), atol=1e-6)
+
+
+def test_no_seed_waits_for_the_slowest():
+    fun, points = logged(rosenbrock)
+    starts = np.array([[1.0, 1.0], ROSENBROCK_START, [1.0, 1.0]])
+    results = jax.vmap(lambda x0: jn.minimize(fun, x0))(starts)
+    jax.effects_barrier()
+    assert list(results.nfev[::2]) == [1, 1]
+    assert len(points) == results.nfev.sum()
+
+
+def test_a_seed_draws_the_same_numbers_in_any_batch():
+    solve = lambda seed: jn.minimize(sphere, np.arange(9.0), jn.spall(), key=seed, max_steps=20).x
+    for size in (8, 64):
+        np.testing.assert_allclose(jax.vmap(solve)(jnp.arange(size))[3], solve(3), rtol=1e-12)
+
+
+def test_real_settings_can_be_swept():
+    solve = lambda a: jn.minimize(sphere, 1.0, jn.spall(a=a, alpha=0), max_steps=1).x
+    gains = np.array([0.1, 0.2, 0.3])
+    np.testing.assert_allclose(jax.vmap(solve)(gains), 1 - 2 * gains)
+
+
+def test_an_equal_solver_does_not_retrace():
+    traces = []
+    fun = lambda x, centre: traces.append(1) or sphere(x - centre)
+    jn.minimize(fun, [1.0, 2.0], jn.nsgsp(), args=(1.0,), max_evals=100)
+    first = len(traces)
+    search = jn.line_searches.nonmonotone(decrease=0.1)
+    result = jn.minimize(
+        fun, [3.0, 4.0], jn.nsgsp(line_search=search), args=(2.0,), max_evals=999, key=7, tol=1e-7
+    )
+    assert len(traces) == first
+    np.testing.assert_allclose(result.x, 2)
