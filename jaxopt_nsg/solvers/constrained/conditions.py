@@ -23,7 +23,7 @@ MOST_ITERATIONS = 200
 
 @dataclass(frozen=True)
 class Conditions:
-    """Multipliers and gaps here are *scaled*: they belong to the problem with each row divided by its size."""
+    """Multipliers and gaps are *scaled*: they belong to the problem with each row divided by its size."""
 
     objective: Objective
     rows: ConstraintSet
@@ -116,7 +116,7 @@ class Conditions:
         )
 
     def fitted(self, multipliers: Array) -> Array:
-        """The multipliers nearest these that best cancel the gradient. They are free of the penalty's noise."""
+        """The multipliers nearest these that best cancel the gradient, free of the penalty's noise."""
         is_equality = self.rows.lower == self.rows.upper
         matrix = self._held(is_equality | (multipliers != 0))
         slope = (self.gradient + multipliers @ self.jacobian) * self.is_free
@@ -136,7 +136,7 @@ class Conditions:
         return replace(point, feasible=point.feasible & rows.is_feasible(point.constraints, self.terms))
 
     def violation_slope(self) -> Array:
-        """How fast any move can reduce the scaled violation. Near 0, the point is locally the least violated."""
+        """How fast any move can reduce the scaled violation. It is 0 where that is locally least."""
         violations = self.rows.overshoot(self.survey.point.constraints) / self.sizes[1:]
         return max_abs(self._projected((violations / nonzero(self.violation)) @ self.jacobian))
 

@@ -21,6 +21,8 @@ PROGRESS = 0.25
 """The weight grows unless a round shrinks the gap to this share."""
 NEAR = 1e-3
 """Within this scaled gap of the constraints, Newton's steps onto them are trusted."""
+NOISY_GAP = 1e-2
+"""Under noise the weight stops growing at this violation: wide probes of a sharp kink would mislead."""
 FLAT = 1e-4
 """A scaled violation whose slope is below this is a local minimum."""
 PATIENCE = 6
@@ -51,8 +53,10 @@ class Review:
         ledger = replace(ledger, best=record).record(best)
         known = select(self.noisy, best, ledger.best)
 
-        is_unbounded = self.ran_away & counts & (conditions.violation <= NEAR)
-        may_mend = ~point.feasible | self.is_undefined | self.ran_away
+        is_unbounded = (
+            self.ran_away & counts & ((conditions.violation <= NEAR) | self._is_far(known.x) & known.feasible)
+        )
+        may_mend = ~jnp.where(self.noisy, known.feasible, point.feasible) | self.is_undefined | self.ran_away
         restarts = self.is_stuck & may_mend & (state.restarts < RESTARTS) & ~is_unbounded
         gives_up = self.is_stuck & ~restarts
         # The last restart after running away looks for a feasible point out there.
@@ -154,12 +158,12 @@ class Review:
         reach = jnp.where(is_precise, NEAR, 100 * NEAR)
         is_near = jnp.maximum(self.gap, max_abs(self.correction / survey.units)) <= reach
         helps = ~self.conditions.point.feasible | (self.optimality > self.stationarity)
+        helps |= self.noisy & self.state.solved
         return is_due & is_near & helps & survey.is_finite & ~self.holds & ~self.ran_away
 
     @cached_property
     def ran_away(self) -> Array:
-        is_far = max_abs(self.state.x) > DIVERGED * self.state.start_size
-        is_far &= ~self.state.round.seeks | (self.conditions.violation <= NEAR)
+        is_far = self._is_far(self.state.x) & (~self.state.round.seeks | (self.conditions.violation <= NEAR))
         return is_far | (self.state.solved & self._inner_ended(Status.UNBOUNDED))
 
     @cached_property
@@ -173,6 +177,9 @@ class Review:
         is_trapped = (conditions.violation > NEAR) & (conditions.violation_slope() < FLAT) & (idle > 1)
         is_lost = (idle >= PATIENCE) | is_trapped | self.is_undefined | self.ran_away
         return is_lost & ~self.corrects & ~self.holds
+
+    def _is_far(self, x: Array) -> Array:
+        return max_abs(x) > DIVERGED * self.state.start_size
 
     def _inner_ended(self, status: Status) -> Array:
         return self.state.inner.status == status
@@ -189,6 +196,7 @@ class Review:
         lags = ~conditions.point.feasible
         if schedule.shifts:
             lags = self.gap > jnp.maximum(PROGRESS * state.attempt.gap, self.tol / 100)
+        lags &= ~self.noisy | (conditions.violation > NOISY_GAP)
         tighter = jnp.where(state.solved, jnp.minimum(last.tol, self.error) / 10, last.tol)
         needs_longer = state.solved & (state.inner.nit >= last.steps) & (self.attempt.idle > 0)
         following = Round(

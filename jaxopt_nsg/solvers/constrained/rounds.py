@@ -126,7 +126,15 @@ class Rounds(Wrapper):
         inner, ledger = advance(self.inner, state.round.pose(objective, self.schedule), state.inner, ledger)
         is_over = (inner.status != RUNNING) | (inner.nit >= state.round.steps)
         phase = jnp.where(is_over, VISIT, state.phase)
-        return replace(state, x=inner.best.x, inner=inner, phase=phase, solved=is_over), ledger
+        state = replace(state, x=inner.best.x, inner=inner, phase=phase, solved=is_over)
+        # Should the budget end within the first round, the record may know nothing of its progress.
+        if self.inner.evaluates_iterates:
+            stands_in = ledger.noisy & (inner.nit > 0) & (inner.best.feasible | ~state.best.feasible)
+            point = replace(inner.best, value=inner.best.fun)
+        else:
+            stands_in, point = jnp.asarray(True), objective.blank(inner.best.x)
+        provisional = replace(state, best=point, optimality=jnp.full_like(state.optimality, jnp.inf))
+        return select(stands_in & (state.nit == 0), provisional, state), ledger
 
     def _review(self, objective: Objective, state: RoundsState, ledger: Ledger) -> tuple[RoundsState, Ledger]:
         found, ledger = survey(objective, self._exact_oracle(objective), state.here, state.nearby, ledger)
@@ -142,7 +150,7 @@ class Rounds(Wrapper):
 def _visit(objective: Objective, state: RoundsState, ledger: Ledger) -> tuple[RoundsState, Ledger]:
     """Evaluate `x`, or next its neighbour. Where `x` is undefined, go back to where the last round began."""
     is_here = state.phase == VISIT
-    at_start = is_here & jnp.isinf(state.best.value)
+    at_start = is_here & ~state.solved & jnp.isinf(state.best.value)
     point, ledger = objective.evaluate(
         jnp.where(is_here, state.x, neighbour(objective, state.x, ledger.noisy)), ledger
     )

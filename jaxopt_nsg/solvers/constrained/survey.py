@@ -42,7 +42,7 @@ def units_at(objective: Objective, x: Array) -> Array:
 
 
 def generic_direction(x: Array, index: Any = 1) -> Array:
-    """Entries of size 1/2 to 1 in no pattern that a problem's symmetry could share. It costs no random draw."""
+    """Entries of size 1/2 to 1, in no pattern that a problem's symmetry could share."""
     irrationals = np.sqrt(np.arange(x.size) * 7.0 + np.pi) % 1
     centred = (jnp.asarray(irrationals, x.dtype) * jnp.asarray(index, x.dtype)) % 1 - 0.5
     return centred + jnp.where(centred < 0, -0.5, 0.5).astype(x.dtype)

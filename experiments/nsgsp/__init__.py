@@ -1,0 +1,1 @@
+"""The NSGSP paper's tables, as published, as printed and as recommended, and a comparison of oracles."""

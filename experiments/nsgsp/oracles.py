@@ -1,0 +1,77 @@
+"""What the paper lacks: the oracles against dimension and against noise, at equal cost."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+import jaxopt_nsg as jn
+import problems
+from experiments.nsgsp.protocol import Output, recommended
+from jaxopt_nsg.study.canvas import legend, panels, style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BUDGET = 20_000
+DIMENSIONS = (2, 5, 10, 30, 100, 300, 1000)
+SIGMAS = (1e-6, 1e-4, 1e-2, 1e-1, 1.0)
+NOISY_DIMENSION = 30
+FLOOR = 1e-16
+"""Smaller errors are drawn at this level."""
+
+
+def run(output: Output) -> None:
+    output.page.heading("The oracles at equal cost").text(
+        f"NSG on a shifted ellipsoid with weights from 1 to 100. Each run has a budget of {BUDGET:,}. "
+        "SPSA takes a full orthogonal set of pairs for each estimate, unless it says one pair. "
+        "The noise is added to the value, so it leaves autodiff's gradient exact: that curve is a bound, "
+        "open only to those who can differentiate their objective."
+    )
+    ellipsoid = lambda n: problems.get("ellipsoid", n, shift=0)
+    _compare(output, "dimension", {n: ellipsoid(n) for n in output.some(DIMENSIONS)})
+    noisy = {sigma: problems.noisy(ellipsoid(NOISY_DIMENSION), sigma) for sigma in output.some(SIGMAS)}
+    _compare(output, "noise", noisy)
+
+
+def _compare(output: Output, variable: str, cases: dict[float, jn.Problem]) -> None:
+    solvers = {**recommended(), "SPSA, one pair": jn.nsg(oracle=jn.spsa())}
+    runs = output.study(
+        {f"{level:g}": problem for level, problem in cases.items()}, solvers, max_evals=BUDGET
+    )
+    runs[variable] = runs.problem.astype(float)
+    medians = runs.groupby([variable, "solver"], sort=False)[["error", "cost"]].median().unstack(sort=False)
+    medians.columns = [f"{solver}: {measure}" for measure, solver in medians.columns]
+    output.figure(
+        f"oracles_{variable}",
+        _plot(runs, variable),
+        "Medians, in a band between the quartiles. A run below the budget has stopped by itself.",
+    )
+    output.table(
+        f"oracles_{variable}", medians, f"Median true error and cost against {variable}.", shown=True
+    )
+    output.runs(f"oracles_{variable}", runs)
+
+
+def _plot(runs: pd.DataFrame, variable: str) -> "Figure":
+    figure, axes = panels(2)
+    label = {
+        "dimension": "number of variables",
+        "noise": f"standard deviation of the noise (n = {NOISY_DIMENSION})",
+    }
+    lines = {}
+    for index, (solver, batch) in enumerate(runs.groupby("solver", sort=False)):
+        for panel, measure in zip(axes, ("error", "cost"), strict=True):
+            quartiles = (
+                batch[measure]
+                .clip(lower=FLOOR)
+                .groupby(batch[variable])
+                .quantile([0.25, 0.5, 0.75])
+                .unstack()
+            )
+            (lines[solver],) = panel.loglog(quartiles.index, quartiles[0.5], marker="o", **style(index))
+            panel.fill_between(
+                quartiles.index, quartiles[0.25], quartiles[0.75], alpha=0.2, lw=0, **style(index)
+            )
+            panel.set(xlabel=label[variable], ylabel="f − f*" if measure == "error" else "cost spent")
+    legend(figure, lines, None)
+    return figure

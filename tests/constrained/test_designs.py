@@ -1,0 +1,61 @@
+"""The catalogue's problems from random starts, against their true optima."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxopt_nsg as jn
+import problems
+
+
+def from_random_starts(name, solver):
+    """The results, and the relative error of each, which is infinite where it is infeasible."""
+    problem = problems.get(name)
+    starts = np.random.default_rng(1).uniform(*problem.bounds, (50, problem.x0.size))
+    options = {"bounds": problem.bounds, "constraints": problem.constraints}
+    solve = lambda x0, seed: jn.minimize(problem.fun, x0, solver, key=seed, **options)
+    results = jax.vmap(solve)(starts, np.arange(50))
+    return results, np.where(results.maxcv <= 1e-6, np.abs(results.fun / problem.f_star - 1), np.inf)
+
+
+# The benchmark runs all seven problems. These are the ones that fail without scaling.
+@pytest.mark.parametrize("name", ["g07", "spring", "pressure_vessel"])
+def test_the_default_solves_badly_scaled_problems(name):
+    results, errors = from_random_starts(name, jn.augmented_lagrangian())
+    assert np.mean((errors <= 1e-6) & results.success) >= 0.95
+
+
+def test_spsa_inside_solves_the_spring_without_gradients():
+    results, errors = from_random_starts("spring", jn.augmented_lagrangian(jn.nsgsp()))
+    assert np.mean(errors <= 1e-4) >= 0.9
+    assert np.all(results.njev == 0)
+
+
+def test_a_growing_penalty_reaches_the_true_optimum():
+    results, errors = from_random_starts("three_bar_truss", jn.penalty())
+    assert np.mean((errors <= 1e-6) & results.success) >= 0.95
+
+
+@pytest.mark.parametrize(
+    ("name", "solver", "weight", "minimum", "x"),
+    [
+        (
+            "bracken_mccormick",
+            jn.published.nsgsp(oracle=jn.autodiff()),
+            200,
+            1.386084385,
+            (0.8290538, 0.9125481),
+        ),
+        ("three_bar_truss", jn.penalty(weight=2e4), 2e4, 263.6789296, (0.7873807, 0.4075783)),
+    ],
+)
+def test_a_fixed_weight_gives_the_papers_infeasible_optima(name, solver, weight, minimum, x):
+    problem = problems.get(name)
+    result = jn.minimize(
+        problem.fun, problem.x0, solver, bounds=problem.bounds, constraints=problem.constraints
+    )
+    np.testing.assert_allclose(result.x, x, atol=1e-6)
+    np.testing.assert_allclose(result.fun, problem.fun(result.x))
+    penalty = np.sum(result.multipliers**2) / (4 * weight)
+    np.testing.assert_allclose(result.fun + penalty, minimum, rtol=1e-8)
+    assert result.status == jn.Status.INFEASIBLE

@@ -1,0 +1,49 @@
+"""The short forms of the paper's experiment and of the benchmark."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import problems
+from experiments.benchmarks import constrained as benchmark
+from experiments.nsgsp import published, servomotor
+from experiments.nsgsp.__main__ import main
+
+
+def test_the_experiment_sets_its_runs_beside_the_paper(tmp_path):
+    main(["--quick", "--seeds", "2", "--out", str(tmp_path)])
+
+    designs = pd.read_csv(tmp_path / "designs.csv", index_col="solver")
+    claim = designs.loc["NSGSP (Table 17)"]
+    assert claim.note == "BELOW f*"
+    assert claim.maxcv == pytest.approx(0.00323, abs=1e-5)
+    assert {"as printed", "Tsai (quoted in Table 17)"} <= set(designs.index)
+    penalised = pd.read_csv(tmp_path / "designs_penalised.csv").iloc[0]
+    assert penalised["penalised minimum"] == pytest.approx(penalised.published, abs=1e-4)
+    rows = pd.read_csv(tmp_path / "tuning_rows.csv")
+    np.testing.assert_allclose(rows["sn (published y, analysed here)"], rows["sn (published)"], atol=1e-5)
+    assert (tmp_path / "report.html").read_text().count("<img") == len(list(tmp_path.glob("*.png"))) == 4
+
+
+def test_published_values_are_marked_only_below_the_true_optimum():
+    rows = published.figures(problems.suite("nsgsp")).query("method == 'NSGSP'")
+    assert set(rows.problem) == set(published.read("nsgsp").problem)
+    assert set(rows.problem[rows.note == "BELOW f*"]) == {
+        *("pen_holder", "hartmann3", "bracken_mccormick", "himmelblau_constrained", "servomotor_lqr"),
+        *("pressure_vessel_nsgsp_discrete", "spring", "speed_reducer", "three_bar_truss"),
+    }
+    assert set(rows.note[rows.problem == "g04"]) == {"below f* by rounding"}
+
+
+def test_the_plotted_response_has_the_problems_cost():
+    problem = problems.get("servomotor_lqr")
+    position, _, control = servomotor.response(problem.x_star).T
+    cost = np.trapezoid(position**2 + 0.5 * control**2, servomotor.TIMES)
+    assert cost == pytest.approx(problem.f_star, rel=2e-3)
+
+
+def test_the_benchmark_races_all_three(tmp_path):
+    benchmark.main(["--quick", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "constrained.csv", index_col="solver")
+    assert list(table.index) == ["augmented_lagrangian", "SLSQP", "trust-constr"]
+    assert table.solved["augmented_lagrangian"] == 1
