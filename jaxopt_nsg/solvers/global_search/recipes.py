@@ -39,7 +39,8 @@ def pso(
     """Particle swarm optimisation in a finite box. It uses values only, so it never reports `CONVERGED`.
 
     By default `v ← χ (v + φ₁ r₁ (own best - x) + φ₂ r₂ (neighbours' best - x))`, with r uniform in each
-    variable, or for `straight` particles the same in all. A coefficient may also be a function of the generation, such as an Optax schedule.
+    variable, or for `straight` particles the same in all. A coefficient may also be a function of the
+    generation, such as an Optax schedule.
 
     Args:
         particles: 40, or as many as `x0` and `positions` need.
