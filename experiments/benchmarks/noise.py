@@ -102,7 +102,8 @@ def main(argv: Sequence[str] | None = None) -> jn.study.Report:
     ).T.rename_axis(["problem", "sigma"])
     rivals = {"the better noisyopt": table.filter(like="noisyopt").min(axis=1), "CMA-ES": table["CMA-ES"]}
     wins = [f"{name} in {(table[OURS] < errors).sum()}" for name, errors in rivals.items()]
-    verdict = f"Median true error of {seeds} seeds at {budget:,} values. Of {len(table)} cases we beat {' and '.join(wins)}."
+    verdict = f"Median true error of {seeds} seeds at {budget:,} values. "
+    verdict += f"Of {len(table)} cases we beat {' and '.join(wins)}."
     print(jn.study.to_markdown(table, digits=2), verdict, sep="\n")
     jn.study.to_csv(table, options.out / "errors.csv")
     report = jn.study.Report("Noise").table(table, verdict, digits=2)

@@ -14,6 +14,7 @@ from jaxopt_nsg.directions.direction import Direction, Move
 
 LARGEST_DENSE = 4096
 LARGEST_MEMORY = 2**30
+LARGEST_GROWTH = 2.0
 
 
 @pytree
@@ -83,9 +84,12 @@ class BFGS(QuasiNewton):
     ) -> tuple[Array, Array]:
         s, y = move.s, move.y
         hy = jnp.where(updates == 0, scale * y, model @ y)
+        ratio = rho * dot(y, hy)
+        # BFGS is slow to enlarge a model that is too small, so it is scaled up first.
+        growth = jnp.where(ratio > 0, jnp.clip(1 / ratio, 1, LARGEST_GROWTH), 1)
         # The update is s wᵀ + w sᵀ.
-        w = jnp.where(rho > 0, rho * (0.5 * (1 + rho * dot(y, hy)) * s - hy), 0)
-        base = jnp.where(updates == 0, scale * jnp.eye(s.size, dtype=s.dtype), model)
+        w = jnp.where(rho > 0, rho * (0.5 * (1 + growth * ratio) * s - growth * hy), 0)
+        base = jnp.where(updates == 0, scale * jnp.eye(s.size, dtype=s.dtype), growth * model)
         model = base + (s[:, None] * w[None, :] + w[:, None] * s[None, :])
         return model @ vector, model
 

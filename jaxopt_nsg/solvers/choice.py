@@ -1,20 +1,40 @@
 """The solver that `minimize` uses when none is named."""
 
+import math
+from typing import Any
+
 from jaxopt_nsg.core.constraints import LinearConstraint
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.core.tracing import Traced
 from jaxopt_nsg.solvers import constrained, linearly_constrained
 from jaxopt_nsg.solvers.local import bfgs, lbfgs, nsg, nsgsp
 
-LARGEST_BFGS = 50
-"""Up to here a dense inverse Hessian is cheaper per step than the limited-memory one, and takes fewer steps."""
+SMALL = 50
+LARGE = 1000
+"""BFGS takes fewer steps than L-BFGS, at n² work each. Between these sizes that pays if `fun` is as dear."""
 
 
 def choose_local_solver(objective: Objective) -> Solver:
     """Quasi-Newton steps, unless `fun` takes a key: noise spoils their model, while spectral steps cope."""
     if objective.model.has_key:
         return nsg() if objective.is_differentiable else nsgsp()
-    return bfgs() if objective.size <= LARGEST_BFGS else lbfgs()
+    n = objective.size
+    is_dear = not objective.is_differentiable or _operations(objective.model.traced) >= n**2
+    return bfgs() if n <= SMALL or (n <= LARGE and is_dear) else lbfgs()
+
+
+def _operations(function: Traced) -> int:
+    """A rough count of the arithmetic in one call."""
+
+    def count(equation: Any) -> int:
+        results = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
+        if equation.primitive.name != "dot_general":
+            return results
+        (summed, _), _ = equation.params["dimension_numbers"]
+        return results * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+
+    return sum(map(count, function.equations()))
 
 
 def choose_solver(objective: Objective) -> Solver:

@@ -77,7 +77,7 @@ def nsgsp(
 
 
 def bfgs(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) -> Solver:
-    """BFGS with a dense inverse Hessian, for up to 4,096 variables.
+    """Self-scaling BFGS with a dense inverse Hessian, for up to 4,096 variables.
 
     Args:
         oracle: autodiff unless given.
