@@ -22,7 +22,7 @@ from jaxopt_nsg.core.run import State
 from jaxopt_nsg.core.slices import conclude
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.stored import StoredState, fit_state, steps_made
-from jaxopt_nsg.core.tracing import Static, freeze, is_eager
+from jaxopt_nsg.core.tracing import Static, freeze, is_eager, uses_x64
 from jaxopt_nsg.core.variables import read_start
 from jaxopt_nsg.solvers.choice import choose_solver
 
@@ -181,7 +181,7 @@ def _read_state(state: Any) -> Any:
     if state is not None and not isinstance(state, State | StoredState):
         raise TypeError(f"state must be the .state of an earlier result, got a {type(state).__name__}.")
     is_double = lambda leaf: getattr(leaf, "dtype", None) == np.dtype("float64")
-    if not jax.config.jax_enable_x64 and any(map(is_double, jax.tree.leaves(state))):
+    if not uses_x64() and any(map(is_double, jax.tree.leaves(state))):
         raise ValueError(
             'state is in float64. Call jax.config.update("jax_enable_x64", True) to continue it.'
         )

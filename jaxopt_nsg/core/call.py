@@ -53,7 +53,9 @@ class Call:
 
     def prepare(self, earlier_steps: Any = 0) -> Run:
         """Trace the user's functions, and set the solver to work on them."""
-        as_real = lambda value: None if value is None else jnp.asarray(value, self.layout.dtype)
+        as_real: Callable[[Any], Any] = lambda value: (
+            None if value is None else jnp.asarray(value, self.layout.dtype)
+        )
         as_budget = lambda value: jnp.asarray(checks.LARGEST_COUNT if value is None else value, jnp.int32)
         model = trace_model(
             thaw(self.fun), self.layout, thaw(self.args), has_aux=self.has_aux, has_key=self.has_key

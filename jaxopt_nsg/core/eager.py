@@ -18,6 +18,7 @@ from jax import Array
 from jaxopt_nsg.core.batching import run_batchable
 from jaxopt_nsg.core.call import Call
 from jaxopt_nsg.core.checks import LARGEST_COUNT
+from jaxopt_nsg.core.host import original_errors
 from jaxopt_nsg.core.reporting import Bar, Reports
 from jaxopt_nsg.core.result import Result
 from jaxopt_nsg.core.run import State
@@ -25,6 +26,7 @@ from jaxopt_nsg.core.slices import advance_until, conclude, is_running, next_mul
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.core.stored import fit_state
 from jaxopt_nsg.core.threads import deferred_interrupt
+from jaxopt_nsg.core.tracing import uses_x64
 
 SLICE_SECONDS = 0.2
 GROWTH = 8
@@ -40,7 +42,7 @@ def solve_eagerly(call: Call, state: Any, reports: Reports | None) -> Result:
             return solve.result
         began = time.monotonic()
         try:
-            with deferred_interrupt() as check_interrupt:
+            with deferred_interrupt() as check_interrupt, original_errors():
                 while not solve.is_told_to_stop and solve.take_slice():
                     check_interrupt()
         except KeyboardInterrupt as interrupt:
@@ -60,8 +62,8 @@ class _Solve:
 
     def __init__(self, call: Call, state: Any, reports: Reports | None) -> None:
         self.leaves, tree = jax.tree.flatten(call)
-        types = tuple((getattr(v, "shape", ()), getattr(v, "dtype", type(v))) for v in self.leaves)
-        self.program = _program(tree, types, call.identity, jax.config.jax_enable_x64)
+        types: Any = tuple((getattr(v, "shape", ()), getattr(v, "dtype", type(v))) for v in self.leaves)
+        self.program = _program(tree, types, call.identity, uses_x64())
         self.is_fresh = state is None
         self.state = (
             self.program.blank(call) if self.is_fresh else fit_state(state, self.program.shapes(call))

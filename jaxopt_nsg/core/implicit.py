@@ -65,7 +65,8 @@ def differentiable(solve: Callable[[], Result], objective: Objective, solver: An
 
     def rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         solution = attach(*primals)
-        return solution, problem.tangent(solution, *primals[1:], tangents[3])
+        _, converged, tol, data = primals
+        return solution, problem.tangent(solution, converged, tol, data, change=tangents[3])
 
     attach.defjvp(rule, symbolic_zeros=True)
     solution = Solution(layout.flatten(result.x), result.fun, result.multipliers, _real_leaves(result.aux))
@@ -219,6 +220,7 @@ def _derivative(function: Callable[[Any], Any], inputs: Any, change: Any) -> Any
 
     def of_moving(moving: list[Array]) -> Any:
         new = iter(moving)
-        return function(tree.unflatten([next(new) if m else v for v, m in zip(leaves, moves, strict=True)]))
+        merged = [next(new) if m else v for v, m in zip(leaves, moves, strict=True)]
+        return function(jax.tree.unflatten(tree, merged))
 
     return jax.jvp(of_moving, ([v for v, m in zip(leaves, moves, strict=True) if m],), (_moved(change),))[1]

@@ -76,7 +76,7 @@ def advance_reporting(run: Run, state: State, reports: Reports) -> State:
         leaves, tree = jax.tree.flatten(without_keys(news))
 
         def hear(count: int, arrays: Sequence[np.ndarray], is_batched: tuple[bool, ...]) -> list[np.ndarray]:
-            result, share, is_due, running = tree.unflatten([array[()] for array in arrays])
+            result, share, is_due, running = jax.tree.unflatten(tree, [array[()] for array in arrays])
             goes_on = False
             try:
                 bar.show(result, share)

@@ -39,14 +39,15 @@ def fit_state(state: State | StoredState, expected: State) -> State:
     describe = lambda leaves: [(leaf.shape, leaf.dtype) for leaf in leaves]
     leaves, tree = jax.tree.flatten(state)
     wanted, wanted_tree = jax.tree.flatten(expected)
-    if tree == wanted_tree and describe(leaves) == describe(wanted):
+    if (tree, describe(leaves)) == (wanted_tree, describe(wanted)):
         return state  # type: ignore[return-value]
     arrays = named_arrays(state)
     names = [_name(path) for path, _ in jax.tree.leaves_with_path(expected)]
     if unmatched := set(names) ^ set(arrays):
         older = " If another release saved it, start afresh from its x." * isinstance(state, StoredState)
         raise ValueError(f"state comes from a different call: see {min(unmatched)}. {SAME_CALL}{older}")
-    return wanted_tree.unflatten([_fit(n, arrays[n], like) for n, like in zip(names, wanted, strict=True)])
+    fitted = [_fit(name, arrays[name], like) for name, like in zip(names, wanted, strict=True)]
+    return jax.tree.unflatten(wanted_tree, fitted)
 
 
 def _fit(name: str, array: Any, like: jax.ShapeDtypeStruct) -> Any:

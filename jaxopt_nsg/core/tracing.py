@@ -23,7 +23,7 @@ class Traced:
 
     def apply(self, constants: list[Any], *inputs: Any) -> Any:
         flat = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(inputs))
-        return jax.tree.structure(self.outputs).unflatten(flat)
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
     def __call__(self, *inputs: Any) -> Any:
         return self.apply(self.constants, *inputs)
@@ -83,6 +83,10 @@ def is_eager() -> bool:
     return core.get_opaque_trace_state() == _EAGER
 
 
+def uses_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
 class Static:
     """Carries any object through `jax.jit` as a static value: by equality if hashable, else by identity."""
 
@@ -109,7 +113,7 @@ def freeze(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     if all(map(_is_numeric, leaves)):
         return tree
-    return structure.unflatten([leaf if _is_numeric(leaf) else Static(leaf) for leaf in leaves])
+    return jax.tree.unflatten(structure, [leaf if _is_numeric(leaf) else Static(leaf) for leaf in leaves])
 
 
 def _is_numeric(leaf: Any) -> bool:

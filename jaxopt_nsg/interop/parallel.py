@@ -11,7 +11,7 @@ import numpy as np
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.host import original_errors, with_keys, without_keys
 from jaxopt_nsg.core.threads import Threads, cores, deferred_interrupt
-from jaxopt_nsg.core.tracing import is_eager, trace
+from jaxopt_nsg.core.tracing import is_eager, trace, uses_x64
 
 CHUNKS_PER_WORKER = 32
 """Enough that the workers finish together, and few enough that Python's share stays small."""
@@ -50,7 +50,7 @@ def parallel_vmap(fun: Callable[..., Any], *, workers: int | None = None) -> Cal
         canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
         row = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], canonical(leaf.dtype)) for leaf in leaves)
         with original_errors():
-            return plan(tree, row, len(leaves[0]), jax.config.jax_enable_x64).run(inputs)
+            return plan(tree, row, len(leaves[0]), uses_x64()).run(inputs)
 
     return mapped
 
@@ -69,7 +69,7 @@ class _Plan:
         self.compiled = jax.jit(chunk).lower(_raw_rows(row, self.size)).compile()
 
     def run(self, inputs: Any) -> Any:
-        inputs, x64 = jax.tree.map(np.asarray, without_keys(inputs)), jax.config.jax_enable_x64
+        inputs, x64 = jax.tree.map(np.asarray, without_keys(inputs)), uses_x64()
         outputs = jax.tree.map(
             lambda like: np.empty(like.shape, like.dtype), _raw_rows(self.outputs, self.count)
         )

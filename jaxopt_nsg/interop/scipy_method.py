@@ -73,16 +73,16 @@ def _minimize(
     if constraints and isinstance(solver, Descent | Approximation):
         solver = constrained.augmented_lagrangian(solver)
 
-    with jax.enable_x64(True), _borrowed_socket() as socket:
+    with jax.enable_x64(True), _borrowed_relay() as relay:
         x0, bounds = np.asarray(x0, float), _read_bounds(bounds)
         box = read_bounds(bounds, x0)
         start = x0 if box is None else np.clip(x0, *box)
         result = minimize(
-            socket.plug("fun", fun, jac, args, shape=(), size=x0.size),
+            relay.connect("fun", fun, jac, args, shape=(), size=x0.size),
             x0,
             solver,
             bounds=bounds,
-            constraints=[_read_constraint(i, each, socket, start) for i, each in enumerate(constraints)],
+            constraints=[_read_constraint(i, each, relay, start) for i, each in enumerate(constraints)],
             callback=None if callback is None else _adapt_callback(callback),
             **settings,
         )
@@ -94,14 +94,14 @@ def _minimize(
     return _as_scipy_result(result)
 
 
-class _Socket:
+class _Relay:
     """Stands between the compiled solve and the user's functions, so that new ones need no compilation."""
 
     def __init__(self) -> None:
-        self.functions: dict[str, tuple[Any, Any, tuple[Any, ...]]] = {}
+        self.functions: dict[str, tuple[Any, ...]] = {}
         self._boxes: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
-    def plug(self, name: str, fun: Any, jac: Any, args: Any, *, shape: tuple[int, ...], size: int) -> Any:
+    def connect(self, name: str, fun: Any, jac: Any, args: Any, *, shape: tuple[int, ...], size: int) -> Any:
         self.functions[name] = fun, jac, tuple(args)
         kind = name, shape, size, callable(jac)
         if kind not in self._boxes:
@@ -124,20 +124,20 @@ class _Socket:
         return with_jac
 
 
-_free_sockets: list[_Socket] = []
+_free_relays: list[_Relay] = []
 
 
 @contextlib.contextmanager
-def _borrowed_socket() -> Iterator[_Socket]:
+def _borrowed_relay() -> Iterator[_Relay]:
     """Each solve under way, nested or in another thread, has its own."""
     try:
-        socket = _free_sockets.pop()
+        relay = _free_relays.pop()
     except IndexError:
-        socket = _Socket()
-    yield socket
-    # After an error the solve may still be calling, so the socket is not used again.
-    socket.functions.clear()
-    _free_sockets.append(socket)
+        relay = _Relay()
+    yield relay
+    # After an error the solve may still be calling, so the relay is not used again.
+    relay.functions.clear()
+    _free_relays.append(relay)
 
 
 def _read_bounds(bounds: Any) -> Any:
@@ -151,7 +151,7 @@ def _read_bounds(bounds: Any) -> Any:
     return Bounds(*pairs[0]) if len(pairs) == 1 else pairs or None
 
 
-def _read_constraint(index: int, constraint: Any, socket: _Socket, x: np.ndarray) -> Any:
+def _read_constraint(index: int, constraint: Any, relay: _Relay, x: np.ndarray) -> Any:
     name = f"constraints[{index}]"
     if isinstance(constraint, dict):
         kind = checks.one_of(f"{name}['type']", str(constraint.get("type")).lower(), UPPER_SIDES)
@@ -162,7 +162,7 @@ def _read_constraint(index: int, constraint: Any, socket: _Socket, x: np.ndarray
     else:
         return constraint
     rows = np.size(fun(x.copy(), *args))
-    return NonlinearConstraint(socket.plug(name, fun, jac, args, shape=(rows,), size=x.size), *sides)
+    return NonlinearConstraint(relay.connect(name, fun, jac, args, shape=(rows,), size=x.size), *sides)
 
 
 def _adapt_callback(callback: Callable[..., Any]) -> Callable[[Result], None]:

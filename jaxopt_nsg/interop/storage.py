@@ -34,7 +34,7 @@ ZIP_SIGNATURE = b"PK"
 def save(path: PathLike, result: Any) -> None:
     """Write a result, a batch of them, or just a `result.state`. The file is replaced whole or not at all."""
     if isinstance(result, State | StoredState):
-        fields = {"state": result}
+        fields: dict[str, Any] = {"state": result}
     elif isinstance(result, Result):
         fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     else:
@@ -65,7 +65,7 @@ def load(path: PathLike) -> Any:
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
-                manifest = json.loads(archive["manifest"].tobytes()) if "manifest" in archive else None
+                manifest: Any = json.loads(archive["manifest"].tobytes()) if "manifest" in archive else None
                 is_ours = isinstance(manifest, dict) and manifest.get("kind") == KIND
                 if is_ours and manifest["format"] <= FORMAT:
                     return _rebuild(
@@ -85,8 +85,9 @@ def _rebuild(fields: dict[str, Any]) -> Any:
     if len(fields) == 1:
         return state
     history = None if fields["history"] is None else Trace(**fields["history"])
-    known = {field.name: fields.get(field.name) for field in dataclasses.fields(Result)}
-    return Result(**known | {"state": state, "history": history})
+    known: dict[str, Any] = {field.name: fields.get(field.name) for field in dataclasses.fields(Result)}
+    known.update(state=state, history=history)
+    return Result(**known)
 
 
 def _encode(tree: Any, arrays: dict[str, Any]) -> Any:

@@ -100,7 +100,7 @@ def _update(
     **extras: Any,
 ) -> tuple[Any, DescentTransformState]:
     method, objective, blank = _open(solver, params)
-    last = jax.tree.structure(blank).unflatten(state.memory)
+    last = jax.tree.unflatten(jax.tree.structure(blank), state.memory)
     layout, x, value = objective.model.layout, blank.x, jnp.asarray(value, objective.dtype)
     flatten = lambda tree, name: jnp.asarray(layout.flatten({"": tree}, name))
     cast = lambda leaf, like: leaf.astype(jnp.result_type(like))

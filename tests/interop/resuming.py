@@ -23,6 +23,7 @@ def solve(entry, **options):
 
 def main(half, folder):
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
     # The second half finds the programs that the first has compiled.
     jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

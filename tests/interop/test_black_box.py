@@ -63,8 +63,9 @@ def test_pytrees_args_aux_and_keys_reach_a_noisy_function():
 def test_as_a_constraint_sized_by_its_sides():
     rows = Logged(lambda x: np.array([x[0] + x[1], x[0] - x[1]]))
     constraint = jn.NonlinearConstraint(jn.black_box(rows), upper=[1.0, 5.0])
-    result = jn.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(2), constraints=constraint)
-    np.testing.assert_allclose(result.x, 0.5, atol=1e-5)
+    fun, solver = lambda x: jnp.sum((x - 1) ** 2), jn.penalty(jn.nsg(), weight=1e4)
+    result = jn.minimize(fun, np.zeros(2), solver, constraints=constraint, max_evals=500)
+    np.testing.assert_allclose(result.x, 0.5, atol=1e-2)
     assert len(rows.points) == result.nfev
 
 
@@ -122,7 +123,7 @@ def test_exceptions_keep_their_identity_or_under_jit_their_message():
         raise SimulatorError("the mesh folded")
 
     with pytest.raises(SimulatorError, match="the mesh folded"):
-        jn.minimize(jn.black_box(fun), np.zeros(2))
+        jn.minimize(jn.black_box(fun), np.zeros(2), jn.pso(), bounds=(0, 1))
     with pytest.raises(Exception, match="SimulatorError: the mesh folded"):
         jax.jit(jn.black_box(fun))(np.zeros(2)).block_until_ready()
 

@@ -107,7 +107,7 @@ def test_stepping_by_hand_equals_minimize():
         state, steps = stepper.step(state), steps + 1
     assert steps == 12
     chex.assert_trees_all_close(
-        stepper.result(state), jn.minimize(rosenbrock, START, max_steps=12), rtol=1e-9
+        stepper.result(state), jn.minimize(rosenbrock, START, jn.nsg(), max_steps=12), rtol=1e-9
     )
 
 

@@ -73,11 +73,14 @@ def test_constraints_agree_with_slsqp(solver, jac, constraints):
 
 
 def test_both_kinds_of_callback_and_options():
-    solve = lambda **options: optimize.minimize(optimize.rosen, START, method=METHOD, **options)
+    def solve(callback=None, **options):
+        options = {"maxiter": 100, "maxfev": 1000} | options
+        return optimize.minimize(optimize.rosen, START, method=METHOD, callback=callback, options=options)
+
     points = []
-    result = solve(callback=points.append, options={"maxiter": 5})
+    result = solve(points.append, maxiter=5)
     assert (len(points), result.nit, result.success) == (5, 5, False)
-    assert solve(options={"maxfev": 30}).nfev <= 30
+    assert 20 < solve(maxfev=30).nfev <= 30
 
     def stop(intermediate_result):
         assert intermediate_result.fun == optimize.rosen(intermediate_result.x)
@@ -87,7 +90,7 @@ def test_both_kinds_of_callback_and_options():
     result = solve(callback=stop)
     assert (result.nit, result.status, result.success) == (3, jn.Status.STOPPED, False)
     with pytest.warns(optimize.OptimizeWarning, match="ftol"):
-        solve(options={"ftol": 1e-3, "maxiter": 1})
+        solve(ftol=1e-3)
 
 
 def test_bad_input_and_exceptions():

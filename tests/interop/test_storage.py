@@ -36,10 +36,9 @@ def saved(tmp_path):
 
 
 def test_every_solver_continues_exactly_in_a_new_process(tmp_path):
-    environment = os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
     for half in ("first", "second"):
         command = [sys.executable, "-m", "tests.interop.resuming", half, str(tmp_path)]
-        subprocess.run(command, check=True, cwd=Path(__file__).parents[2], env=environment)
+        subprocess.run(command, check=True, cwd=Path(__file__).parents[2])
     for name in ROSTER:
         unbroken, stopped, continued = (
             jn.load(tmp_path / f"{name}.{part}") for part in ("unbroken", "stopped", "continued")
