@@ -27,7 +27,7 @@ from jaxopt_nsg.solvers.global_search.swarm import Swarm
 
 FLYING, SCOUTING, POLISHING, ASSESSING, CHOOSING = range(5)
 
-SCOUTING_SHARE = 0.7
+SCOUTING_SHARE = 0.6
 SCOUTED_SIZES = range(2, 101)
 LARGEST_SCOUTED = 1000
 

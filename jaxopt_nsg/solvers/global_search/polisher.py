@@ -9,6 +9,7 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree, static
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.line_searches.search import LineSearch
+from jaxopt_nsg.oracles.finite_difference import finite_difference
 from jaxopt_nsg.oracles.oracle import Oracle
 from jaxopt_nsg.solvers.global_search.record import ranks_by_feasibility
 from jaxopt_nsg.solvers.global_search.region import box_units
@@ -34,11 +35,16 @@ class Polisher:
         if objective.model.has_key:
             return nsg(oracle=self.oracle, line_search=self.line_search)
         make = bfgs if objective.size <= LARGEST_DENSE else lbfgs
-        return make(oracle=self.oracle, line_search=self.line_search)
+        # Most polishes are abandoned early, so cheap differences serve. Convergence is verified anyway.
+        estimates = self.oracle is None and not objective.is_differentiable
+        return make(oracle=finite_difference(1) if estimates else self.oracle, line_search=self.line_search)
 
     def steps_for(self, objective: Objective) -> int:
         if self.steps is not None:
             return self.steps
+        if self.solver is None and not objective.is_differentiable:
+            # On inexact gradients a polish can creep, at a cost of n or more for each step.
+            return 50 + 10 * objective.size
         return min(self.solver_for(objective).default_steps(objective), 1000 + 20 * objective.size)
 
     @property

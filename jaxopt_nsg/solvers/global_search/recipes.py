@@ -99,7 +99,7 @@ def pso_nsg(
         swarm: `jn.pso(particles=20)` unless given.
         generations: how long the swarm flies at each restart.
         scouting: the share of the cost, at most 0.95, for an evolution strategy that proposes further starts.
-            Unless given it is 0.7 for a black box of 2 to 100 variables, and otherwise 0.
+            Unless given it is 0.6 for a black box of 2 to 100 variables, and otherwise 0.
         patience: restart after this many failed hops in a row; 100 + 20n unless given. With 0 it never hops.
         polish_steps: the most steps of one polish. With 0, points are only evaluated.
     """

@@ -22,7 +22,7 @@ from jaxopt_nsg.solvers.global_search.sampling import as_normal, uniform
 FIRST_WIDTH = 0.2
 DOUBLINGS = 5
 """After this many, the population is small again."""
-LEAST_PROMISE = 1e-3
+LEAST_PROMISE = 1e-4
 """A cloud is given up when its values spread over less than this share of their gap to the record."""
 
 
