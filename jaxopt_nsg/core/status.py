@@ -34,7 +34,10 @@ MESSAGES = {
         "Check the gradient and the scaling, use float64, or loosen tol."
     ),
     Status.NON_FINITE: "The start, or the objective or its gradient there, is NaN or infinite.",
-    Status.INFEASIBLE: "No feasible point was found. The result holds the least violation seen.",
+    Status.INFEASIBLE: (
+        "The point violates the constraints. It is the least violation found or, with a fixed penalty "
+        "weight, the penalised minimum."
+    ),
     Status.UNBOUNDED: "The objective appears to decrease without bound.",
     Status.STOPPED: "The run was stopped by its callback or by Ctrl-C. Continue from result.state.",
 }

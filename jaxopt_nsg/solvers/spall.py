@@ -45,7 +45,8 @@ class SpallRule(UpdateRule):
         c = FIRST_WIDTH * objective.span(x) if self.c is None else jnp.full_like(x, self.c)
         if self.a is None:
             return Gains(zero, c, jnp.int32(-CALIBRATION_ESTIMATES), zero)
-        return Gains(zero + self.a, c, jnp.int32(0), zero)
+        narrowest = jnp.min(jnp.where(c > 0, c, jnp.max(c)))
+        return Gains(zero + self.a, jnp.full_like(c, narrowest), jnp.int32(0), zero)
 
     def tune(self, oracle: Oracle, objective: Objective, state: Gains) -> Oracle:
         if not isinstance(oracle, SPSA) or oracle.width is not None:
@@ -56,6 +57,8 @@ class SpallRule(UpdateRule):
         self, objective: Objective, state: Gains, site: Site, gradient: Array
     ) -> tuple[Array, Array, Gains]:
         calibrating = state.k < 0
+        # Unequal widths are a change of units, which the step has to share to follow the probed direction.
+        gradient *= (state.c / nonzero(jnp.max(state.c))) ** 2
         relative = jnp.mean(jnp.abs(gradient) / nonzero(objective.span(site.point.x)))
         steepness = state.steepness + jnp.where(calibrating, relative / CALIBRATION_ESTIMATES, 0)
         a = jnp.where(
@@ -85,7 +88,8 @@ def spall(
     Args:
         oracle: `jn.spsa()` unless given. `c` and `gamma` apply to an SPSA oracle with no width of its own.
         a: left unset, ten estimates at the start calibrate it so that the first step is 2% of the box.
-        c: 1% of the box unless given. Wider probes see less noise and more bias.
+        c: 1% of the box unless given, or with `a` given of its narrowest side. Wider probes see less noise
+            and more bias.
         stability: Spall's A; 5% of `horizon` unless given.
         alpha: how fast the steps decay.
         gamma: how fast the probes narrow.

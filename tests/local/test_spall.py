@@ -69,3 +69,11 @@ def test_it_backs_out_of_where_the_objective_is_undefined():
         lambda x: 10 * x - jnp.log(x), 1.0, jn.spall(a=0.2, c=1e-3, stability=0), max_steps=3000
     )
     assert result.x == pytest.approx(0.1, abs=1e-3)
+
+
+def test_calibration_copes_with_variables_of_very_different_sizes():
+    sizes = np.array([1e-3, 1.0, 1e3])
+    result = jn.minimize(
+        lambda x: sphere(x / sizes - 0.3), 0.9 * sizes, jn.spall(), bounds=(0 * sizes, sizes)
+    )
+    np.testing.assert_allclose(result.x / sizes, 0.3, atol=1e-4)
