@@ -10,12 +10,10 @@ from jaxopt_nsg.core.box import Box
 from jaxopt_nsg.core.pytree import pytree
 from jaxopt_nsg.core.vectors import max_abs
 from jaxopt_nsg.linear.basis import Basis, Heading
-from jaxopt_nsg.linear.polytope import Polytope, longest_step
+from jaxopt_nsg.linear.polytope import Polytope, leniency, longest_step, nearness
 from jaxopt_nsg.linear.region import Course, Region, closed_box, stationarity
 from jaxopt_nsg.linear.simplex import hold_equalities, least_violation, lowest_vertex
 
-LENIENCY = 1e3
-"""Violations of up to this many roundings do not make a set empty."""
 TRIES_PER_MOVE = 8
 """At a degenerate vertex most random rays are cut to nothing."""
 
@@ -41,7 +39,8 @@ class DenseRegion(Region):
         x = jnp.where(was_inside | ~jnp.all(jnp.isfinite(u)), x, self.arrive(x, (u - start) * polytope.units))
 
         u = x / polytope.units
-        values, allowed = polytope.values(u), LENIENCY * polytope.rounding(jnp.abs(u) + jnp.abs(start))
+        values, rounding = polytope.values(u), polytope.rounding(jnp.abs(u) + jnp.abs(start))
+        allowed = rounding * (leniency(x.dtype) / nearness(x.dtype))
         is_inside = jnp.all((values >= polytope.lower - allowed) & (values <= polytope.upper + allowed))
         return x, is_inside, Chart(polytope, basis)
 

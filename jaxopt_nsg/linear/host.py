@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxopt_nsg.core.box import Box
 from jaxopt_nsg.core.matrices import SparseMatrix
-from jaxopt_nsg.linear.polytope import nearness
+from jaxopt_nsg.linear.polytope import leniency, nearness
 from jaxopt_nsg.linear.projection import Projector
 
 POINTS_PER_RAY = 8
@@ -50,20 +50,25 @@ class HostPolytope:
     sides: Box
     dtype: np.dtype
 
-    def enter(self, x: np.ndarray) -> tuple[np.ndarray, bool]:
+    def enter(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
+        x, (room, drift) = start, self._room(start)
+        allowed = leniency(self.dtype) * (self._terms(start) + np.abs(drift).max())
         # A long step leaves a rounding error of its own size, which a second look removes.
         for _ in range(2):
-            room, drift = self._room(x)
             step, _, found = self.projector.project(np.zeros_like(room.lower), room, -drift)
-            x = self._moved(x, step)
             if not found:
-                inside = self._linear_programme(np.zeros_like(x), self.box)
-                return (
-                    (x, False)
-                    if inside.x is None
-                    else (self.pull_in(self._moved(inside.x, 0 * x), x - inside.x), True)
-                )
-        return x, True
+                break
+            x = self._moved(x, step)
+            room, drift = self._room(x)
+        if np.all(np.abs(drift) <= allowed):
+            return x, True
+        inside = self._linear_programme(np.zeros_like(x), self.box).x
+        if inside is not None:
+            return self.pull_in(np.clip(inside, *self.box), start - inside), True
+        violation = lambda x: np.nan_to_num(
+            np.abs(self._room(x)[1]).max() + leniency(self.dtype) * np.abs(x).max(), nan=np.inf
+        )
+        return min(start, self._moved(x, step), key=violation), False
 
     def survey(
         self,
@@ -95,16 +100,18 @@ class HostPolytope:
     ) -> tuple[np.ndarray, ...]:
         """Two lifted steps made feasible, the second within the face; each is 0 if that fails.
 
-        Also the first one's multipliers, and what they add to a gradient.
+        Also the first one's multipliers, what they add to a gradient, and the residual of each step.
         """
         step, multipliers, found = self.projector.project(step, Box(lower, upper))
         step, multipliers = (array if found else np.zeros_like(array) for array in (step, multipliers))
         on_face, _, found = self.projector.within((lower < 0) & (upper > 0), on_face)
+        steps = step, on_face if found else np.zeros_like(step)
+        residuals = np.array([np.abs(self.projector.system @ step).max() for step in steps])
         return (
-            step,
-            found * on_face,
+            *steps,
             multipliers * self.projector.weights,
             self.projector.transposed @ multipliers,
+            residuals,
         )
 
     def pull_in(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -146,14 +153,16 @@ class HostPolytope:
         projector = self.projector
         values = projector.rows @ x
         lower, upper = (side * projector.weights for side in self.sides)
-        terms = lambda sizes: projector.magnitudes @ self._padded(sizes)
-        near = nearness(self.dtype) * terms(np.abs(x) + np.abs(travelled))
+        near = nearness(self.dtype) * self._terms(np.abs(x) + np.abs(travelled))
         wanted = np.where(values <= lower + near, lower, np.where(values >= upper - near, upper, values))
         drift = values - wanted
-        is_rounding = np.all(np.abs(drift) <= 2 * np.finfo(self.dtype).eps * terms(np.abs(x)))
+        is_rounding = np.all(np.abs(drift) <= 2 * np.finfo(self.dtype).eps * self._terms(x))
         pairs = zip(self.box, (lower, upper), strict=True)
         room = Box(*(np.concatenate([bound - x, side - wanted]) for bound, side in pairs))
         return room, drift * (not is_rounding)
+
+    def _terms(self, x: np.ndarray) -> np.ndarray:
+        return self.projector.magnitudes @ self._padded(np.abs(x))
 
     def _moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         step, (lower, upper) = step[: x.size], self.box

@@ -21,6 +21,11 @@ def nearness(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) ** 0.8
 
 
+def leniency(dtype: Any) -> float:
+    """A violation below this share of its terms does not make a set empty."""
+    return float(jnp.finfo(dtype).eps) ** 0.6
+
+
 def least_pivot(dtype: Any) -> float:
     """A rate of change below this share of the largest is taken for rounding."""
     return float(jnp.finfo(dtype).eps) ** 0.625

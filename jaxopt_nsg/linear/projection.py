@@ -17,6 +17,9 @@ RIDGE = 1e-14
 ACCURACY = 1e-15
 TOLERABLE = 1e-11
 """A residual that is accepted once it stops falling, as a share of the step."""
+SMALL_STEP = 1e-4
+"""An answer below this share of the wish is mostly rounding, and is judged as if it were this long."""
+REFINEMENTS = 6
 SHARP_STEPS = 10
 SMOOTH_STEPS = 15
 SMOOTHINGS = 10.0 ** -np.arange(1, 15)
@@ -50,8 +53,19 @@ class Projector:
 
     def within(self, free: np.ndarray, step: np.ndarray, target: Any = 0.0) -> Projected:
         """The nearest step that moves only the free variables and has B step = target."""
-        far = np.where(free, np.inf, 0)
-        return _Search(self, step * free, Box(-far, far), target).sharp(6, free)
+        step, multipliers = step * free, np.zeros(len(self.weights))
+        size, previous = max(_largest(step), _largest(target)), np.inf
+        for done in range(REFINEMENTS + 1):
+            residual = self.system @ step - target
+            error = _largest(residual)
+            if self.is_rounding(residual, step) or error > previous / 2 or done == REFINEMENTS:
+                break
+            change, previous = self.solver(free)(residual), error
+            step, multipliers = step - free * (self.transposed @ change), multipliers + change
+        return Projected(step, multipliers, error <= TOLERABLE * (_largest(step) + SMALL_STEP * size))
+
+    def is_rounding(self, residual: np.ndarray, step: np.ndarray) -> bool:
+        return bool(np.all(np.abs(residual) <= ACCURACY * (self.magnitudes @ np.abs(step))))
 
     def project(self, step: np.ndarray, room: Box, target: Any = 0.0) -> Projected:
         """The nearest step that lies in the room and has B step = target."""
@@ -114,18 +128,18 @@ class _Search:
         vars(twin).update(vars(self))
         return twin
 
-    def sharp(self, steps: int, free: np.ndarray | None = None) -> Projected:
+    def sharp(self, steps: int) -> Projected:
         lower, upper = self.room
         previous = np.inf
         for done in range(steps + 1):
             step = self._clip(self.shifted, 0)
             residual = self.projector.system @ step - self.target
-            error, size = _largest(residual), _largest(step) + 1e-4 * self.size
+            error, size = _largest(residual), _largest(step) + SMALL_STEP * self.size
             found = error <= TOLERABLE * size
             if not found and _largest(step) <= TOLERABLE * self.size and not self.target.any():
                 # At a vertex the answer is 0, and rounding is all that is left of the step.
                 return Projected(np.zeros_like(step), self.multipliers, True)
-            is_exact = np.all(np.abs(residual) <= ACCURACY * (self.projector.magnitudes @ np.abs(step)))
+            is_exact = self.projector.is_rounding(residual, step)
             if (
                 is_exact
                 or (found and (error > previous / 2 or error < 1e-3 * ACCURACY * size))
@@ -134,7 +148,7 @@ class _Search:
                 break
             previous = error
             unclipped = (lower <= self.shifted) & (self.shifted <= upper) & (lower < upper)
-            if not self._advance(unclipped if free is None else free, residual, 0):
+            if not self._advance(unclipped, residual, 0):
                 break
         return Projected(step, self.multipliers, bool(found))
 
@@ -197,5 +211,5 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.einsum("i,i", a, b))
 
 
-def _largest(values: np.ndarray) -> float:
+def _largest(values: Any) -> float:
     return float(np.max(np.abs(values), initial=0))

@@ -29,9 +29,8 @@ class SparseRegion(Region):
         return Survey(*self._on_host(HostPolytope.survey, (x, step, gradient, change, multipliers), like))
 
     def project(self, step: Array, on_face: Array, room: Box) -> list[Array]:
-        return self._on_host(
-            HostPolytope.project, (step, on_face, *room), (step, step, self.sides.lower, step)
-        )
+        like = (step, step, self.sides.lower, step, jax.ShapeDtypeStruct((2,), step.dtype))
+        return self._on_host(HostPolytope.project, (step, on_face, *room), like)
 
     def pull_in(self, chart: None, x: Array, step: Array) -> Array:
         return self.objective.clip(self._on_host(HostPolytope.pull_in, (x, step), (x,))[0])

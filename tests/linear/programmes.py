@@ -53,7 +53,7 @@ def draw(seed, kind, quadratic, n=8, m=7):
 
 
 def scipy_answer(p):
-    """ "infeasible", "unbounded", or the least value."""
+    """The least value, or the word "infeasible" or "unbounded"."""
     box, rows = optimize.Bounds(p.low, p.high), optimize.LinearConstraint(p.matrix, p.lower, p.upper)
     inside = optimize.milp(0 * p.cost, constraints=rows, bounds=box)
     if inside.status == 2:

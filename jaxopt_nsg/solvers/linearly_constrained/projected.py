@@ -12,7 +12,7 @@ from jaxopt_nsg.core.vectors import dot, max_abs
 from jaxopt_nsg.directions.direction import Move
 from jaxopt_nsg.directions.quasi_newton import LBFGS
 from jaxopt_nsg.directions.spectral import Spectral
-from jaxopt_nsg.linear.polytope import longest_step
+from jaxopt_nsg.linear.polytope import longest_step, nearness
 from jaxopt_nsg.linear.region import Course, stationarity
 from jaxopt_nsg.linear.sparse import SparseRegion
 from jaxopt_nsg.solvers.linearly_constrained.courses import Log, Navigator
@@ -66,13 +66,17 @@ class Projected(Navigator):
         is_new = move.fresh | jnp.any(free != memory.free)
         on_face = replace(lifted, gradient=survey.face_slopes, y=survey.face_change, room=None, fresh=is_new)
         newton, _, along = ALONG.turn(memory.along, on_face)
-        projected, newton, more, pull = region.project(wish, newton, room)
+        projected, newton, more, pull, residuals = region.project(wish, newton, room)
         stays = (along.updates > 0) & (max_abs(jnp.where(free, 0, projected)) <= LEAVING * max_abs(projected))
         stays &= (dot(newton, survey.slopes) < 0) & (longest_step(room, newton) >= 1)
         direction = jnp.where(stays, newton, projected)
+        # Going beyond the direction's own length multiplies its error, which has to stay a rounding of x.
+        trusted = (
+            nearness(s.dtype) * jnp.maximum(1, max_abs(move.x)) / jnp.where(stays, residuals[1], residuals[0])
+        )
         course = Course(
             direction=direction[:n],
-            longest=longest_step(room, direction),
+            longest=jnp.minimum(longest_step(room, direction), jnp.maximum(1, trusted)),
             repair=survey.repair,
             optimality=stationarity(survey.slopes + pull / across.scale, room),
             multipliers=multipliers + more / across.scale,

@@ -1,0 +1,19 @@
+import pytest
+
+from experiments import sprgb
+from experiments.benchmarks import linear
+
+
+def test_the_experiment_sets_its_runs_beside_the_papers(tmp_path):
+    tables = sprgb.main(["--quick", "--seeds", "2", "--out", str(tmp_path)])
+    values = tables["Table 2 values"].loc["bilinear"]
+    assert (values["f*"], values["paper RGB"]) == (-13, -8)
+    assert values["sprgb"] == pytest.approx(-13)
+    assert values.notna().all()
+    assert (tmp_path / "report.html").exists()
+
+
+def test_the_benchmark_judges_every_racer_alike(tmp_path):
+    table = linear.main(["--quick", "--out", str(tmp_path)])["medium"]
+    assert list(table.solver) == ["reduced_gradient", "SLSQP", "trust-constr"]
+    assert (table.solved == 1).all()
