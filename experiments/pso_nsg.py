@@ -121,7 +121,6 @@ def network_runs(notebook: Notebook, network: problems.SensorNetwork) -> pd.Data
     settings = {
         "seeds": min(notebook.seeds, LARGE_NETWORK_SEEDS if large else 10),
         "max_evals": LARGE_NETWORK_COST if large else SEARCH_COST,
-        "tol": 1e-5,
         "atol": 1e-10,
         "stop_at_target": True,
     }
