@@ -7,7 +7,7 @@ be, so a short solve takes one call.
 import functools
 import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -21,18 +21,20 @@ from jaxopt_nsg.core.checks import LARGEST_COUNT
 from jaxopt_nsg.core.host import original_errors
 from jaxopt_nsg.core.reporting import Bar, Reports
 from jaxopt_nsg.core.result import Result
-from jaxopt_nsg.core.run import State
+from jaxopt_nsg.core.run import Run, State
 from jaxopt_nsg.core.slices import advance_until, conclude, is_running, next_multiple, share_spent
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.core.stored import fit_state
 from jaxopt_nsg.core.threads import deferred_interrupt
-from jaxopt_nsg.core.tracing import uses_x64
+from jaxopt_nsg.core.tracing import trace, uses_x64
 
 SLICE_SECONDS = 0.2
 GROWTH = 8
 WORTH_KEEPING_SECONDS = 1.0
 """Ctrl-C in a shorter solve is raised as usual, so that it also ends a Python loop over many solves."""
 LARGEST_KEPT_BLANK = 2**17
+ORDERS = jax.ShapeDtypeStruct((5,), np.int32)
+"""For a slice: whether it is the first, and the last; the steps of earlier calls; its last step; its cost."""
 
 
 def solve_eagerly(call: Call, state: Any, reports: Reports | None) -> Result:
@@ -62,12 +64,9 @@ class _Solve:
 
     def __init__(self, call: Call, state: Any, reports: Reports | None) -> None:
         self.leaves, tree = jax.tree.flatten(call)
-        types: Any = tuple((getattr(v, "shape", ()), getattr(v, "dtype", type(v))) for v in self.leaves)
-        self.program = _program(tree, types, call.identity, uses_x64())
+        self.program = _program(tree, tuple(map(_kind, self.leaves)), call.identity, uses_x64())
         self.is_fresh = state is None
-        self.state = (
-            self.program.blank(call) if self.is_fresh else fit_state(state, self.program.shapes(call))
-        )
+        self.state = self.program.blank() if self.is_fresh else fit_state(state, self.program.shapes)
         self.earlier_steps = self.steps = 0 if self.is_fresh else int(self.state.solver.nit)
         self.reports = reports if reports is not None and reports.calls_back else None
         self.bar = Bar(reports is not None and reports.progress)
@@ -107,36 +106,44 @@ def _is_unfinished(result: Result) -> bool:
     return np.asarray(result.status).item() == Status.STOPPED
 
 
-@dataclass
+def _kind(leaf: Any) -> Any:
+    """What `jax.jit` would tell this argument apart by."""
+    return (
+        (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) if hasattr(leaf, "dtype") else type(leaf)
+    )
+
+
 class _Program:
     """The compiled slice for calls of one signature."""
 
-    tree: Any
-    spend: int = 1
-    """The cost of a slice."""
-    calls_host: bool = False
-    _shapes: State | None = None
-    _blank: State | None = None
-    compiled: Any = field(init=False)
+    shapes: State
+    calls_host: bool
 
-    def __post_init__(self) -> None:
-        self.compiled = jax.jit(functools.partial(_slice, self.tree))
+    def __init__(self, tree: Any, kinds: tuple[Any, ...]) -> None:
+        self.spend = 1
+        """The cost of a slice."""
+        self._blank: State | None = None
+        like = lambda shape, dtype, weak: jax.ShapeDtypeStruct(shape, dtype, weak_type=weak)
+        leaves = [kind() if isinstance(kind, type) else like(*kind) for kind in kinds]
+        # The shape of the state is known only once the user's functions are traced, and that is done once.
+        inputs = trace(lambda leaves, orders: self._trace(tree.unflatten(leaves), orders), leaves, ORDERS)
+        rest = self._rest
+        self.compiled = jax.jit(lambda leaves, state, orders: rest.apply(inputs(leaves, orders), state))
 
-    def shapes(self, call: Call) -> State:
-        if self._shapes is None:
-            self._shapes = jax.eval_shape(self._open, call)
-        return self._shapes
-
-    def _open(self, call: Call) -> State:
-        run = call.prepare()
+    def _trace(self, call: Call, orders: Array) -> list[Any]:
+        """Trace the slice as a function of the state, and give what else it reads."""
+        run = call.prepare(earlier_steps=orders[2])
         self.calls_host = any(function.calls_host for function in run.objective.functions)
-        return run.open(call.x0, call.key)
+        self.shapes = jax.eval_shape(run.open, call.x0, call.key)
+        traced = trace(lambda state: _slice(call, run, state, orders), self.shapes)
+        self._rest = replace(traced, constants=[])
+        return traced.constants
 
-    def blank(self, call: Call) -> State:
+    def blank(self) -> State:
         """Stands in for the state of a run that has yet to open."""
         if self._blank is not None:
             return self._blank
-        blank = jax.tree.map(_zeros, self.shapes(call))
+        blank = jax.tree.map(_zeros, self.shapes)
         if sum(leaf.size for leaf in jax.tree.leaves(blank)) <= LARGEST_KEPT_BLANK:
             self._blank = blank
         return blank
@@ -147,8 +154,8 @@ class _Program:
 
 
 @functools.lru_cache(maxsize=256)
-def _program(tree: Any, *signature: Any) -> _Program:
-    return _Program(tree)
+def _program(tree: Any, kinds: Any, *signature: Any) -> _Program:
+    return _Program(tree, kinds)
 
 
 def _zeros(like: jax.ShapeDtypeStruct) -> Array:
@@ -158,10 +165,8 @@ def _zeros(like: jax.ShapeDtypeStruct) -> Array:
     return jax.device_put(np.zeros(like.shape, like.dtype))
 
 
-def _slice(tree: Any, leaves: list[Any], state: State, orders: Array) -> tuple[Result, Array]:
-    call = tree.unflatten(leaves)
-    fresh, last, earlier_steps, until, spend = orders
-    run = call.prepare(earlier_steps)
+def _slice(call: Call, run: Run, state: State, orders: Array) -> tuple[Result, Array]:
+    fresh, last, _, until, spend = orders
 
     def solve() -> tuple[Result, Array]:
         opened = jax.lax.cond(fresh > 0, lambda: run.open(call.x0, call.key), lambda: run.reopen(state))
