@@ -128,7 +128,8 @@ class _Program:
         # The shape of the state is known only once the user's functions are traced, and that is done once.
         inputs = trace(lambda leaves, orders: self._trace(tree.unflatten(leaves), orders), leaves, ORDERS)
         rest = self._rest
-        self.compiled = jax.jit(lambda leaves, state, orders: rest.apply(inputs(leaves, orders), state))
+        whole = lambda leaves, state, orders: rest.apply(inputs(leaves, orders), state)
+        self.compiled = jax.jit(whole, compiler_options=_compiler_options(self.shapes.solver.x.size))
 
     def _trace(self, call: Call, orders: Array) -> list[Any]:
         """Trace the slice as a function of the state, and give what else it reads."""
@@ -156,6 +157,13 @@ class _Program:
 @functools.lru_cache(maxsize=256)
 def _program(tree: Any, kinds: Any, *signature: Any) -> _Program:
     return _Program(tree, kinds)
+
+
+def _compiler_options(size: int) -> dict[str, Any] | None:
+    """On JAX 0.10, the older emitters halve the time and memory that compiling a large solve takes."""
+    if size > 200 and jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu":
+        return {"xla_cpu_use_fusion_emitters": False}
+    return None
 
 
 def _zeros(like: jax.ShapeDtypeStruct) -> Array:
