@@ -136,22 +136,31 @@ class Run:
         """How many fresh values it takes to know the nominated point's value."""
         return jnp.where(ledger.noisy, REPEATS, int(not self.solver.evaluates_iterates)).astype(jnp.int32)
 
+    @property
+    def _assesses_progress(self) -> bool:
+        """Whether the target or the history needs values that the solver does not provide."""
+        needs_values = self.history is not None and not self.solver.evaluates_iterates
+        return self._assesses and (self.objective.limits.target is not None or needs_values)
+
+    def _reserve(self, ledger: Ledger) -> Array:
+        """The budget kept back for one assessment."""
+        return jnp.minimum(self._repeats(ledger), jnp.maximum(self.objective.limits.max_evals // 4, 1))
+
     def _leaving_reserve(self, ledger: Ledger) -> Objective:
-        """The objective with the closing evaluations taken off its budget."""
+        """The objective whose budget leaves room to assess the last pass, and then the result."""
         limits = self.objective.limits
         if self._assesses:
-            reserve = jnp.minimum(self._repeats(ledger), jnp.maximum(limits.max_evals // 4, 1))
+            reserve = self._reserve(ledger) * (1 + self._assesses_progress)
             limits = replace(limits, max_evals=limits.max_evals - reserve)
         return replace(self.objective, limits=limits, watched=self.history is not None)
 
     def _watch(self, before: Any, state: Any, ledger: Ledger, notes: Notes) -> tuple[Ledger, Notes]:
-        recorder, target = notes.recorder, self.objective.limits.target
+        recorder = notes.recorder
         happened = state.nit > before.nit
         if self.solver.composite:
             happened |= state.best.beats(before.best)
         point = select(ledger.noisy, state.best, ledger.best) if self._assesses else ledger.best
-        needs_values = recorder is not None and not self.solver.evaluates_iterates
-        if self._assesses and (target is not None or needs_values):
+        if self._assesses_progress:
             point, ledger, notes = self._assess_progress(state, ledger, notes, point, happened)
         if recorder is not None:
             happened |= (recorder.events == 0) & (ledger.nfev > 0)
@@ -165,7 +174,7 @@ class Run:
         self, state: Any, ledger: Ledger, notes: Notes, point: Point, stepped: Array
     ) -> tuple[Point, Ledger, Notes]:
         """Evaluate the nominated point afresh, if the target or the history needs its value."""
-        limits = self._leaving_reserve(ledger).limits
+        limits = self.objective.limits
         blind = not self.solver.evaluates_iterates
         testing = jnp.asarray(False)
         if limits.target is not None:
@@ -175,7 +184,7 @@ class Run:
             testing = due & hopeful
         recording = notes.recorder is not None and blind and stepped & notes.recorder.wants_next
         wanted = jnp.where(testing, self._repeats(ledger), jnp.asarray(recording, jnp.int32))
-        repeats = jnp.where(wanted <= limits.max_evals - ledger.cost, wanted, 0)
+        repeats = jnp.where(wanted <= limits.max_evals - ledger.cost - self._reserve(ledger), wanted, 0)
         fresh, error, ledger = assess(self.objective, state.best.x, ledger, repeats)
         if limits.target is not None:
             tested = testing & (repeats > 0)

@@ -94,6 +94,10 @@ class Report:
             self.heading("Settings and versions").table(values.rename_axis("name"))
         return self
 
+    def include(self, other: Report) -> Self:
+        """Add all of another report, under its title."""
+        return self._add("\n".join([f"<h1>{other._title}</h1>", *other._blocks]))
+
     def save(self, path: PathLike) -> Path:
         """Write the page to the file `path`, and return that path."""
         page = (
