@@ -100,7 +100,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
     names, count = (NAMES[-1:], 2) if options.quick else (NAMES, STARTS)
-    rows = [row for name in names for row in race(problems.get(name), count, not options.quick)]
+    rows = []
+    for name in names:
+        print(f"Racing on {name}", flush=True)
+        rows += race(problems.get(name), count, not options.quick)
     table = pd.DataFrame(rows).set_index(["problem", "solver"])
     print(f"Times are for all {count} starts; the speed-up is over the faster of SciPy's two.")
     print(jn.study.to_markdown(table, digits=4))

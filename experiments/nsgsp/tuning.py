@@ -7,7 +7,11 @@ import problems
 from experiments.nsgsp import published
 from experiments.nsgsp.protocol import AS_PRINTED, MAX_EVALS, Output
 
-FACTORS = {"memory": [5, 10, 20], "c": [1e-4, 1e-2, 1.0], "decrease": [1e-4, 1e-2, 0.99]}
+FACTORS: dict[str, list[float]] = {
+    "memory": [5, 10, 20],
+    "c": [1e-4, 1e-2, 1.0],
+    "decrease": [1e-4, 1e-2, 0.99],
+}
 ADOPTED = {"memory": 10, "c": 1e-2, "decrease": 1e-4}
 
 

@@ -18,11 +18,26 @@ def from_random_starts(name, solver):
     return results, np.where(results.maxcv <= 1e-6, np.abs(results.fun / problem.f_star - 1), np.inf)
 
 
-# The benchmark runs all seven problems. These are the ones that fail without scaling.
-@pytest.mark.parametrize("name", ["g07", "spring", "pressure_vessel"])
+# The benchmark runs all seven problems. These two and the spring are the worst scaled.
+@pytest.mark.parametrize("name", ["g07", "pressure_vessel"])
 def test_the_default_solves_badly_scaled_problems(name):
     results, errors = from_random_starts(name, jn.augmented_lagrangian())
     assert np.mean((errors <= 1e-6) & results.success) >= 0.95
+
+
+def test_the_spring_is_solved_as_well_in_any_units():
+    spring = problems.get("spring")
+    starts = np.random.default_rng(1).uniform(*spring.bounds, (50, 3))
+
+    def solve(x0, own, rows):
+        limits = jn.NonlinearConstraint(lambda x: rows * spring.constraints[0].fun(x), upper=0)
+        return jn.minimize(lambda x: own * spring.fun(x), x0, bounds=spring.bounds, constraints=limits)
+
+    solve_all = jax.jit(jax.vmap(solve, (0, None, None)))
+    for own, rows in [(1.0, 1.0), (1e6, 1.0), (1e-6, 1.0), (1.0, 1e6), (1.0, 1e-6)]:
+        results = solve_all(starts, own, rows)
+        is_right = (np.abs(results.fun / own / spring.f_star - 1) <= 1e-6) & (results.maxcv / rows <= 1e-6)
+        assert np.mean(is_right & results.success) >= 0.95
 
 
 def test_spsa_inside_solves_the_spring_without_gradients():

@@ -168,5 +168,5 @@ def _least_squares(matrix: Array, target: Array) -> Array:
         return count + 1, z + length * direction, rest, descent + following / squared * direction, following
 
     descent = target @ matrix
-    start = (jnp.int32(0), jnp.zeros_like(descent), target, descent, dot(descent, descent))
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.zeros_like(descent), target, descent, dot(descent, descent))
     return size * jax.lax.while_loop(lambda c: (c[0] < most) & (c[4] > negligible), iterate, start)[1]

@@ -27,6 +27,7 @@ FLAT = 1e-4
 """A scaled violation whose slope is below this is a local minimum."""
 PATIENCE = 6
 """This many idle rounds end an attempt."""
+POLISHES = 3
 RESTARTS = 3
 RESTART_REACH = 0.3
 
@@ -84,6 +85,7 @@ class Review:
             anchor=jnp.where(looks_again, state.anchor, x),
             solved=jnp.asarray(False),
             corrected_gap=jnp.where(self.corrects, self.gap, 0),
+            polishes=state.polishes + self.polishes,
             confirmations=jnp.where(self.holds, state.confirmations + 1, 0),
             restarts=state.restarts + restarts,
             round=replace(self._next_round(begins_afresh), seeks=seeks),
@@ -139,7 +141,13 @@ class Review:
 
     @cached_property
     def converged(self) -> Array:
-        return self.holds & (~self.noisy | (self.state.confirmations + 1 >= CONFIRMATIONS))
+        return self.holds & ~self.polishes & (~self.noisy | (self.state.confirmations + 1 >= CONFIRMATIONS))
+
+    @cached_property
+    def polishes(self) -> Array:
+        """One more Newton step is cheap, and keeps the answer from depending on where the tolerance fell."""
+        eps = jnp.finfo(self.gap.dtype).eps
+        return self.holds & (self.state.polishes < POLISHES) & (self.gap > eps**0.75) & (self.gap <= eps**0.5)
 
     @cached_property
     def correction(self) -> Array:
@@ -159,7 +167,7 @@ class Review:
         is_near = jnp.maximum(self.gap, max_abs(self.correction / survey.units)) <= reach
         helps = ~self.conditions.point.feasible | (self.optimality > self.stationarity)
         helps |= self.noisy & self.state.solved
-        return is_due & is_near & helps & survey.is_finite & ~self.holds & ~self.ran_away
+        return is_near & (self.polishes | (is_due & helps & survey.is_finite & ~self.holds & ~self.ran_away))
 
     @cached_property
     def ran_away(self) -> Array:

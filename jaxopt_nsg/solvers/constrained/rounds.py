@@ -87,6 +87,7 @@ class Rounds(Wrapper):
             inner=self.inner.init(first.pose(objective, self.schedule), x),
             solved=jnp.asarray(False),
             corrected_gap=zero,
+            polishes=count,
             confirmations=count,
             restarts=count,
             round=first,

@@ -103,6 +103,8 @@ class RoundsState(SolverState):
     """`x` comes straight from an inner solve."""
     corrected_gap: Array
     """The gap that the last Newton step set out to close, or 0 if `x` does not come from one."""
+    polishes: Array
+    """How many extra Newton steps were taken from points that already passed."""
     confirmations: Array
     restarts: Array
     round: Round
