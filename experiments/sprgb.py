@@ -1,6 +1,7 @@
 """The SPRGB paper's tables: its figures beside its methods as printed, ours, Frank-Wolfe and trust-constr."""
 
 import argparse
+import functools
 import time
 import warnings
 from collections.abc import Sequence
@@ -31,17 +32,22 @@ def trust_constr(task: jn.study.Task) -> Any:
     from scipy import optimize
 
     deadline = time.monotonic() + PEER_SECONDS
+    solve = functools.partial(
+        optimize.minimize,
+        task.value_and_grad,
+        task.x0,
+        jac=True,
+        method="trust-constr",
+        constraints=task.constraints,
+        callback=lambda intermediate_result: time.monotonic() > deadline,
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return optimize.minimize(
-            task.value_and_grad,
-            task.x0,
-            jac=True,
-            method="trust-constr",
-            bounds=task.bounds,
-            constraints=task.constraints,
-            callback=lambda intermediate_result: time.monotonic() > deadline,
-        )
+        try:
+            return solve(bounds=task.bounds)
+        except ValueError:
+            # It has left the bounds, and met a NaN there.
+            return solve(bounds=optimize.Bounds(task.lower, task.upper, keep_feasible=True))
 
 
 def run(problem: jn.Problem, solvers: dict[str, Any], seeds: int) -> pd.DataFrame:

@@ -21,10 +21,12 @@ import problems
 from experiments.benchmarks.options import parser_for
 from experiments.benchmarks.timing import Timing, time_call, time_jitted
 
-OURS = {"reduced_gradient": jn.reduced_gradient, "sprgb": jn.sprgb}
+OURS: dict[str, Callable[[], Any]] = {"reduced_gradient": jn.reduced_gradient, "sprgb": jn.sprgb}
 PEERS = ("SLSQP", "trust-constr")
 STARTS = 50
 ACCURACY, FEASIBILITY = 1e-4, 1e-6
+UNDEFINED_OUTSIDE = ("hs62", "hs105", "hs112", "horst_concave")
+"""Their objectives are NaN somewhere beyond the bounds."""
 LARGEST_SLSQP = 2000
 """SLSQP keeps about nine dense n × n matrices."""
 PATIENCE = 120
@@ -39,7 +41,7 @@ def feasible_starts(problem: jn.Problem, count: int) -> np.ndarray:
     box = problem.bounds if problem.start_box is None else problem.start_box
     vertex = lambda cost: optimize.milp(cost, constraints=(rows.A, rows.lower, rows.upper), bounds=box).x
     vertices = np.array([vertex(cost) for cost in rng.normal(size=(4 * n, n))])
-    return rng.dirichlet(np.full(len(vertices), 1 / n), count) @ vertices
+    return np.clip(rng.dirichlet(np.full(len(vertices), 1 / n), count) @ vertices, *box)
 
 
 def scipy_solver(problem: jn.Problem, method: str) -> Callable[[np.ndarray], np.ndarray]:
@@ -70,17 +72,16 @@ def scipy_solver(problem: jn.Problem, method: str) -> Callable[[np.ndarray], np.
         value, gradient = both(x)
         return float(value), np.asarray(gradient)
 
+    # trust-constr leaves the bounds unless told not to, which slows it, so it is told only where it must be.
+    must_keep_bounds = method == "trust-constr" and problem.name in UNDEFINED_OUTSIDE
+    box = None if problem.bounds is None else optimize.Bounds(*problem.bounds, keep_feasible=must_keep_bounds)
+
     def solve(x0: np.ndarray) -> np.ndarray:
-        box = None if problem.bounds is None else optimize.Bounds(*problem.bounds)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            try:
-                return optimize.minimize(
-                    fun, x0, method=method, jac=True, bounds=box, constraints=constraints, **options
-                ).x
-            except ValueError:
-                # trust-constr leaves the bounds, and raises if the objective is undefined there.
-                return np.full_like(x0, np.nan)
+            return optimize.minimize(
+                fun, x0, method=method, jac=True, bounds=box, constraints=constraints, **options
+            ).x
 
     return solve
 

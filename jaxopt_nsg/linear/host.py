@@ -87,13 +87,9 @@ class HostPolytope:
         is_usable = (
             repair.found or np.abs(repair.step).max() <= np.finfo(self.dtype).eps ** 0.5 * np.abs(x).max()
         )
-        return Survey(
-            *room,
-            projector.lift(step),
-            slopes,
-            *(usable * p.step for p in on_face),
-            is_usable * repair.step[: x.size],
-        )
+        face_slopes, face_change = (usable * projected.step for projected in on_face)
+        mend = is_usable * repair.step[: x.size]
+        return Survey(room.lower, room.upper, projector.lift(step), slopes, face_slopes, face_change, mend)
 
     def project(
         self, step: np.ndarray, on_face: np.ndarray, lower: np.ndarray, upper: np.ndarray

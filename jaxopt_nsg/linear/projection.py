@@ -90,26 +90,28 @@ class Projector:
         self._factors = [(key, solve), *(pair for pair in self._factors if pair[0] != key)][:KEPT_FACTORS]
         return solve
 
-    def _factor(self, mobility: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def _factor(self, mobility: np.ndarray, ridge: float = RIDGE) -> Callable[[np.ndarray], np.ndarray]:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
         columns = self.system @ sparse.diags_array(np.sqrt(mobility, dtype=float))
         thin, full = columns[:, ~self._is_full], columns[:, self._is_full]
         diagonal = columns.multiply(columns).sum(axis=1)
-        matrix = thin @ thin.T + sparse.diags_array(np.where(diagonal > 0, RIDGE * diagonal, 1))
+        matrix = thin @ thin.T + sparse.diags_array(np.where(diagonal > 0, ridge * diagonal, 1))
         size, border = full.shape
         if border:
             matrix = sparse.block_array([[matrix, full], [full.T, -sparse.eye_array(border)]])
         matrix = sparse.csc_array(matrix)
         # Minimum degree gives less fill, but takes quadratic time over a full row.
         has_full_row = np.diff(matrix.indptr).max() > 100 + 10 * size**0.5
-        factor = splu(
-            matrix,
-            permc_spec="COLAMD" if has_full_row else "MMD_AT_PLUS_A",
-            diag_pivot_thresh=1e-6 if border else 0,
-            options={"SymmetricMode": True},
-        )
+        ordering = "COLAMD" if has_full_row else "MMD_AT_PLUS_A"
+        try:
+            factor = splu(matrix, ordering, 1e-6 if border else 0, options={"SymmetricMode": True})
+        except RuntimeError:
+            # Rounding has cancelled the ridge of a dependent row exactly.
+            if ridge > 1:
+                raise
+            return self._factor(mobility, 100 * ridge)
         return lambda right: factor.solve(np.pad(right, (0, border)))[:size]
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.core.box import Box
+from jaxopt_nsg.core.constraints import LinearConstraint
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree
 from jaxopt_nsg.core.vectors import max_abs
@@ -38,7 +39,8 @@ class Region(ABC):
     @property
     def matrices(self) -> list[Any]:
         constraints = self.objective.constraints
-        return [] if constraints is None else [part.A for part in constraints.parts]
+        parts = () if constraints is None else constraints.parts
+        return [part.A for part in parts if isinstance(part, LinearConstraint)]
 
     @property
     def box(self) -> Box:

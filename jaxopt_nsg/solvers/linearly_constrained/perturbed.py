@@ -84,8 +84,9 @@ class Perturbed(Solver):
 
     def init(self, objective: Objective, x: Array) -> PerturbedState:
         run, zero = self.local.init(objective, x), jnp.int32(0)
+        shared: dict[str, Any] = opening(objective, run.x) | {"status": run.status}
         return PerturbedState(
-            **(opening(objective, run.x) | {"status": run.status}),
+            **shared,
             run=run,
             champion=Outcome.of(run),
             origin=run.x,

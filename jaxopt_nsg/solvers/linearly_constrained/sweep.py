@@ -48,7 +48,7 @@ class Sweep:
 
     def _mean_gradient(self, start: Array, end: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         objective, oracle = self.region.objective, self.oracle
-        shares = ((np.arange(SAMPLES) + 0.5) / SAMPLES).astype(start.dtype)
+        shares = (jnp.arange(SAMPLES, dtype=start.dtype) + 0.5) / SAMPLES
 
         def add(carry: tuple[Array, Ledger], share: Array) -> tuple[tuple[Array, Ledger], None]:
             total, ledger = carry
@@ -72,7 +72,7 @@ class Sweep:
             point, ledger = lowest_of(self.region, xs, ledger)
             return (end, select(point.value < best.value, point, best), ledger), None
 
-        shares = (np.arange(1, LEGS + 1) / LEGS).astype(origin.dtype)
+        shares = jnp.arange(1, LEGS + 1, dtype=origin.dtype) / LEGS
         _, best, ledger = jax.lax.scan(leg, (origin, objective.blank(origin), ledger), shares)[0]
         return best.x, ledger
 
