@@ -25,7 +25,8 @@ def figures(suite: Sequence[jn.Problem]) -> pd.DataFrame:
     by_name = {problem.name: problem for problem in suite}
     rows = read("nsgsp")
     rows = rows[rows.problem.isin(by_name)]
-    checks = [_check(by_name[row.problem], row.best, row.x) for row in rows.itertuples()]
+    lowest = rows[["best", "median", "mean", "worst"]].min(axis=1)
+    checks = [_check(by_name[row.problem], lowest[row.Index], row.x) for row in rows.itertuples()]
     source = rows.table.where(rows.method == "NSGSP", "quoted in " + rows.table)
     rows = rows.assign(solver=rows.method + " (" + source + ")")
     return rows.join(pd.DataFrame(checks, index=rows.index))
@@ -40,9 +41,9 @@ def mark(value: float, f_star: float) -> str:
     return "BELOW f*" if f_star - value > 0.5 * 10.0**last_place else "below f* by rounding"
 
 
-def _check(problem: jn.Problem, best: float, printed_point: Any) -> dict[str, Any]:
+def _check(problem: jn.Problem, lowest: float, printed_point: Any) -> dict[str, Any]:
     assert problem.f_star is not None
-    checked: dict[str, Any] = {"note": mark(best, problem.f_star)}
+    checked: dict[str, Any] = {"note": mark(lowest, problem.f_star)}
     if isinstance(printed_point, str):
         x = np.array(printed_point.split(), float)
         checked["f at x"], checked["maxcv"] = Referee(problem).measure(x)
