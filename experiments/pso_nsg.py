@@ -51,8 +51,8 @@ class Notebook:
         if not suite:
             return pd.DataFrame()
         print(f"Running {name}", flush=True)
-        settings = {"seeds": self.seeds, "folder": self.out / name, "progress": True} | settings
-        return jn.study.run(suite, solvers, **settings)
+        settings.setdefault("seeds", self.seeds)
+        return jn.study.run(suite, solvers, folder=self.out / name, progress=True, **settings)
 
     def show(self, frame: pd.DataFrame, name: str, caption: str) -> None:
         self.page.table(frame, caption, digits=3)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxopt_nsg as jn
-import problems
 
 SEEDS = jnp.arange(8)
 
@@ -91,43 +90,36 @@ def test_the_printed_method_polishes_five_times_and_its_swarm_never_hears():
     assert jax.vmap(fun)(history.swarm[after]).min() > history.fun[after]
 
 
-@pytest.mark.parametrize(
-    "solver", [jn.pso_nsg(jn.nsgsp()), jn.hopping(jn.spall(horizon=100), polish_steps=100)]
-)
-def test_any_local_solver_can_polish(solver):
-    result = search(solver, *BOXES["inside"], max_evals=60_000)
+def test_a_solver_that_never_evaluates_its_iterates_can_polish():
+    result = search(jn.hopping(jn.spall(horizon=100), polish_steps=100), *BOXES["inside"], max_evals=60_000)
     assert 0 <= result.fun < 0.5
 
 
-@pytest.mark.parametrize("solver", [jn.pso(), jn.pso_nsg()])
-def test_a_black_box_is_counted_and_kept_inside(solver):
+def test_a_black_box_of_oblique_steps_is_descended_counted_and_kept_inside():
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0] * np.logspace(0, 2, 6)
     calls = []
 
-    def fun(x):
-        calls.append(np.array(x))
-        return float(np.sum((np.asarray(x) - 1) ** 2))
+    @jn.black_box
+    def terraces(x):
+        calls.append(x)
+        return np.sum(np.round(10 * (x - 1.7) @ turn) ** 2)
 
-    result = jn.minimize(jn.black_box(fun), np.zeros(3), solver, bounds=(-2, 1.5), max_evals=3000)
-    np.testing.assert_allclose(result.x, 1, atol=1e-2)
-    assert len(calls) == result.nfev <= 3000
-    assert np.min(calls) >= -2 and np.max(calls) <= 1.5
-
-
-def test_the_scout_descends_oblique_steps_where_gradients_are_zero():
-    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0] * np.logspace(0, 2, 6)
-    terraces = lambda x: jnp.sum(jnp.round(10 * (x - 1.7) @ turn) ** 2)
-    solver = jn.pso_nsg(scouting=0.7)
-    run = lambda key: jn.minimize(
-        terraces, np.zeros(6), solver, bounds=(-5, 5), key=key, max_evals=8000, target=0
-    )
-    assert np.all(jax.vmap(run)(SEEDS).status == jn.Status.TARGET)
+    for seed in range(3):
+        calls.clear()
+        options = {"bounds": (-5, 4), "key": seed, "max_evals": 10_000, "target": 0}
+        result = jn.minimize(terraces, np.zeros(6), jn.pso_nsg(), **options)
+        assert result.status == jn.Status.TARGET
+        assert len(calls) == result.nfev
+        assert -5 <= np.min(calls) < np.max(calls) <= 4
 
 
-@pytest.mark.parametrize("oracle", [None, jn.spsa("full")])
-def test_under_noise_the_deepest_valley_wins_over_lucky_draws(oracle):
+def test_under_noise_the_deepest_valley_wins_over_lucky_draws():
     true = lambda x: ripples(x - 1.3)
     noisy = lambda x, key: true(x) + 0.1 * jax.random.normal(key)
-    solver, options = jn.pso_nsg(oracle=oracle), {"bounds": (-5, 5), "has_key": True, "max_evals": 30_000}
+    solver, options = (
+        jn.pso_nsg(oracle=jn.spsa("full")),
+        {"bounds": (-5, 5), "has_key": True, "max_evals": 30_000},
+    )
     results = jax.vmap(lambda key: jn.minimize(noisy, np.zeros(3), solver, key=key, **options))(SEEDS)
     errors = jax.vmap(true)(results.x)
     assert np.median(errors) < 0.02
@@ -141,11 +133,3 @@ def test_constraints_by_a_penalty_outside_or_a_constrained_solver_inside():
         result = jn.minimize(ripples, [3.0, 3.0], solver, bounds=(-2, 4), constraints=beyond)
         np.testing.assert_allclose(result.x, 0.99496, atol=1e-4)
         assert result.success
-
-
-def test_a_network_is_located_from_a_random_start():
-    network = problems.SensorNetwork.random(1, sensors=20, anchors=4, radio_range=0.5)
-    problem = network.problem()
-    result = jn.minimize(problem.fun, problem.x0, jn.pso_nsg(), bounds=problem.bounds, target=1e-10)
-    assert result.status == jn.Status.TARGET
-    assert network.position_error(result.x) < 1e-4

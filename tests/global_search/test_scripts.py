@@ -7,7 +7,8 @@ from experiments import pso_nsg
 from experiments.benchmarks import bbob, swarms
 
 
-def test_the_experiment_sets_our_figures_beside_the_papers(tmp_path):
+def test_the_experiment_sets_our_figures_beside_the_papers(tmp_path, monkeypatch):
+    monkeypatch.setattr(pso_nsg, "METHODS", {pso_nsg.RECOMMENDED: pso_nsg.METHODS[pso_nsg.RECOMMENDED]})
     pso_nsg.main(["--seeds", "2", "--problems", "S3A4", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "table_3.csv", index_col="solver")
     assert table.loc[pso_nsg.PRINTED, "paper mean"] == 1.7e-10

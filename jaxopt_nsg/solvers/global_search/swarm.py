@@ -73,8 +73,10 @@ class Swarm(Solver):
 
     def init(self, objective: Objective, x: Array) -> SwarmState:
         positions = jnp.broadcast_to(x, (self.particles, x.size))
+        fields = opening(objective, x)
+        fields["status"] = region.box_status(objective)
         return SwarmState(
-            **opening(objective, x) | {"status": region.box_status(objective)},
+            **fields,
             scattered=jnp.asarray(False),
             positions=positions,
             velocities=jnp.zeros_like(positions),
