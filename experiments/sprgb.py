@@ -18,7 +18,7 @@ import problems
 PUBLISHED = Path(__file__).parent / "published"
 ACCURACY, FEASIBILITY = 1e-4, 1e-9
 CANDIDATES = (1, 10, 100)
-HARD_PROBLEMS = ("levy_montalvo", "bilinear", "concave_transport")
+HARD_PROBLEMS = ("levy_montalvo", "concave_transport")
 PEER_SECONDS = 10
 PROTOCOL = f"""Every run starts at the problem's x0 and uses exact gradients. It is solved if its violation is
 at most {FEASIBILITY:g} and f − f* ≤ {ACCURACY:g} |f*|, or ≤ {ACCURACY:g} where f* is 0. f* is the true

@@ -26,7 +26,8 @@ IDLE_STEPS = 3
 IDLE_SHARE = 1e-3
 """A step is idle if it closes less than this share of the gap to the record."""
 MANY_VARIABLES = 50
-PATIENCE, PATIENCE_WITH_MANY = 40, 4
+PATIENCE = 40
+COSTLY_VARIABLES, COSTLY_PATIENCE = 200, 4
 LARGEST_BATCH = 2**26
 
 
@@ -149,7 +150,7 @@ class Perturbed(Solver):
     def after_exploring(self, objective: Objective, state: PerturbedState, ledger: Ledger) -> PerturbedState:
         """The run is over and no candidate is lower: finish, or choose how to restart."""
         state = self._retire(objective, state, ledger)
-        patience = PATIENCE if self._sweep(objective) is None else PATIENCE_WITH_MANY
+        patience = PATIENCE if objective.size <= COSTLY_VARIABLES else COSTLY_PATIENCE
         finishes = state.fruitless >= (patience if self.patience is None else self.patience)
         finishes &= ~self._has_missed(objective, state, ledger)
         verdict = first_status(

@@ -60,7 +60,7 @@ def sprgb(
         candidates: how many perturbed points one batch evaluates; the paper's k_sto.
         variance: the paper's a. Perturbations at iteration k scale with √(a / log(k + 2)).
         patience: it stops after this many restarts in a row that do not lower the record. Left unset it is
-            40, or 4 with more than 50 variables.
+            40, or 4 with more than 200 variables.
     """
     return Perturbed(
         reduced_gradient(oracle=oracle, line_search=line_search),
