@@ -25,13 +25,13 @@ _NEAREST, _FARTHEST = 0.1, 0.4
 class Moved(ComparedByValue):
     """`fun(z)` at `z = old_optimum + matrix @ (x - optimum)`.
 
-    Outside `[lower, upper]` `fun` may be singular or undercut its optimum, so there the value is that
+    Outside the valid box `fun` may be singular or undercut its optimum, so there the value is that
     of the nearest point inside plus the squared distance to it.
     """
 
     fun: Callable[..., Any]
-    lower: np.ndarray
-    upper: np.ndarray
+    valid_from: np.ndarray
+    valid_to: np.ndarray
     old_optimum: np.ndarray
     optimum: np.ndarray
     matrix: np.ndarray | None = None
@@ -43,9 +43,9 @@ class Moved(ComparedByValue):
             z = jnp.matmul(constant(self.matrix, x), z)
         if self.old_optimum.any():
             z = z + constant(self.old_optimum, x)
-        if np.isinf(self.lower).all() and np.isinf(self.upper).all():
+        if np.isinf(self.valid_from).all() and np.isinf(self.valid_to).all():
             return self.fun(z, *args)
-        inside = jnp.clip(z, constant(self.lower, x), constant(self.upper, x))
+        inside = jnp.clip(z, constant(self.valid_from, x), constant(self.valid_to, x))
         return self.fun(inside, *args) + jnp.sum((z - inside) ** 2)
 
 

@@ -1,12 +1,9 @@
 """Race `jn.pso_nsg()` on the 24 BBOB functions against CMA-ES and SciPy's global solvers.
 
-    python -m experiments.benchmarks.bbob [--out DIR] [--sizes 2 5] [--instances 4 5] [--solvers ...]
-
 Every solver gets the same function, start and box, and is restarted until the budget is spent or the last
 target is met. Calls are counted outside the solvers. Each run is stored as it ends, so a race resumes.
 """
 
-import argparse
 import contextlib
 import itertools
 import json
@@ -18,8 +15,11 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
+from tqdm import tqdm
 
 import jaxopt_nsg as jn
+from experiments.benchmarks.options import parser_for
 from jaxopt_nsg.core.files import write_atomically
 
 FORMAT = 1
@@ -150,17 +150,12 @@ def shares(table: Any) -> dict[str, Any]:
     return {"By function group": pivot("group"), "By size": pivot("n"), "By function": pivot("function")}
 
 
-def main(argv: Sequence[str] | None = None) -> Any:
-    import pandas as pd
-    from tqdm import tqdm
-
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--out", type=Path, default=Path("results/bbob"))
+def main(argv: Sequence[str] | None = None) -> jn.study.Report:
+    parser = parser_for("bbob", __doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[2, 5, 10, 20], choices=[2, 3, 5, 10, 20, 40])
-    parser.add_argument("--instances", type=int, nargs="+", default=[4, 5], help="1 to 3 were for tuning")
+    parser.add_argument("--instances", type=int, nargs="+", default=[4], help="1 to 3 were for tuning")
     parser.add_argument("--solvers", nargs="+", default=[OURS, *PEERS], choices=[OURS, *PEERS])
     parser.add_argument("--redo", action="store_true", help=f"run {OURS} again, as after a change to it")
-    parser.add_argument("--quick", action="store_true", help="three functions and a tiny budget")
     options = parser.parse_args(argv)
     if min(options.instances) < 1:
         parser.error("--instances are numbered from 1")
@@ -190,7 +185,7 @@ def main(argv: Sequence[str] | None = None) -> Any:
         page.table(frame, title, digits=3)
         print(title, frame.round(1).to_string(), sep="\n", end="\n\n")
     page.save(options.out / "report.html")
-    return table
+    return page
 
 
 if __name__ == "__main__":

@@ -95,7 +95,7 @@ def _compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., np.
     return lambda *inputs: np.array(compiled(*inputs))
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> jn.study.Report:
     options = parser_for("constrained", __doc__).parse_args(argv)
     options.out.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
@@ -105,9 +105,12 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"Racing on {name}", flush=True)
         rows += race(problems.get(name), count, not options.quick)
     table = pd.DataFrame(rows).set_index(["problem", "solver"])
-    print(f"Times are for all {count} starts; the speed-up is over the faster of SciPy's two.")
-    print(jn.study.to_markdown(table, digits=4))
+    caption = f"Times are for all {count} starts; the speed-up is over the faster of SciPy's two."
+    print(caption, jn.study.to_markdown(table, digits=4), sep="\n")
     jn.study.to_csv(table, options.out / "constrained.csv")
+    report = jn.study.Report("Nonlinear constraints").table(table, caption, digits=4)
+    report.save(options.out / "report.html")
+    return report
 
 
 if __name__ == "__main__":

@@ -153,7 +153,7 @@ def race_large(name: str, scale: int, solver: str) -> dict[str, Any]:
             return row | {"note": f"stopped after {PATIENCE} s"}
 
 
-def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
+def main(argv: Sequence[str] | None = None) -> "jn.study.Report":
     import pandas as pd
 
     parser = parser_for("linear", __doc__)
@@ -176,10 +176,13 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
             (name, 10, "sprgb") for name in large
         ]
         tables["large"] = pd.DataFrame(race_large(*case) for case in cases)
+    report = jn.study.Report("Linear constraints")
     for title, table in tables.items():
+        report.table(table, f"The {title} problems", digits=4)
         print(f"\n{table.to_string(index=False, float_format='{:.4g}'.format, na_rep='')}")
         jn.study.to_csv(table, options.out / f"{title}.csv")
-    return tables
+    report.save(options.out / "report.html")
+    return report
 
 
 if __name__ == "__main__":

@@ -126,7 +126,7 @@ def ratios(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def run(cases: Sequence[Case]) -> pd.DataFrame:
-    rows = []
+    rows: list[dict[str, Any]] = []
     for case in cases:
         print(f"{case.name}, {case.batch} starts", flush=True)
         rows += race(case)

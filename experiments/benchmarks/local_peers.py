@@ -28,7 +28,7 @@ def _optimistix(method: str) -> Solve:
     solver = StopsAtTol(rtol=1e-14, atol=1e-14)
 
     def solve(fun: Function, x0: Array, bounds: None) -> tuple[Array, Array]:
-        found = optimistix.minimise(lambda x, _: fun(x), solver, x0, max_steps=MAX_STEPS, throw=False)
+        found: Any = optimistix.minimise(lambda x, _: fun(x), solver, x0, max_steps=MAX_STEPS, throw=False)
         return found.value, found.stats["num_steps"]
 
     return solve

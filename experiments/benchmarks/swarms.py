@@ -1,11 +1,8 @@
 """Race `jn.pso()` against evosax's PSO and PySwarms: the same swarm, generations, coefficients and seeds.
 
-    python -m experiments.benchmarks.swarms [--out DIR] [--quick]
-
 The floor is the time to evaluate the objective as often, and do nothing else. Optima are off the centre.
 """
 
-import argparse
 import os
 import tempfile
 from collections.abc import Callable, Sequence
@@ -17,9 +14,11 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 import jaxopt_nsg as jn
+from experiments.benchmarks.options import parser_for
 from experiments.benchmarks.timing import Timing, time_call, time_jitted
 
 INERTIA, ATTRACTION = 0.7298, 0.7298 * 2.05
@@ -140,13 +139,8 @@ def compare(race: Race) -> list[dict[str, Any]]:
     ]
 
 
-def main(argv: Sequence[str] | None = None) -> Any:
-    import pandas as pd
-
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--out", type=Path, default=Path("results/swarms"))
-    parser.add_argument("--quick", action="store_true", help="one tiny race")
-    options = parser.parse_args(argv)
+def main(argv: Sequence[str] | None = None) -> jn.study.Report:
+    options = parser_for("swarms", __doc__).parse_args(argv)
     jax.config.update("jax_enable_x64", True)
 
     races = [Race("sphere", 2, 10, 30, 2)] if options.quick else [Race(*case, 100, 100, 50) for case in CASES]
@@ -161,7 +155,7 @@ def main(argv: Sequence[str] | None = None) -> Any:
     page.table(means, "Geometric means of the time, as multiples of ours", digits=3).save(
         options.out / "report.html"
     )
-    return table
+    return page
 
 
 if __name__ == "__main__":

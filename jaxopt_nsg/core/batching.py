@@ -39,7 +39,9 @@ def _bind(solve: Callable[[], Any], **policy: Any) -> Any:
     traced = trace(solve)
     inputs = [jax.lax.stop_gradient(constant) for constant in traced.constants]
     jaxpr = trace(lambda *constants: traced.apply(list(constants)), *inputs).jaxpr
-    return jax.tree.structure(traced.outputs).unflatten(solve_p.bind(*inputs, jaxpr=jaxpr, **policy))
+    return jax.tree.unflatten(
+        jax.tree.structure(traced.outputs), solve_p.bind(*inputs, jaxpr=jaxpr, **policy)
+    )
 
 
 def _run(*inputs: Any, jaxpr: Any, **policy: Any) -> list[Any]:

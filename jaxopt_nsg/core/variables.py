@@ -32,7 +32,7 @@ class Layout:
         if (structure, shapes) != (self.tree, self.shapes):
             raise ValueError(
                 f"{name} must be laid out like x0, with shapes {self.tree.unflatten(self.shapes)}, "
-                f"got {structure.unflatten(shapes)}."
+                f"got {jax.tree.unflatten(structure, shapes)}."
             )
         xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
         parts = [xp.asarray(leaf, self.dtype).reshape(-1) for leaf in leaves]
@@ -78,4 +78,4 @@ def read_start(x0: Any) -> tuple[Any, Layout]:
     layout = Layout(tree, tuple(map(np.shape, leaves)), np.dtype(dtype))
     if layout.size == 0:
         raise ValueError("x0 holds no variables.")
-    return layout.flatten(tree.unflatten(leaves)), layout
+    return layout.flatten(jax.tree.unflatten(tree, leaves)), layout

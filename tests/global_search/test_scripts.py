@@ -26,16 +26,19 @@ def test_the_swarm_race_runs(tmp_path, monkeypatch):
     if importlib.util.find_spec("pyswarms") is None:  # Importing it would write a log file.
         pytest.skip("pyswarms is not installed")
     monkeypatch.chdir(tmp_path)
-    table = swarms.main(["--quick", "--out", "out"])
+    swarms.main(["--quick", "--out", "out"])
+    table = pd.read_csv("out/swarms.csv", index_col=["problem", "solver"])
     assert table["median f"].drop("floor", level="solver").max() < 0.1
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
 
 
 def test_the_bbob_race_runs_and_resumes(tmp_path):
     pytest.importorskip("cocoex")
-    table = bbob.main(["--quick", "--out", str(tmp_path), "--solvers", "pso_nsg", "cma", "basinhopping"])
+    bbob.main(["--quick", "--out", str(tmp_path), "--solvers", "pso_nsg", "cma", "basinhopping"])
+    table = pd.read_csv(tmp_path / "runs.csv")
     assert table.calls.max() <= 200
     assert table.query("solver == 'basinhopping' and function == 1").met.item() == 100
-    again = bbob.main(["--quick", "--out", str(tmp_path)])
+    bbob.main(["--quick", "--out", str(tmp_path)])
+    again = pd.read_csv(tmp_path / "runs.csv")
     pd.testing.assert_frame_equal(again.head(6), table.head(6))
     assert again.solver.nunique() == 5

@@ -27,7 +27,7 @@ def main(half, folder):
     # The second half finds the programs that the first has compiled.
     jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    from tests.contract import ROSTER
+    from tests.contract.roster import ROSTER
 
     for name, entry in ROSTER.items():
         if half == "first":

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxopt_nsg as jn
-from tests.contract import ROSTER
+from tests.contract.roster import ROSTER
 
 FORMAT_1 = Path(__file__).with_name("format_1.npz")
 """`solve(max_steps=2)` as the first release saved it. Never write it again after that release."""

@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 
 from experiments import sprgb
@@ -14,6 +15,7 @@ def test_the_experiment_sets_its_runs_beside_the_papers(tmp_path):
 
 
 def test_the_benchmark_judges_every_racer_alike(tmp_path):
-    table = linear.main(["--quick", "--out", str(tmp_path)])["medium"]
+    linear.main(["--quick", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "medium.csv")
     assert list(table.solver) == ["reduced_gradient", "SLSQP", "trust-constr"]
     assert (table.solved == 1).all()

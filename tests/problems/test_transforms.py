@@ -133,3 +133,11 @@ def test_noise_is_gaussian_about_the_true_value_and_commutes_with_a_shift():
     )
     assert values.dtype == np.float32
     assert (values.mean(), values.std()) == pytest.approx((2, 0.1), abs=0.006)
+
+
+def test_a_moved_objective_can_be_compiled_ahead_of_time():
+    # jax.jit copies its function's attributes, so a field named `lower` would hide its method.
+    problem = problems.get("branin", shift=7, rotate=1)
+    assert float(jax.jit(problem.fun).lower(problem.x_star).compile()(problem.x_star)) == pytest.approx(
+        problem.f_star
+    )

@@ -1,0 +1,67 @@
+"""Every solver, as the contract suite runs it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from scipy import sparse
+
+import jaxopt_nsg as jn
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A solver on the contract suite's roster."""
+
+    solver: Any
+    accuracy: float = 1e-4
+    """How near it must come to the minimiser of a small quadratic in a box, in float64."""
+    constraints: Any = ()
+    """For solvers that need some: constraints on four variables that every point of [-3, 3] keeps."""
+    call_sites: int = 3
+    """The most copies of the objective in the traced solve."""
+
+
+DECAYING = optax.exponential_decay(0.2, 200, 0.5)
+ROOMY_BALL = jn.NonlinearConstraint(lambda x: jnp.sum(ravel_pytree(x)[0] ** 2), upper=50)
+ROWS = np.array([[1.0, 1.0, 1.0, 1.0], [1.0, -1.0, 0.0, 2.0]])
+DENSE = jn.LinearConstraint(ROWS, -13, 13)
+SPARSE = jn.LinearConstraint(sparse.csr_array(ROWS), -13, 13)
+
+ROSTER = {
+    "nsg": Entry(jn.nsg(), call_sites=1),
+    "nsg-forward": Entry(jn.nsg(oracle=jn.finite_difference(1))),
+    "nsg-one-pair": Entry(jn.nsg(oracle=jn.spsa())),
+    "nsgsp": Entry(jn.nsgsp()),
+    "bfgs": Entry(jn.bfgs(), call_sites=1),
+    "lbfgs-central": Entry(jn.lbfgs(oracle=jn.finite_difference())),
+    "spall": Entry(jn.spall(horizon=1000), accuracy=0.1, call_sites=5),
+    "published-nsg": Entry(jn.published.nsg(), call_sites=1),
+    "published-nsgsp": Entry(jn.published.nsgsp(), accuracy=5),
+    "steepest-descent": Entry(jn.steepest_descent(), call_sites=1),
+    "conjugate-gradient": Entry(jn.conjugate_gradient(), call_sites=1),
+    "optax-adam": Entry(jn.from_optax(optax.adam(0.1)), call_sites=4),
+    "optax-adam-spsa": Entry(
+        jn.from_optax(optax.adam(DECAYING), oracle=jn.spsa()), accuracy=0.2, call_sites=6
+    ),
+    "pso": Entry(jn.pso(), call_sites=2),
+    "pso_nsg": Entry(jn.pso_nsg()),
+    "pso_nsg-scouting": Entry(jn.pso_nsg(scouting=0.6), call_sites=4),
+    "hopping": Entry(jn.hopping(), call_sites=1),
+    "multistart": Entry(jn.multistart(jn.nsg()), call_sites=1),
+    "published-pso_nsg": Entry(jn.published.pso_nsg()),
+    "augmented-lagrangian": Entry(jn.augmented_lagrangian(), constraints=ROOMY_BALL, call_sites=3),
+    "penalty-nsgsp": Entry(jn.penalty(jn.nsgsp()), constraints=ROOMY_BALL, call_sites=5),
+    "penalty-fixed": Entry(jn.penalty(jn.nsg(), weight=100), constraints=ROOMY_BALL, call_sites=1),
+    "reduced-gradient": Entry(jn.reduced_gradient(), constraints=DENSE, call_sites=1),
+    "reduced-gradient-sparse": Entry(jn.reduced_gradient(), constraints=SPARSE, call_sites=1),
+    "sprgb": Entry(jn.sprgb(), constraints=DENSE, call_sites=2),
+    "frank-wolfe": Entry(jn.frank_wolfe(), accuracy=0.5, constraints=DENSE, call_sites=1),
+    "published-rgb": Entry(jn.published.rgb(), accuracy=1e-3, constraints=DENSE, call_sites=1),
+    "published-sprgb": Entry(
+        jn.published.sprgb(candidates=5), accuracy=1e-3, constraints=DENSE, call_sites=2
+    ),
+}
