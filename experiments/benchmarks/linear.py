@@ -29,7 +29,7 @@ UNDEFINED_OUTSIDE = ("hs62", "hs105", "hs112", "horst_concave")
 """Their objectives are NaN somewhere beyond the bounds."""
 LARGEST_SLSQP = 2000
 """SLSQP keeps about nine dense n × n matrices."""
-PATIENCE = 120
+PATIENCE = 20
 """Seconds for one large run."""
 
 

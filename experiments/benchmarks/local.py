@@ -128,8 +128,9 @@ def ratios(table: pd.DataFrame) -> pd.DataFrame:
 def run(cases: Sequence[Case]) -> pd.DataFrame:
     rows: list[dict[str, Any]] = []
     for case in cases:
-        print(f"{case.name}, {case.batch} starts", flush=True)
-        rows += race(case)
+        timings = list(race(case))
+        print(pd.DataFrame(timings).to_string(index=False, float_format="{:.3g}".format), flush=True)
+        rows += timings
         jax.clear_caches()
     return pd.DataFrame(rows)
 

@@ -7,6 +7,8 @@ import pytest
 
 import jaxopt_nsg as jn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 CENTRE = np.array([3.0, 4.0])
 NEAREST, MULTIPLIER = CENTRE / 5, 4.0
 DISC = jn.NonlinearConstraint(lambda x: x @ x, upper=1)

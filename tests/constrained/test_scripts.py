@@ -9,6 +9,8 @@ from experiments.benchmarks import constrained as benchmark
 from experiments.nsgsp import published, servomotor
 from experiments.nsgsp.__main__ import main
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def test_the_experiment_sets_its_runs_beside_the_paper(tmp_path):
     main(["--quick", "--seeds", "2", "--out", str(tmp_path)])

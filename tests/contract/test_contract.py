@@ -13,6 +13,8 @@ import jaxopt_nsg as jn
 from jaxopt_nsg.core.tracing import trace
 from tests.contract.roster import ROSTER
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 # The last variable's minimum lies outside the box.
 CENTRE = np.array([1.0, -2.0, 0.5, 4.0])
 WEIGHTS = np.array([1.0, 2.0, 3.0, 0.5])
@@ -51,14 +53,6 @@ def general_solve(entry, x0, centre, seed, max_evals, max_steps, target, state=N
         has_aux=True,
         state=state,
     )
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quick_compilation():
-    """These solves are short and many, so optimising their machine code would be most of the suite's time."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="module", params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in ROSTER])

@@ -7,6 +7,8 @@ from experiments import demo
 from experiments.benchmarks import __main__ as every_benchmark
 from experiments.benchmarks import local
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def test_the_demo_prints_its_table_and_saves_its_plot(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(demo, "PROBLEMS", {"branin": 2})

@@ -6,6 +6,8 @@ import pytest
 from experiments import pso_nsg
 from experiments.benchmarks import bbob, swarms
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def test_the_experiment_sets_our_figures_beside_the_papers(tmp_path, monkeypatch):
     monkeypatch.setattr(pso_nsg, "METHODS", {pso_nsg.RECOMMENDED: pso_nsg.METHODS[pso_nsg.RECOMMENDED]})

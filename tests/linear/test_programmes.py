@@ -10,6 +10,8 @@ from scipy import sparse
 import jaxopt_nsg as jn
 from tests.linear.programmes import KINDS, Programme, draw, scipy_answer, value
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 pytestmark = pytest.mark.xdist_group("programmes")
 INF = np.inf
 FORMS = ("basis", "projection")

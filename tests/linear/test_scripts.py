@@ -4,6 +4,8 @@ import pytest
 from experiments import sprgb
 from experiments.benchmarks import linear
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def test_the_experiment_sets_its_runs_beside_the_papers(tmp_path):
     tables = sprgb.main(["--quick", "--seeds", "2", "--out", str(tmp_path)])

@@ -15,6 +15,8 @@ from jaxopt_nsg.core.objective import Limits, Objective
 from jaxopt_nsg.core.variables import read_start
 from tests.functions import ROSENBROCK_START, logged, rosenbrock, sphere
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 seeds = st.integers(0, 2**31 - 1)
 N = 5
 
