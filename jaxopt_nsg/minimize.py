@@ -116,7 +116,7 @@ def _solve(call: Call, state: Any, reports: Reports | None) -> Result:
             return run.close(run.advance(opened))
         return conclude(run, advance_reporting(run, opened, reports), closing=True)
 
-    batchable = lambda: run_batchable(solve, run.objective.model.traced, call.batching)
+    batchable = lambda: run_batchable(solve, call.batching)
     return differentiable(batchable, run.objective, run.solver)
 
 

@@ -181,4 +181,4 @@ def _slice(call: Call, run: Run, state: State, orders: Array) -> tuple[Result, A
         advanced = advance_until(run, opened, until, spend)
         return conclude(run, advanced, (last > 0) | ~is_running(run, advanced)), share_spent(run, advanced)
 
-    return run_batchable(solve, run.objective.model.traced, call.batching)
+    return run_batchable(solve, call.batching)

@@ -92,7 +92,7 @@ def advance_reporting(run: Run, state: State, reports: Reports) -> State:
         step = next_multiple(carry[0].solver.nit, every)
         # The slice has no callback in it, so it can still be one kernel.
         advance: Callable[[], State] = lambda: advance_until(run, carry[0], step)
-        state = run_batchable(advance, run.objective.model.traced, "sequential")
+        state = run_batchable(advance, "sequential")
         news = conclude(run, state, False), share_spent(run, state), state.solver.nit >= step
         return state, tell_host(*news, is_running(run, state))
 
