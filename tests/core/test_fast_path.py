@@ -94,6 +94,11 @@ def test_large_constants_from_an_outer_jit_are_harmless():
     np.testing.assert_allclose(jax.jit(solve)(1.0), np.minimum(1 / weights, 0.5), atol=1e-6)
 
 
+def test_large_closed_over_data_is_hidden_from_constant_folding():
+    solve = lambda x0: jn.minimize(OBJECTIVES["large product"][0], x0).x
+    assert "optimization_barrier" in jax.jit(solve).lower(STARTS[0]).as_text()
+
+
 def test_no_seed_waits_for_the_slowest():
     fun, points = logged(rosenbrock)
     starts = np.array([[1.0, 1.0], ROSENBROCK_START, [1.0, 1.0]])
