@@ -15,6 +15,8 @@ FIRST_SHARE = 0.1
 LARGEST_SHARE = 0.25
 SIGNAL_TO_NOISE = 30.0
 """Under noise, the width is steered so that a second difference starts at this many σ per variable."""
+LEAST_SIGNAL_TO_NOISE = 10.0
+"""Noise alone makes a second difference of about 2σ, so aiming near that shrinks the probes to nothing."""
 BATCH_ENTRIES = 4095
 """The most numbers in one batch of probes, which keeps the batch in cache and inside one kernel."""
 
@@ -50,6 +52,7 @@ class ProbingOracle(Oracle):
         noisy = jnp.asarray(site.noise > 0)
         # Averaging k estimates shrinks their noise but not their bias; the balance narrows them as k**(-1/6).
         wanted = SIGNAL_TO_NOISE * objective.size * (state.estimates + 1).astype(bend.dtype) ** (-1 / 3)
+        wanted = jnp.maximum(wanted, LEAST_SIGNAL_TO_NOISE)
         factor = jnp.clip(jnp.sqrt(wanted * site.noise / nonzero(bend)), 0.5, 2)
         factor = jnp.where(jnp.isfinite(bend), jnp.where(noisy, jnp.where(bend == 0, 2, factor), 1), 0.1)
         share = jnp.clip(state.share * factor, objective.model.resolution, LARGEST_SHARE)

@@ -140,3 +140,11 @@ def test_nsgsp_beats_spall_under_noise(name, n, factor):
         np.median(from_random_starts(problem, s, 0.1, max_evals=2e4)[1]) for s in (jn.nsgsp(), jn.spall())
     )
     assert factor * ours <= spall
+
+
+def test_a_long_noisy_run_does_not_narrow_its_probes_into_the_noise():
+    noisy = lambda x, key: rosenbrock(x) + 0.1 * jax.random.normal(key)
+    solve = lambda seed: (
+        jn.minimize(noisy, ROSENBROCK_START, jn.nsgsp(), has_key=True, key=seed, max_evals=3e5).x
+    )
+    assert np.median(jax.vmap(rosenbrock)(jax.vmap(solve)(jnp.arange(5)))) < 0.01
