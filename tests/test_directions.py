@@ -64,6 +64,23 @@ def test_the_steps_follow_the_formula(beta, formula):
         direction = formula(gradients[k + 1], gradients[k], direction) * direction - gradients[k + 1]
 
 
+@pytest.mark.parametrize(("size", "memory"), [(6, 1), (6, 3), (131, 4)])
+def test_lbfgs_is_bfgs_on_the_last_few_steps(size, memory):
+    fun = lambda x: jnp.sum(jnp.geomspace(1, 300, size) * jnp.cosh(x - 0.5)) + 0.5 * jnp.sum(x) ** 2
+    start = np.random.default_rng(0).normal(size=size)
+    solver = jn.lbfgs(memory=memory)
+    path = np.array([jn.minimize(fun, start, solver, max_steps=k).x for k in range(12)])
+    gradients = np.array(jax.vmap(jax.grad(fun))(path))
+    steps, changes = np.diff(path, axis=0), np.diff(gradients, axis=0)
+    unit = lambda v: v / np.linalg.norm(v)
+    for k in range(1, len(steps)):
+        model = np.eye(size) * (steps[k - 1] @ changes[k - 1]) / (changes[k - 1] @ changes[k - 1])
+        for s, y in list(zip(steps[:k], changes[:k], strict=True))[-memory:]:
+            across = np.eye(size) - np.outer(s, y) / (s @ y)
+            model = across @ model @ across.T + np.outer(s, s) / (s @ y)
+        np.testing.assert_allclose(unit(steps[k]), unit(-model @ gradients[k]), atol=1e-8)
+
+
 def solve_in_box(solver, seed):
     """The result on a quadratic whose minimiser is outside the box, and SciPy's answer."""
     root, centre = random_quadratic(seed, condition=30)

@@ -6,7 +6,12 @@ from jax import Array
 
 
 def dot(a: Array, b: Array) -> Array:
-    return jnp.dot(a, b)
+    if not 128 <= a.size < 4096:
+        return jnp.dot(a, b)
+    # XLA sums a vector one entry at a time, but it vectorises the product of a matrix and a vector.
+    products, half = a * b, a.size // 2
+    halves = products[: 2 * half].reshape(2, half) @ jnp.ones(half, products.dtype)
+    return jnp.sum(halves) + jnp.sum(products[2 * half :])
 
 
 def norm(a: Array) -> Array:

@@ -95,44 +95,52 @@ class BFGS(QuasiNewton):
 
 
 @pytree
+class Pairs:
+    """The last moves, one to a row of a ring. A spare row takes each new one, in case it is skipped."""
+
+    s: Array
+    y: Array
+    curvatures: Array
+    """Each row's s·y."""
+    inverse: Array
+    """Of the triangle that holds sᵢ·yⱼ where move i is no later than move j. It is 0 for unused rows."""
+
+
+@pytree
 class LBFGS(QuasiNewton):
+    """The compact form of Byrd, Nocedal and Schnabel: a few matrix products in place of two loops."""
+
     memory: int = static()
 
     def check(self, objective: Objective) -> None:
         if self.memory * objective.size > LARGEST_MEMORY:
             raise ValueError(f"memory times the number of variables must be at most {LARGEST_MEMORY:,}.")
 
-    def empty_model(self, x: Array) -> tuple[Array, Array, Array]:
-        # The spare row takes each new pair, so a skipped one overwrites nothing in use.
-        rows = jnp.zeros((self.memory + 1, x.size), x.dtype)
-        return rows, rows, jnp.zeros(self.memory + 1, x.dtype)
+    def empty_model(self, x: Array) -> Pairs:
+        rows = self.memory + 1
+        zeros = lambda *shape: jnp.zeros(shape, x.dtype)
+        return Pairs(zeros(rows, x.size), zeros(rows, x.size), zeros(rows), zeros(rows, rows))
 
     def learn_and_apply(
-        self, model: Any, updates: Array, scale: Array, move: Move, rho: Array, vector: Array
-    ) -> tuple[Array, Any]:
-        rows = jnp.int32(self.memory + 1)
-        put = lambda array, value, row: jax.lax.dynamic_update_index_in_dim(
-            array, value, row, 0, allow_negative_indices=False
-        )
-        get = lambda array, row: jax.lax.dynamic_index_in_dim(
-            array, row, keepdims=False, allow_negative_indices=False
-        )
-        spare = jax.lax.rem(updates, rows)
-        ss, ys, rhos = (
-            put(array, new, spare) for array, new in zip(model, (move.s, move.y, rho), strict=True)
-        )
-        updates += rho > 0
-        used = jnp.minimum(updates, self.memory)
+        self, model: Pairs, updates: Array, scale: Array, move: Move, rho: Array, vector: Array
+    ) -> tuple[Array, Pairs]:
+        model = self._learn(model, updates, move, rho)
+        weights = model.inverse @ (model.s @ vector)
+        scaled = scale * (vector - weights @ model.y)
+        corrections = (model.curvatures * weights - model.y @ scaled) @ model.inverse
+        return scaled + corrections @ model.s, model
 
-        def newest_first(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            q, alphas = carry
-            row = jax.lax.rem(updates - 1 - age, rows)
-            alpha = get(rhos, row) * dot(get(ss, row), q)
-            return q - alpha * get(ys, row), put(alphas, alpha, row)
-
-        def oldest_first(i: Array, r: Array) -> Array:
-            row = jax.lax.rem(updates - used + i, rows)
-            return r + (get(alphas, row) - get(rhos, row) * dot(get(ys, row), r)) * get(ss, row)
-
-        q, alphas = jax.lax.fori_loop(jnp.int32(0), used, newest_first, (vector, jnp.zeros_like(rhos)))
-        return jax.lax.fori_loop(jnp.int32(0), used, oldest_first, scale * q), (ss, ys, rhos)
+    def _learn(self, model: Pairs, updates: Array, move: Move, rho: Array) -> Pairs:
+        rows, learns = jnp.int32(self.memory + 1), rho > 0
+        new, spare = jax.lax.rem(updates, rows), jax.lax.rem(updates + learns, rows)
+        put = lambda array, row: jax.lax.dynamic_update_index_in_dim(
+            array, jnp.where(learns, row, 0), new, 0, allow_negative_indices=False
+        )
+        s, y = put(model.s, move.s), put(model.y, move.y)
+        # Dropping the oldest move strikes its row and column from the inverse, and a new move borders it.
+        index = jax.lax.iota(jnp.int32, self.memory + 1)
+        is_new, kept = index == new, (index != spare) & (updates > 0)
+        inverse = jnp.where(kept[:, None] & kept[None, :], model.inverse, 0)
+        border = jnp.where(learns, rho * (is_new - inverse @ (s @ move.y)), 0)
+        curvatures = jnp.where(is_new & learns, 1 / rho, model.curvatures)
+        return Pairs(s, y, curvatures, jnp.where(is_new[None, :], border[:, None], inverse))
