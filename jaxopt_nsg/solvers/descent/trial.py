@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.core.ledger import Ledger, Point
-from jaxopt_nsg.core.pytree import select, when
+from jaxopt_nsg.core.pytree import select
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.core.vectors import dot
 from jaxopt_nsg.oracles.oracle import Estimate, Site
@@ -41,22 +41,27 @@ def make_pass(parts: Parts, state: DescentState, ledger: Ledger) -> tuple[Descen
     usable = jnp.isfinite(slope + point.value)
     value = jnp.where(usable, value, jnp.inf)
 
-    accepted, search_state = search.update(state.search_state, state.line, value, slope)
-    accepted = wanted & usable & (lands | accepted)
-    is_lowest = ~lands & (value < state.lowest_value)
-    state = replace(
-        state,
-        best=select(state.at_start, point, state.best),
-        search_state=search_state,
-        trials=state.trials + 1,
-        lowest_step=jnp.where(is_lowest, step, state.lowest_step),
-        lowest_value=jnp.where(is_lowest, value, state.lowest_value),
-    )
-    state = when(accepted, lambda state: arrive(parts, state, point, estimate, step), state)
+    # Each branch asks the search again, so that XLA computes in it only what that branch needs.
+    update = lambda: search.update(state.search_state, state.line, value, slope)
 
-    exhausted = lands | (state.trials >= search.max_trials) | ~(search_state.step > 0)
-    leads_nowhere = (state.landing < 0) & (~(state.line.slope < 0) | (state.idle >= PATIENCE))
-    failed = jnp.where(accepted, leads_nowhere, exhausted & (affordable | undefined))
+    def accept(state: DescentState) -> tuple[DescentState, Array]:
+        state = arrive(parts, replace(state, search_state=update()[1]), point, estimate, step)
+        return state, (state.landing < 0) & (~(state.line.slope < 0) | (state.idle >= PATIENCE))
+
+    def reject(state: DescentState) -> tuple[DescentState, Array]:
+        is_lowest = ~lands & (value < state.lowest_value)
+        state = replace(
+            state,
+            best=select(state.at_start, point, state.best),
+            search_state=update()[1],
+            trials=state.trials + 1,
+            lowest_step=jnp.where(is_lowest, step, state.lowest_step),
+            lowest_value=jnp.where(is_lowest, value, state.lowest_value),
+        )
+        exhausted = lands | (state.trials >= search.max_trials) | ~(state.search_state.step > 0)
+        return state, exhausted & (affordable | undefined)
+
+    state, failed = jax.lax.cond(wanted & usable & (lands | update()[0]), accept, reject, state)
     return _recover_if(failed & (state.status == RUNNING), parts, state, undefined), ledger
 
 
