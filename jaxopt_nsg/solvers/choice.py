@@ -8,11 +8,12 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.tracing import Traced
 from jaxopt_nsg.solvers import constrained, linearly_constrained
-from jaxopt_nsg.solvers.local import bfgs, lbfgs, nsg, nsgsp
+from jaxopt_nsg.solvers.local import SMALL, bfgs, lbfgs, nsg, nsgsp
 
-SMALL = 50
 LARGE = 1000
-"""BFGS takes fewer steps than L-BFGS, at n² work each. Between these sizes that pays if `fun` is as dear."""
+"""Up to this size BFGS still pays, if `fun` costs as much as one of its steps."""
+HUGE = 100_000
+"""From here L-BFGS spends its time reading its memory, so it keeps half as much."""
 
 
 def choose_local_solver(objective: Objective) -> Solver:
@@ -21,7 +22,9 @@ def choose_local_solver(objective: Objective) -> Solver:
         return nsg() if objective.is_differentiable else nsgsp()
     n = objective.size
     is_dear = not objective.is_differentiable or _operations(objective.model.traced) >= n**2
-    return bfgs() if n <= SMALL or (n <= LARGE and is_dear) else lbfgs()
+    if n <= SMALL or (n <= LARGE and is_dear):
+        return bfgs()
+    return lbfgs() if n < HUGE else lbfgs(memory=5)
 
 
 def _operations(function: Traced) -> int:

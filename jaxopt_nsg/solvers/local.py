@@ -18,6 +18,9 @@ from jaxopt_nsg.solvers.descent import Descent
 
 StepRule = str | Callable[[Array, Array], Array]
 
+SMALL = 50
+"""BFGS takes fewer steps than L-BFGS, at n² work each. Up to this size that always pays."""
+
 
 def read_oracle(oracle: Any) -> Oracle | None:
     return None if oracle is None else checks.instance("oracle", oracle, Oracle, "jn.spsa()")

@@ -13,9 +13,7 @@ from jaxopt_nsg.oracles.finite_difference import finite_difference
 from jaxopt_nsg.oracles.oracle import Oracle
 from jaxopt_nsg.solvers.global_search.record import ranks_by_feasibility
 from jaxopt_nsg.solvers.global_search.region import box_units
-from jaxopt_nsg.solvers.local import bfgs, lbfgs, nsg
-
-LARGEST_DENSE = 50
+from jaxopt_nsg.solvers.local import SMALL, bfgs, lbfgs, nsg
 
 
 @pytree
@@ -34,7 +32,7 @@ class Polisher:
             return self.solver
         if objective.model.has_key:
             return nsg(oracle=self.oracle, line_search=self.line_search)
-        make = bfgs if objective.size <= LARGEST_DENSE else lbfgs
+        make = bfgs if objective.size <= SMALL else lbfgs
         # Most polishes are abandoned early, so cheap differences serve. Convergence is verified anyway.
         estimates = self.oracle is None and not objective.is_differentiable
         return make(oracle=finite_difference(1) if estimates else self.oracle, line_search=self.line_search)
