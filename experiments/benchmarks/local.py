@@ -1,7 +1,7 @@
 """Many-seed local solves, against Optimistix, Optax, JAXopt and SciPy."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,15 +16,16 @@ from experiments.benchmarks import local_cases
 from experiments.benchmarks.local_cases import Case
 from experiments.benchmarks.local_peers import MAX_STEPS, TOL, Solve, peers_for
 from experiments.benchmarks.options import parser_for
-from experiments.benchmarks.timing import Timing, time_call, time_jitted
+from experiments.benchmarks.timing import Timing, time_call, time_in_turn, time_jitted
 
 OURS = {"default": None, "jn.nsg()": jn.nsg()}
 SCIPY = "SciPy L-BFGS-B"
 SOLVED = 1e-4
 """The outside test: the projected gradient's largest entry is below this."""
-PILOT = 16
-HOPELESS = 3.0
-"""A peer this many times slower than the best on the first few starts is not run on the rest."""
+SCIPY_STARTS = 16
+HEAT = 64
+HOPELESS = 2.5
+"""A peer this many times slower than the best on the first `HEAT` starts does not enter the final."""
 
 
 def ours(solver: Any) -> Solve:
@@ -76,23 +77,23 @@ def row(case: Case, solver: str, mapping: str, timing: Timing) -> dict[str, Any]
     }
 
 
-def race(case: Case) -> Iterator[dict[str, Any]]:
+def race(case: Case) -> list[dict[str, Any]]:
     starts = case.draw_starts()
-    for name, solver in OURS.items():
-        yield row(case, name, "vmap", time_solver(case, ours(solver), "vmap", starts))
-    yield row(case, SCIPY, "loop", time_scipy(case, starts[:PILOT]))
-
     peers = peers_for(case.n, case.bounds is not None)
     mappings = ("map",) if case.batch == 1 else ("map", "vmap")
-    first = starts[: 4 * PILOT] if case.batch > 4 * PILOT else starts
-    rows = [row(case, name, m, time_solver(case, peers[name], m, first)) for name in peers for m in mappings]
-    best = min(r["µs per solve"] / max(r["solved"], 1e-9) for r in rows)
-    for r in rows:
-        if len(first) < case.batch and r["µs per solve"] < HOPELESS * best:
-            r = row(
-                case, r["solver"], r["mapping"], time_solver(case, peers[r["solver"]], r["mapping"], starts)
+    heats = {(name, m): time_solver(case, peers[name], m, starts[:HEAT]) for name in peers for m in mappings}
+    rows = {entry: row(case, *entry, timing) for entry, timing in heats.items()}
+    pace = {entry: r["µs per solve"] / max(r["solved"], 1e-9) for entry, r in rows.items()}
+
+    final = {(name, "vmap"): time_solver(case, ours(solver), "vmap", starts) for name, solver in OURS.items()}
+    for name, m in heats:
+        if pace[name, m] < HOPELESS * min(pace.values()):
+            final[name, m] = (
+                time_solver(case, peers[name], m, starts) if case.batch > HEAT else heats[name, m]
             )
-        yield r
+    for entry, timing in zip(final, time_in_turn(list(final.values())), strict=True):
+        rows[entry] = row(case, *entry, timing)
+    return [*rows.values(), row(case, SCIPY, "loop", time_scipy(case, starts[:SCIPY_STARTS]))]
 
 
 def ratios(table: pd.DataFrame) -> pd.DataFrame:
@@ -128,7 +129,7 @@ def ratios(table: pd.DataFrame) -> pd.DataFrame:
 def run(cases: Sequence[Case]) -> pd.DataFrame:
     rows: list[dict[str, Any]] = []
     for case in cases:
-        timings = list(race(case))
+        timings = race(case)
         print(pd.DataFrame(timings).to_string(index=False, float_format="{:.3g}".format), flush=True)
         rows += timings
         jax.clear_caches()

@@ -56,16 +56,18 @@ def _optax_lbfgs(fun: Function, x0: Array, bounds: None) -> tuple[Array, Array]:
 def _jaxopt(fun: Function, x0: Array, bounds: Any) -> tuple[Array, Array]:
     import jaxopt
 
+    class StopsAtTol(jaxopt.LBFGS):
+        """Its own test is on the 2-norm, which would make it work longer than the race asks."""
+
+        def _cond_fun(self, inputs: Any) -> Array:
+            (_, state), _ = inputs
+            return jnp.max(jnp.abs(state.grad)) > TOL
+
+    settings = {"tol": TOL, "maxiter": MAX_STEPS, "implicit_diff": False, "unroll": False}
     if bounds is None:
-        # It tests the 2-norm, so it gets the looser tolerance that still passes the outside test.
-        x, state = jaxopt.LBFGS(fun, tol=10 * TOL, maxiter=MAX_STEPS, implicit_diff=False, unroll=False).run(
-            x0
-        )
+        x, state = StopsAtTol(fun, **settings).run(x0)
     else:
-        box = tuple(jnp.full_like(x0, side) for side in bounds)
-        x, state = jaxopt.LBFGSB(fun, tol=TOL, maxiter=MAX_STEPS, implicit_diff=False, unroll=False).run(
-            x0, box
-        )
+        x, state = jaxopt.LBFGSB(fun, **settings).run(x0, tuple(jnp.full_like(x0, side) for side in bounds))
     return x, state.num_fun_eval
 
 

@@ -19,7 +19,7 @@ from jax import Array
 
 import jaxopt_nsg as jn
 from experiments.benchmarks.options import parser_for
-from experiments.benchmarks.timing import Timing, time_call, time_jitted
+from experiments.benchmarks.timing import Timing, time_call, time_in_turn, time_jitted
 
 INERTIA, ATTRACTION = 0.7298, 0.7298 * 2.05
 """The constriction coefficients, in the inertia form that both peers use."""
@@ -125,7 +125,9 @@ def floor(race: Race) -> Timing:
 
 
 def compare(race: Race) -> list[dict[str, Any]]:
-    timings = {racer.__name__: racer(race) for racer in (ours, evosax, pyswarms, floor)}
+    compiled = {racer.__name__: racer(race) for racer in (ours, evosax, floor)}
+    timings = dict(zip(compiled, time_in_turn(list(compiled.values())), strict=True))
+    timings["pyswarms"] = pyswarms(race)
     return [
         {
             "problem": f"{race.formula}-{race.size}",

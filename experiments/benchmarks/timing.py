@@ -1,13 +1,14 @@
 """Timing as every benchmark does it: wait for the results, and keep compilation apart."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 
 
 class Timing(NamedTuple):
+    call: Callable[[], Any]
     output: Any
     seconds: float
     compile_seconds: float = 0.0
@@ -22,13 +23,24 @@ def time_call(call: Callable[[], Any], *, repeats: int = 5, patience: float = 3.
         start = time.perf_counter()
         output = jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
-    return Timing(output, min(times))
+    return Timing(call, output, min(times))
+
+
+def time_in_turn(timings: Sequence[Timing], *, repeats: int = 100, patience: float = 4.0) -> list[Timing]:
+    """Time rivals again, one call of each in turn, so that a drift in the machine's speed meets them all."""
+    start = time.perf_counter()
+    rounds: list[list[float]] = []
+    while len(rounds) < 2 or (len(rounds) < repeats and time.perf_counter() - start < patience):
+        rounds.append([time_call(timing.call, repeats=1).seconds for timing in timings])
+    return [timing._replace(seconds=min(times[i] for times in rounds)) for i, timing in enumerate(timings)]
 
 
 def time_jitted(
     function: Callable[..., Any], *inputs: Any, repeats: int = 5, patience: float = 3.0
 ) -> Timing:
     """Compile `function`, tracing included, and then time it."""
+    # Otherwise whoever runs later would find part of its tracing done.
+    jax.clear_caches()
     start = time.perf_counter()
     compiled = jax.jit(function).lower(*inputs).compile()
     compile_seconds = time.perf_counter() - start
