@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import jax
@@ -5,6 +6,9 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+
+# Tracing makes millions of long-lived objects, which the collector would otherwise scan again and again.
+gc.set_threshold(200_000, 50, 1000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
