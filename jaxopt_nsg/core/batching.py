@@ -23,6 +23,8 @@ LARGE_CONSTANT = 4096
 
 solve_p = core.Primitive("jaxopt_nsg_solve")
 solve_p.multiple_results = True
+# JAX expands operations such as `searchsorted` late. Those inside a solve wait until it is lowered.
+solve_p.is_high = lambda *inputs, **params: False  # type: ignore[method-assign]
 
 
 def run_batchable(solve: Callable[[], Any], mode: str) -> Any:

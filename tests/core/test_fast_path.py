@@ -59,6 +59,18 @@ def test_any_objective_is_solved_and_fused_where_it_can_be(name):
     np.testing.assert_allclose(results.x, np.broadcast_to(CENTRE, STARTS.shape), atol=1e-4)
 
 
+def test_operations_that_jax_expands_late_are_solved_and_differentiated():
+    def fun(x, centre):
+        z = jax.checkpoint(lambda x: x - centre)(x)
+        weight = jnp.ldexp(1.0, jnp.searchsorted(np.array([-50.0, 50.0]), z[0]))
+        return weight * jnp.einsum("i,i", z, z) + jnp.nonzero(z < 99, size=1)[0][0]
+
+    solve = lambda centre: jn.minimize(fun, STARTS[0], args=(centre,)).x
+    np.testing.assert_allclose(solve(CENTRE), CENTRE, atol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.vmap(solve))(STARTS), STARTS, atol=1e-6)
+    np.testing.assert_allclose(jax.jacobian(solve)(CENTRE), np.eye(4), atol=1e-6)
+
+
 @pytest.mark.parametrize("name", ["small product", "network", "sort"])
 def test_batches_of_probes_compile_too(name):
     results = compile_batch(OBJECTIVES[name][0], jn.nsgsp())[0](STARTS)
