@@ -10,6 +10,8 @@ import jaxopt_nsg as jn
 from jaxopt_nsg import line_searches as ls
 from jaxopt_nsg.directions.conjugate import FORMULAS
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 BETAS = FORMULAS[:-1]
 SOLVERS = {"steepest": jn.steepest_descent(), **{beta: jn.conjugate_gradient(beta=beta) for beta in BETAS}}
 every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)

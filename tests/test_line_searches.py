@@ -15,6 +15,8 @@ from jaxopt_nsg import line_searches as ls
 from jaxopt_nsg.extend import Line
 from jaxopt_nsg.line_searches.bracketing import Bracketing
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 SEARCHES = {name: getattr(ls, name)() for name in ls.__all__}
 every_search = pytest.mark.parametrize("search", SEARCHES.values(), ids=SEARCHES)
 ROUNDING = 1e-12

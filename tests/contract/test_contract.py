@@ -159,7 +159,7 @@ def test_nested_vmap_agrees_with_single_solves_and_isolates_a_bad_lane(entry, so
             starts, jnp.arange(3)
         )
 
-    results = jax.vmap(over_starts)(centres)
+    results = jax.device_get(jax.jit(jax.vmap(over_starts))(centres))
     chex.assert_tree_shape_prefix(results, (2, 3))
     assert np.all(results.status[:, 1] == jn.Status.NON_FINITE)
     for i, j in [(0, 0), (0, 2), (1, 2)]:
@@ -227,14 +227,17 @@ def test_noise_neither_fools_the_target_nor_flatters_the_value(entry):
         return bowl(x) + 0.3 * jax.random.normal(key)
 
     # Single draws often fall below this target, but the true value never does.
-    run = lambda key: minimize(entry, noisy, START, has_key=True, key=key, max_evals=1500, target=0.3)
-    results = jax.vmap(run)(jax.random.split(jax.random.key(0), 24))
-    truth = jax.vmap(bowl)(results.x)
-    assert np.all(results.status != jn.Status.TARGET)
-    assert np.all(results.nfev + results.njev <= 1500)
-    assert abs(np.mean(results.fun - truth)) < 0.1
+    def run(key):
+        result = minimize(entry, noisy, START, has_key=True, key=key, max_evals=1500, target=0.3)
+        return result.fun, bowl(result.x), result.status, result.success, result.nfev + result.njev
+
+    run_all = jax.jit(lambda: jax.vmap(run)(jax.random.split(jax.random.key(0), 24)))
+    reported, truth, status, success, cost = jax.device_get(run_all())
+    assert np.all(status != jn.Status.TARGET)
+    assert np.all(cost <= 1500)
+    assert abs(np.mean(reported - truth)) < 0.1
     assert np.median(truth) < bowl(START) / 2
-    assert np.all(truth[np.asarray(results.success)] < 0.5 + 1e-4)
+    assert np.all(truth[success] < 0.5 + 1e-4)
 
 
 def test_the_objective_appears_few_times_in_the_program(entry):

@@ -16,6 +16,8 @@ from jaxopt_nsg.core.history import Recorder
 from jaxopt_nsg.core.status import RUNNING
 from tests.functions import ROSENBROCK_START, logged, rosenbrock, sphere
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def with_aux(x):
     return rosenbrock(x), x

@@ -12,6 +12,8 @@ import jaxopt_nsg as jn
 from jaxopt_nsg.core.box import read_bounds
 from tests.functions import sphere
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 INF = np.inf
 
 

@@ -5,6 +5,8 @@ import pytest
 
 import jaxopt_nsg as jn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 SEEDS = jnp.arange(8)
 
 

@@ -10,6 +10,8 @@ import jaxopt_nsg as jn
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.solvers.global_search import sampling
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 CENTRE = np.array([1.5, -2.0])
 WATCH = jn.History(fields=("swarm", "diversity"), capacity=128)
 

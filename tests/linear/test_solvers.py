@@ -9,6 +9,8 @@ from scipy import optimize, sparse
 import jaxopt_nsg as jn
 import problems
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 MAKERS = (jn.reduced_gradient, jn.sprgb, jn.frank_wolfe, jn.published.rgb, jn.published.sprgb)
 
 
