@@ -14,7 +14,7 @@ import jax
 from jax.extend import core
 from jax.interpreters import batching, mlir, partial_eval
 
-from jaxopt_nsg.core import kernel
+from jaxopt_nsg.core import kernel, packing
 from jaxopt_nsg.core.tracing import Traced, trace
 
 MODES = ("auto", "sequential", "vectorized")
@@ -45,9 +45,11 @@ def _run(*inputs: Any, jaxpr: Any, mode: str) -> list[Any]:
 
 def _run_on_cpu(*inputs: Any, jaxpr: Any, mode: str) -> list[Any]:
     run = lambda *inputs: _run(*inputs, jaxpr=jaxpr, mode=mode)
-    return (
-        kernel.run_as_one_kernel(run, inputs, _outputs(jaxpr)) if kernel.is_fusible(jaxpr) else run(*inputs)
-    )
+    if kernel.is_fusible(jaxpr):
+        return kernel.run_as_one_kernel(run, inputs, _outputs(jaxpr))
+    # Beside a call to the host, the solver's own kernels take no time worth saving.
+    packs = kernel.is_tested_version() and not Traced(jaxpr, [], None).has_callbacks
+    return packing.run_packed(jaxpr, *inputs) if packs else run(*inputs)
 
 
 def _outputs(jaxpr: Any) -> list[Any]:

@@ -59,8 +59,12 @@ LARGEST_SIDE = 7
 LARGEST_MATRIX = 2**20
 
 
+def is_tested_version() -> bool:
+    return jax.__version_info__[:2] in TESTED_VERSIONS
+
+
 def is_fusible(jaxpr: Any) -> bool:
-    if jaxpr.effects or _metadata_call() is None:
+    if jaxpr.effects or not is_tested_version():
         return False
     return all(map(_is_fusible_equation, Traced(jaxpr, [], None).equations()))
 
@@ -125,5 +129,4 @@ def _reading_all(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
 
 
 def _metadata_call() -> Any:
-    module = TESTED_VERSIONS.get(jax.__version_info__[:2])
-    return None if module is None else importlib.import_module(module).xla_metadata_call
+    return importlib.import_module(TESTED_VERSIONS[jax.__version_info__[:2]]).xla_metadata_call
