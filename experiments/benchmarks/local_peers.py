@@ -72,10 +72,10 @@ def _jaxopt(fun: Function, x0: Array, bounds: Any) -> tuple[Array, Array]:
 
 
 def peers_for(n: int, bounded: bool) -> dict[str, Solve]:
-    """Only JAXopt's quasi-Newton method takes bounds, and a dense BFGS matrix has to fit."""
+    """Only JAXopt's quasi-Newton method takes bounds. In many variables, a dense BFGS is far behind."""
     if bounded:
         return {"JAXopt L-BFGS-B": _jaxopt}
-    dense = {"Optimistix BFGS": _optimistix("BFGS")} if n <= 1000 else {}
+    dense = {"Optimistix BFGS": _optimistix("BFGS")} if n <= 200 else {}
     return {
         **dense,
         "Optimistix L-BFGS": _optimistix("LBFGS"),
