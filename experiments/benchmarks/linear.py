@@ -5,12 +5,12 @@ solve from the same feasible starts, once compiled. Each large run is a new proc
 """
 
 import multiprocessing
-import resource
-import sys
+import re
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -132,13 +132,20 @@ def large_problem(name: str, scale: int) -> jn.Problem:
     return replace(problem, fun=lambda x: problem.fun(x - centre), x_star=centre)
 
 
+def peak_megabytes() -> float:
+    """Of this process, on Linux. `getrusage` would give the parent's peak, if that is higher."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    return int(found[1]) / 1024 if found else np.nan
+
+
 def run_large(name: str, scale: int, solver: str) -> dict[str, Any]:
     jax.config.update("jax_enable_x64", True)
     problem = large_problem(name, scale)
     began = time.perf_counter()
     x = np.asarray((our_solver if solver in OURS else scipy_solver)(problem, solver)(problem.x0))
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    peak = peak_megabytes()
     return {"seconds": seconds, "peak MB": peak, "solved": is_solved(problem, x), "f": float(problem.fun(x))}
 
 

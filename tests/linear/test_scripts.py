@@ -1,3 +1,7 @@
+import multiprocessing
+import sys
+
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -21,3 +25,10 @@ def test_the_benchmark_judges_every_racer_alike(tmp_path):
     table = pd.read_csv(tmp_path / "medium.csv")
     assert list(table.solver) == ["reduced_gradient", "SLSQP", "trust-constr"]
     assert (table.solved == 1).all()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="memory is reported on Linux only")
+def test_a_run_is_not_charged_for_its_parents_memory():
+    np.ones(2**27).sum()
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert 0 < pool.apply(linear.peak_megabytes) < 1024 < linear.peak_megabytes()
