@@ -1,5 +1,6 @@
 """Throughput on two cores against one, and what a call of a black box costs. Linux only."""
 
+import functools
 import multiprocessing
 import os
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ import pandas as pd
 import jaxopt_nsg as jn
 import problems
 from experiments.benchmarks.options import parser_for
-from experiments.benchmarks.timing import time_call
+from experiments.benchmarks.timing import Timing, time_call, time_in_turn
 
 WANTED_RATIO = 1.7
 
@@ -35,22 +36,45 @@ def study(quick: bool) -> tuple[Callable[[], Any], int]:
     return lambda: jn.study.run(suite, solvers, seeds=seeds, max_evals=200_000), 4 * seeds
 
 
-def runs_per_second(workload: Callable[[bool], tuple[Callable[[], Any], int]], quick: bool) -> float:
+Workload = Callable[[bool], tuple[Callable[[], Any], int]]
+
+
+@functools.cache
+def prepared(workload: Workload, quick: bool) -> tuple[Callable[[], Any], int]:
     jax.config.update("jax_enable_x64", True)
-    call, runs = workload(quick)
-    jax.block_until_ready(call())
-    return runs / time_call(call, repeats=1 if quick else 3, patience=30).seconds
+    return workload(quick)
 
 
-def on_cores(cores: set[int], *job: Any) -> float:
-    """XLA sizes its threads when it starts, so each measurement gets a process that is pinned from birth."""
+def count_runs(workload: Workload, quick: bool) -> int:
+    return prepared(workload, quick)[1]
+
+
+def run_once(workload: Workload, quick: bool) -> None:
+    jax.block_until_ready(prepared(workload, quick)[0]())
+
+
+def pinned_process(cores: set[int]) -> ProcessPoolExecutor:
+    """XLA sizes its threads when it starts, so the process is pinned from birth."""
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, cores)
     try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            return process.submit(runs_per_second, *job).result()
+        process = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+        process.submit(int).result()
+        return process
     finally:
         os.sched_setaffinity(0, allowed)
+
+
+def runs_per_second(workload: Workload, quick: bool, cores: list[int]) -> list[float]:
+    """On one core and on two, timed in turn."""
+
+    def timed(process: ProcessPoolExecutor) -> Timing:
+        runs = process.submit(count_runs, workload, quick).result()
+        return Timing(lambda: process.submit(run_once, workload, quick).result(), runs, np.nan)
+
+    with pinned_process(set(cores[:1])) as one, pinned_process(set(cores[:2])) as two:
+        timings = time_in_turn([timed(one), timed(two)], repeats=2 if quick else 5, patience=30)
+    return [timing.output / timing.seconds for timing in timings]
 
 
 def scaling(quick: bool) -> pd.DataFrame:
@@ -58,10 +82,7 @@ def scaling(quick: bool) -> pd.DataFrame:
     if len(cores) < 2:
         raise SystemExit("This benchmark needs two cores.")
     workloads = {"batch of seeds": batch_of_seeds} | ({} if quick else {"study": study})
-    rates = {
-        name: [on_cores(set(cores[:count]), workload, quick) for count in (1, 2)]
-        for name, workload in workloads.items()
-    }
+    rates = {name: runs_per_second(workload, quick, cores) for name, workload in workloads.items()}
     table = pd.DataFrame(rates, index=["runs/s, one core", "runs/s, two cores"]).T.rename_axis("workload")
     return table.assign(ratio=table.iloc[:, 1] / table.iloc[:, 0])
 
