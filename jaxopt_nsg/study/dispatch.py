@@ -56,7 +56,8 @@ def dispatch(
     `check` is called several times a second, and may raise to end the work.
     """
     pending: dict[Future[list[Run]], tuple[Cell, Submit, list[int]]] = {}
-    finished: queue.SimpleQueue[Future[list[Run]]] = queue.SimpleQueue()
+    # A SimpleQueue waits for ever if its timeout expires while Ctrl-C is being handled.
+    finished: queue.Queue[Future[list[Run]]] = queue.Queue()
 
     def start(cell: Cell, submit: Submit, seeds: list[int], size: int) -> None:
         for first in range(0, len(seeds), size):
