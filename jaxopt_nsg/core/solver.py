@@ -70,6 +70,10 @@ class Solver(ABC):
     def cost(self, objective: Objective, state: Any, ledger: Ledger) -> Any:
         """The budget that the next pass needs. It spends no more, except through a nested driver."""
 
+    def init_after(self, objective: Objective, x: Array, earlier: Any, is_alike: Array) -> Any:
+        """As `init`, but free to keep what the run `earlier` has learnt, if its problem `is_alike`."""
+        return self.init(objective, x)
+
     def check(self, objective: Objective) -> None:
         """Refuse a problem that this solver cannot honour."""
         if objective.constraints is not None and objective.merit is None:

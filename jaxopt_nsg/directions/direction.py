@@ -67,6 +67,10 @@ class Direction(ABC):
     def turn(self, state: Any, move: Move) -> tuple[Array, Any, Any]:
         """The new direction, the multiple of it to try first, and the new state."""
 
+    def is_reusable(self, state: Any) -> Any:
+        """Whether a run on a similar function may begin from `state`, with a move of length 0."""
+        return False
+
     def check(self, objective: Objective) -> None:  # noqa: B027
         """Refuse a problem that is too large."""
 

@@ -44,6 +44,9 @@ class QuasiNewton(Direction):
     def init(self, objective: Objective, x: Array) -> QuasiNewtonState:
         return QuasiNewtonState(jnp.ones((), x.dtype), jnp.int32(0), self.empty_model(x))
 
+    def is_reusable(self, state: QuasiNewtonState) -> Array:
+        return state.updates > 0
+
     def turn(self, state: QuasiNewtonState, move: Move) -> tuple[Array, float, QuasiNewtonState]:
         gradient = move.gradient
         sy, yy = dot(move.s, move.y), dot(move.y, move.y)

@@ -144,7 +144,10 @@ class Rounds(Wrapper):
         )
         review = Review(self.schedule, state, conditions, ledger.noisy, self._most_steps(objective))
         state, ledger = review.conclude(ledger)
-        begun = self.inner.init(state.round.pose(objective, self.schedule), state.x)
+        posed = state.round.pose(objective, self.schedule)
+        # Each active row adds a steep valley to the merit function, so other rows mean other curvature.
+        same_rows = jnp.all((state.round.multipliers != 0) == (review.state.round.multipliers != 0))
+        begun = self.inner.init_after(posed, state.x, state.inner, same_rows & state.attempt.is_gaining)
         return replace(state, inner=select(state.phase == SOLVE, begun, state.inner)), ledger
 
 

@@ -85,6 +85,10 @@ class Attempt:
         inf = jnp.asarray(jnp.inf, x.dtype)
         return cls(inf, inf, jnp.int32(0))
 
+    @property
+    def is_gaining(self) -> Array:
+        return jnp.isfinite(self.gap) & (self.idle == 0)
+
     def after_round(self, gap: Array, error: Array) -> "Attempt":
         gains = error < self.least_error / 2
         return Attempt(gap, jnp.where(gains, error, self.least_error), jnp.where(gains, 0, self.idle + 1))

@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.pytree import pytree, select, static
 from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.directions.direction import Direction
 from jaxopt_nsg.line_searches.search import LineSearch
 from jaxopt_nsg.oracles.oracle import Oracle
@@ -44,6 +45,13 @@ class Descent(Solver):
 
     def init(self, objective: Objective, x: Array) -> DescentState:
         return first_state(self._parts(objective), x)
+
+    def init_after(
+        self, objective: Objective, x: Array, earlier: DescentState, is_alike: Array
+    ) -> DescentState:
+        state, learnt = self.init(objective, x), earlier.direction_state
+        keeps = is_alike & (earlier.status == Status.CONVERGED) & self.direction.is_reusable(learnt)
+        return replace(state, forget=~keeps, direction_state=select(keeps, learnt, state.direction_state))
 
     def cost(self, objective: Objective, state: DescentState, ledger: Ledger) -> Array:
         # The smallest budget still buys the value at the start.
