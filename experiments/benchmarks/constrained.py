@@ -13,7 +13,7 @@ import pandas as pd
 import jaxopt_nsg as jn
 import problems
 from experiments.benchmarks.options import parser_for
-from experiments.benchmarks.timing import Timing, time_call, time_jitted
+from experiments.benchmarks.timing import Timing, time_call, time_in_turn, time_jitted
 from jaxopt_nsg.study.referee import Referee
 
 NAMES = ("g04", "g07", "g09", "spring", "pressure_vessel", "speed_reducer", "three_bar_truss")
@@ -74,6 +74,9 @@ def race(problem: jn.Problem, count: int, with_spsa: bool) -> list[dict[str, Any
     if with_spsa:
         timings[f"{OURS}(nsgsp)"] = race_ours(problem, starts, jn.augmented_lagrangian(jn.nsgsp()))
     timings |= {method: race_scipy(problem, starts, method) for method in PEERS}
+    rivals = (OURS, min(PEERS, key=lambda method: timings[method].seconds))
+    again = time_in_turn([timings[name] for name in rivals], repeats=count)
+    timings |= dict(zip(rivals, again, strict=True))
     rows = []
     for solver, timing in timings.items():
         values, violations = np.array([referee.measure(x) for x in np.asarray(timing.output)]).T
