@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxopt_nsg.core.tracing import Traced
+from jaxopt_nsg.core.tracing import inner_equations
 
 CARRIERS = {"bool": "int32", "int32": "int32", "float32": "float32", "float64": "float64"}
 """The type of vector that each type of scalar travels in."""
@@ -67,8 +67,7 @@ def _is_crowded(equation: Any) -> bool:
 
 
 def _holds_crowded_loop(equation: Any) -> bool:
-    bodies = [Traced(jaxpr, [], None) for jaxpr in core.jaxprs_in_params(equation.params)]
-    return any(_is_loop(inner) and _is_crowded(inner) for body in bodies for inner in body.equations())
+    return any(_is_loop(inner) and _is_crowded(inner) for inner in inner_equations(equation))
 
 
 def _run_loop(equation: Any, inputs: list[Any], is_hot: bool) -> list[Any]:

@@ -52,7 +52,7 @@ class Traced:
         Vectorised, a branch is taken on both sides, and a loop runs until its last row is done.
         """
         branching = [e for e in self.equations() if e.primitive.name in ("cond", "while")]
-        hidden = {e.primitive.name for b in branching for e in _inner_equations(b)}
+        hidden = {e.primitive.name for b in branching for e in inner_equations(b)}
         foreign = {e.primitive.name for e in self.equations()} - {"host_rows"}
         return not (self.jaxpr.effects or HOST_CALLS & (hidden | foreign))
 
@@ -66,10 +66,10 @@ def _equations(jaxpr: Any, skip: frozenset[str] = frozenset()) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         if equation.primitive.name not in skip:
             yield equation
-            yield from _inner_equations(equation, skip)
+            yield from inner_equations(equation, skip)
 
 
-def _inner_equations(equation: Any, skip: frozenset[str] = frozenset()) -> Iterator[Any]:
+def inner_equations(equation: Any, skip: frozenset[str] = frozenset()) -> Iterator[Any]:
     for inner in core.jaxprs_in_params(equation.params):
         yield from _equations(inner, skip)
 
