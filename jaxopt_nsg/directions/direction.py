@@ -28,7 +28,7 @@ class Move:
     step: Array
     """The multiple of the last direction that the line search accepted."""
     fresh: Array
-    """There was no step, or the past is to be forgotten: `s`, `y`, `decrease` and `step` mean nothing."""
+    """There is no past, or it is to be forgotten: `s`, `y`, `decrease` and `step` mean nothing."""
     reliable: Any
     """False when `y` is mostly noise."""
     room: Box | None

@@ -74,6 +74,7 @@ def _describe(parts: Parts, state: DescentState, point: Point, estimate: Estimat
         y=outward(y),
         decrease=state.line.value - point.value,
         step=step,
+        # At the start, `forget` alone decides: a run may have inherited its direction's memory.
         fresh=state.forget | ((step == 0) & ~state.at_start),
         reliable=reliable,
         room=None if box is None else Box(inward(box.lower - x), inward(box.upper - x)),
