@@ -16,12 +16,13 @@ from jaxopt_nsg.core.eager import solve_eagerly
 from jaxopt_nsg.core.history import History
 from jaxopt_nsg.core.host import original_errors
 from jaxopt_nsg.core.implicit import differentiable
+from jaxopt_nsg.core.migration import migrate
 from jaxopt_nsg.core.reporting import Reports, advance_reporting
 from jaxopt_nsg.core.result import Result
 from jaxopt_nsg.core.run import State
 from jaxopt_nsg.core.slices import conclude
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.core.stored import StoredState, fit_state, steps_made
+from jaxopt_nsg.core.stored import FORMAT, StoredState, fit_state, steps_made
 from jaxopt_nsg.core.tracing import Static, freeze, is_eager, uses_x64
 from jaxopt_nsg.core.variables import read_start
 from jaxopt_nsg.solvers.choice import choose_solver
@@ -99,6 +100,8 @@ def minimize(
     if reports is not None and batching == "vectorized":
         raise ValueError("batching: 'vectorized' cannot report seed by seed. Drop callback and progress.")
     with original_errors():
+        if isinstance(state, StoredState) and state.format < FORMAT:
+            state = migrate(call, state)
         if is_eager():
             return solve_eagerly(call, state, reports)
         return _solve(call, state, reports)

@@ -5,9 +5,11 @@ from typing import Any
 import jax
 
 from jaxopt_nsg.core.host import with_keys, without_keys
-from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.pytree import pytree, static
 from jaxopt_nsg.core.run import State
 
+FORMAT = 2
+"""Of saved results. It rises with each release that changes the fields of a state."""
 SAME_CALL = (
     "The solver, x0's shape and dtype, the constraints, has_aux, has_key and history must be those of the "
     "run that made it."
@@ -19,6 +21,7 @@ class StoredState:
     """A state from a file. It holds no classes, so the file opens whatever becomes of them."""
 
     arrays: dict[str, Any]
+    format: int = static()
 
     def __repr__(self) -> str:
         return f"StoredState({len(self.arrays)} arrays)"
@@ -44,8 +47,7 @@ def fit_state(state: State | StoredState, expected: State) -> State:
     arrays = named_arrays(state)
     names = [_name(path) for path, _ in jax.tree.leaves_with_path(expected)]
     if unmatched := set(names) ^ set(arrays):
-        older = " If another release saved it, start afresh from its x." * isinstance(state, StoredState)
-        raise ValueError(f"state comes from a different call: see {min(unmatched)}. {SAME_CALL}{older}")
+        raise ValueError(f"state comes from a different call: see {min(unmatched)}. {SAME_CALL}")
     fitted = [_fit(name, arrays[name], like) for name, like in zip(names, wanted, strict=True)]
     return jax.tree.unflatten(wanted_tree, fitted)
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.oracle import Oracle, Site
 from jaxopt_nsg.solvers.approximation import Approximation, UpdateRule
@@ -59,6 +60,7 @@ class OptaxRule(UpdateRule):
             raise
 
 
+@maker()
 def from_optax(optimizer: Any, *, oracle: Oracle | None = None, averaging: bool = False) -> Solver:
     """A solver that steps with an Optax optimiser, and clips each step to the bounds.
 

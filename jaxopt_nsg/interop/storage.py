@@ -1,9 +1,10 @@
 """Saving and loading results.
 
 A file is a NumPy `.npz` archive. Its entry `manifest` is JSON in UTF-8 bytes:
-`{"kind": "jaxopt-nsg result", "format": 1, "fields": {name: node}}`. A node is null, `{"array": entry,
+`{"kind": "jaxopt-nsg result", "format": 2, "fields": {name: node}}`. A node is null, `{"array": entry,
 "dtype": name}`, `{"list": [node]}`, `{"tuple": [node]}` or `{"dict": [[key, node]]}`. The field `state` is a
-dict of arrays by name, and `history` a dict of `columns` and `length`.
+dict of arrays by name, and `history` a dict of `columns` and `length`. Formats differ only in the
+names of the state's arrays; `core/migration.py` continues older ones.
 """
 
 import dataclasses
@@ -24,10 +25,9 @@ from jaxopt_nsg.core.history import Trace
 from jaxopt_nsg.core.host import without_keys
 from jaxopt_nsg.core.result import Result
 from jaxopt_nsg.core.run import State
-from jaxopt_nsg.core.stored import StoredState, named_arrays
+from jaxopt_nsg.core.stored import FORMAT, StoredState, named_arrays
 
 KIND = "jaxopt-nsg result"
-FORMAT = 1
 ZIP_SIGNATURE = b"PK"
 
 
@@ -43,11 +43,13 @@ def save(path: PathLike, result: Any) -> None:
         )
     if checks.is_traced(result):
         raise TypeError("result has no values under jit or vmap. Save it outside, or from a callback.")
+    # An old state that is saved again stays old.
+    version = fields["state"].format if isinstance(fields["state"], StoredState) else FORMAT
     if fields["state"] is not None:
         fields["state"] = named_arrays(fields["state"])
     arrays: dict[str, Any] = {}
     nodes = {name: _encode(field, arrays) for name, field in fields.items()}
-    manifest = json.dumps({"kind": KIND, "format": FORMAT, "fields": nodes}).encode()
+    manifest = json.dumps({"kind": KIND, "format": version, "fields": nodes}).encode()
     content = io.BytesIO()
     np.savez(content, manifest=np.frombuffer(manifest, np.uint8), **arrays)
     write_atomically(path, content.getvalue())
@@ -68,9 +70,8 @@ def load(path: PathLike) -> Any:
                 manifest: Any = json.loads(archive["manifest"].tobytes()) if "manifest" in archive else None
                 is_ours = isinstance(manifest, dict) and manifest.get("kind") == KIND
                 if is_ours and manifest["format"] <= FORMAT:
-                    return _rebuild(
-                        {name: _decode(node, archive) for name, node in manifest["fields"].items()}
-                    )
+                    fields = {name: _decode(node, archive) for name, node in manifest["fields"].items()}
+                    return _rebuild(fields, manifest["format"])
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} is truncated or damaged: {error}") from error
     if not is_ours:
@@ -80,8 +81,8 @@ def load(path: PathLike) -> Any:
     )
 
 
-def _rebuild(fields: dict[str, Any]) -> Any:
-    state = None if fields["state"] is None else StoredState(fields["state"])
+def _rebuild(fields: dict[str, Any], version: int) -> Any:
+    state = None if fields["state"] is None else StoredState(fields["state"], version)
     if len(fields) == 1:
         return state
     history = None if fields["history"] is None else Trace(**fields["history"])

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.recipe import maker, part
 from jaxopt_nsg.line_searches.search import Line, LineSearch
 
 FAR_END, LEFT, MIDDLE, RIGHT, CHOSEN = range(5)
@@ -25,7 +26,7 @@ class BisectionState:
     best_value: Array
 
 
-@pytree
+@part
 class Bisection(LineSearch):
     tolerance: Any
     relative: Any
@@ -75,6 +76,7 @@ class Bisection(LineSearch):
         )
 
 
+@maker("line_searches")
 def bisection(*, tolerance: float = 1e-4, relative: float = 0.0, max_trials: int = 500) -> LineSearch:
     """Narrows the interval of feasible steps by its three quarter points, and takes the lowest step seen.
 

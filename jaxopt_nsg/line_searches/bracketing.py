@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.recipe import maker, part
 from jaxopt_nsg.line_searches.search import Line, LineSearch
 
 
@@ -38,7 +39,7 @@ class BracketingState(Bracket):
     trials: Array
 
 
-@pytree
+@part
 class Bracketing(LineSearch):
     """Infinity switches a condition off, so all these searches share one compilation."""
 
@@ -86,6 +87,7 @@ class Bracketing(LineSearch):
         return self.settles & (trials == self.max_trials - 1)
 
 
+@maker("line_searches")
 def backtracking(*, shrink: float = 0.5, max_trials: int = 60) -> LineSearch:
     """Shortens the step until the value is no higher than before. That does not ensure convergence.
 
@@ -98,6 +100,7 @@ def backtracking(*, shrink: float = 0.5, max_trials: int = 60) -> LineSearch:
     )
 
 
+@maker("line_searches")
 def armijo(*, decrease: float = 1e-4, shrink: float = 0.5, max_trials: int = 60) -> LineSearch:
     """Shortens the step t until `f(x + t d) <= f(x) + decrease * t * g·d`.
 
@@ -113,6 +116,7 @@ def armijo(*, decrease: float = 1e-4, shrink: float = 0.5, max_trials: int = 60)
     )
 
 
+@maker("line_searches")
 def goldstein(*, decrease: float = 0.25, max_trials: int = 60) -> LineSearch:
     """Accepts t when the value falls by between `decrease` and `1 - decrease` times `t * |g·d|`.
 
@@ -126,6 +130,7 @@ def goldstein(*, decrease: float = 0.25, max_trials: int = 60) -> LineSearch:
     return Bracketing(decrease, most_decrease=1 - decrease, max_trials=checks.size("max_trials", max_trials))
 
 
+@maker("line_searches")
 def weak_wolfe(*, decrease: float = 1e-4, curvature: float = 0.9, max_trials: int = 60) -> LineSearch:
     """Accepts t when Armijo's condition holds and `slope at t >= curvature * slope at 0`.
 

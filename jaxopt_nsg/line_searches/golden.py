@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.pytree import pytree, select, static
+from jaxopt_nsg.core.recipe import maker, part
 from jaxopt_nsg.line_searches.bracketing import Bracket
 from jaxopt_nsg.line_searches.search import Line, LineSearch
 
@@ -24,7 +25,7 @@ class GoldenState(Bracket):
         return (self.low > 0) & jnp.isfinite(self.high)
 
 
-@pytree
+@part
 class GoldenSection(LineSearch):
     tolerance: Any
     decrease: Any
@@ -65,6 +66,7 @@ class GoldenSection(LineSearch):
         return high - low <= jnp.maximum(self.tolerance, 8 * jnp.finfo(high.dtype).eps) * high
 
 
+@maker("line_searches")
 def golden_section(*, tolerance: float = 1e-8, decrease: float = 1e-4, max_trials: int = 100) -> LineSearch:
     """Finds a local minimiser along the line, at about 40 values a search.
 

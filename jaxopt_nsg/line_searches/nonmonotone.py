@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.recipe import maker, part
 from jaxopt_nsg.line_searches.search import Line, LineSearch, parabola_minimum
 
 
@@ -43,7 +44,7 @@ class Nonmonotone(LineSearch):
         return self.needs_slope(state, line, value), replace(state, step=share * state.step)
 
 
-@pytree
+@part
 class GrippoLamparielloLucidi(Nonmonotone):
     memory: int = static()
     decrease: Any
@@ -57,7 +58,7 @@ class GrippoLamparielloLucidi(Nonmonotone):
         return jnp.max(recent), recent
 
 
-@pytree
+@part
 class ZhangHager(Nonmonotone):
     weight: Any
     decrease: Any
@@ -72,6 +73,7 @@ class ZhangHager(Nonmonotone):
         return jnp.maximum(mean, value), earlier + 1
 
 
+@maker("line_searches")
 def nonmonotone(*, memory: int = 10, decrease: float = 1e-4, max_trials: int = 20) -> LineSearch:
     """The search of Grippo, Lampariello and Lucidi.
 
@@ -89,6 +91,7 @@ def nonmonotone(*, memory: int = 10, decrease: float = 1e-4, max_trials: int = 2
     )
 
 
+@maker("line_searches")
 def zhang_hager(*, weight: float = 0.85, decrease: float = 1e-4, max_trials: int = 20) -> LineSearch:
     """Zhang and Hager's search: like `nonmonotone`, against a weighted mean of all past values.
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.recipe import maker, part
 from jaxopt_nsg.line_searches.search import Line, LineSearch, parabola_minimum
 
 
@@ -22,7 +23,7 @@ class WolfeState:
     far_value: Array
 
 
-@pytree
+@part
 class StrongWolfe(LineSearch):
     decrease: Any
     curvature: Any
@@ -58,6 +59,7 @@ class StrongWolfe(LineSearch):
         return accepted, WolfeState(following, near, near_value, near_slope, far, far_value)
 
 
+@maker("line_searches")
 def strong_wolfe(*, decrease: float = 1e-4, curvature: float = 0.9, max_trials: int = 20) -> LineSearch:
     """Accepts t when Armijo's condition holds and `|slope at t| <= curvature * |slope at 0|`.
 

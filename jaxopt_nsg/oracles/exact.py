@@ -10,7 +10,8 @@ from jax import Array
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.pytree import static
+from jaxopt_nsg.core.recipe import maker, part
 from jaxopt_nsg.oracles.oracle import Estimate, Oracle, Site
 
 
@@ -29,7 +30,7 @@ class ExactOracle(Oracle):
         return Estimate(site.differentiate()), state, ledger.charge(gradients=1)
 
 
-@pytree
+@part
 class Autodiff(ExactOracle):
     def visit(self, objective: Objective, x: Array, ledger: Ledger) -> tuple[Site, Ledger]:
         key, ledger = objective.noise_keys(ledger)
@@ -42,7 +43,7 @@ class Autodiff(ExactOracle):
         return Site(point, lambda: pullback(jnp.ones_like(value))[0]), ledger.charge(values=1).record(point)
 
 
-@pytree
+@part
 class UserGradient(ExactOracle):
     grad: Callable[..., Any] = static()
 
@@ -67,11 +68,13 @@ class UserGradient(ExactOracle):
         return Site(point, differentiate), ledger
 
 
+@maker()
 def autodiff() -> Oracle:
     """Exact gradients by reverse-mode automatic differentiation. Each adds 1 to `njev`."""
     return Autodiff()
 
 
+@maker()
 def user_gradient(grad: Callable[..., Any]) -> Oracle:
     """Your own gradient. `grad` takes the arguments of `fun` and returns a pytree like `x`.
 

@@ -9,7 +9,8 @@ from jax import Array
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.pytree import static
+from jaxopt_nsg.core.recipe import maker, part
 from jaxopt_nsg.oracles.oracle import Estimate, Oracle, Site
 from jaxopt_nsg.oracles.probing import (
     ProbeState,
@@ -83,7 +84,7 @@ def differences(
     return Estimate(gradient, value_error(objective, site) * spread * jnp.abs(over_h)), changes, ledger
 
 
-@pytree
+@part
 class FiniteDifference(ProbingOracle):
     order: int = static()
     width: Any
@@ -112,6 +113,7 @@ class FiniteDifference(ProbingOracle):
         return state
 
 
+@maker()
 def finite_difference(order: int = 2, *, width: float | None = None) -> Oracle:
     """Finite differences. One gradient costs `order` values per variable.
 

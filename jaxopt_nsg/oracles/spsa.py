@@ -10,7 +10,8 @@ from jax import Array
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.pytree import static
+from jaxopt_nsg.core.recipe import maker, part
 from jaxopt_nsg.core.vectors import dot
 from jaxopt_nsg.oracles.oracle import Estimate, Oracle, Site
 from jaxopt_nsg.oracles.probing import (
@@ -26,7 +27,7 @@ from jaxopt_nsg.oracles.probing import (
 FULL = "full"
 
 
-@pytree
+@part
 class SPSA(ProbingOracle):
     pairs: int | str = static()
     width: Any
@@ -119,6 +120,7 @@ def _hadamard_rows(first: Array, rows: int, n: int) -> Array:
     return 1 - 2 * (shared_bits & 1)
 
 
+@maker()
 def spsa(
     pairs: int | Literal["full"] = 1,
     *,

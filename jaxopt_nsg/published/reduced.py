@@ -10,7 +10,8 @@ from jax import Array
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree, select, when
+from jaxopt_nsg.core.pytree import select, when
+from jaxopt_nsg.core.recipe import maker, part
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.line_searches.bisection import bisection
 from jaxopt_nsg.line_searches.search import LineSearch
@@ -26,7 +27,7 @@ __all__ = ["rgb", "sprgb"]
 _ITERATIONS = 500
 
 
-@pytree
+@part
 class GaussianPerturbed(Perturbed):
     """Plain Gaussian moves of the non-basic variables after every iteration, and no restarts."""
 
@@ -64,6 +65,7 @@ class GaussianPerturbed(Perturbed):
         return None
 
 
+@maker("published")
 def rgb(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) -> FeasibleDescent:
     """RGB as printed: steepest descent in the non-basic variables, for 500 iterations unless told.
 
@@ -76,6 +78,7 @@ def rgb(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) 
     return FeasibleDescent(read_search(line_search, bisection()), read_oracle(oracle), "printed", _ITERATIONS)
 
 
+@maker("published")
 def sprgb(
     *,
     oracle: Oracle | None = None,

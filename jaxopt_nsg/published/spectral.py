@@ -1,5 +1,6 @@
 """NSG and NSGSP as printed."""
 
+from jaxopt_nsg.core.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.directions.spectral import Spectral, read_rule
 from jaxopt_nsg.line_searches import nonmonotone
@@ -15,6 +16,7 @@ __all__ = ["nsg", "nsgsp"]
 _TRIALS = 200
 
 
+@maker("published")
 def nsg(
     *, oracle: Oracle | None = None, memory: int = 10, decrease: float = 1e-4, step: StepRule = "bb1"
 ) -> Solver:
@@ -31,6 +33,7 @@ def nsg(
     return Descent(direction, search, read_oracle(oracle), safeguarded=False, steps=5000)
 
 
+@maker("published")
 def nsgsp(
     *,
     oracle: Oracle | None = None,

@@ -1,6 +1,7 @@
 """PSO-NSG as printed."""
 
 from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.oracle import Oracle
 from jaxopt_nsg.published.spectral import nsg
@@ -12,6 +13,7 @@ from jaxopt_nsg.solvers.global_search.swarm import Swarm
 __all__ = ["pso_nsg"]
 
 
+@maker("published")
 def pso_nsg(
     *,
     oracle: Oracle | None = None,

@@ -11,6 +11,7 @@ from jax import Array
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree, select, static, when
+from jaxopt_nsg.core.recipe import part
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.core.vectors import max_abs
@@ -52,7 +53,7 @@ class ApproximationState(SolverState):
     noise: Any
 
 
-@pytree
+@part
 class Approximation(Solver):
     rule: UpdateRule
     oracle: Oracle | None

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.directions.conjugate import FORMULAS, Conjugate
 from jaxopt_nsg.directions.steepest import Steepest
@@ -14,6 +15,7 @@ from jaxopt_nsg.solvers.local import descent
 __all__ = ["conjugate_gradient", "steepest_descent"]
 
 
+@maker()
 def steepest_descent(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) -> Solver:
     """Searches along -g. It is a baseline: `nsg` costs as little per step, and needs far fewer.
 
@@ -24,6 +26,7 @@ def steepest_descent(*, oracle: Oracle | None = None, line_search: LineSearch | 
     return descent(Steepest(), line_search=armijo() if line_search is None else line_search, oracle=oracle)
 
 
+@maker()
 def conjugate_gradient(
     *, oracle: Oracle | None = None, line_search: LineSearch | None = None, beta: str = "safeguarded"
 ) -> Solver:

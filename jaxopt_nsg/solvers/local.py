@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.directions.direction import Direction
 from jaxopt_nsg.directions.quasi_newton import BFGS, LBFGS
@@ -26,6 +27,7 @@ def read_oracle(oracle: Any) -> Oracle | None:
     return None if oracle is None else checks.instance("oracle", oracle, Oracle, "jn.spsa()")
 
 
+@maker("extend")
 def descent(
     direction: Direction,
     *,
@@ -42,6 +44,7 @@ def descent(
     )
 
 
+@maker()
 def nsg(
     *,
     oracle: Oracle | None = None,
@@ -64,6 +67,7 @@ def nsg(
     return descent(Spectral(read_rule(step)), line_search=line_search, oracle=oracle, projection=projection)
 
 
+@maker()
 def nsgsp(
     *,
     oracle: Oracle | None = None,
@@ -79,6 +83,7 @@ def nsgsp(
     return nsg(oracle=oracle, line_search=line_search, step=step, projection=projection)
 
 
+@maker()
 def bfgs(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) -> Solver:
     """Self-scaling BFGS with a dense inverse Hessian, for up to 4,096 variables.
 
@@ -89,6 +94,7 @@ def bfgs(*, oracle: Oracle | None = None, line_search: LineSearch | None = None)
     return descent(BFGS(), line_search=strong_wolfe() if line_search is None else line_search, oracle=oracle)
 
 
+@maker()
 def lbfgs(*, oracle: Oracle | None = None, line_search: LineSearch | None = None, memory: int = 10) -> Solver:
     """Limited-memory BFGS.
 

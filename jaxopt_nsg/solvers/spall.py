@@ -9,6 +9,7 @@ from jax import Array
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.oracle import Oracle, Site
 from jaxopt_nsg.oracles.probing import nonzero
@@ -71,6 +72,7 @@ class SpallRule(UpdateRule):
         return jnp.maximum(state.k + 1, 1).astype(state.a.dtype)
 
 
+@maker()
 def spall(
     *,
     oracle: Oracle | None = None,

@@ -17,16 +17,23 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxopt_nsg.core.recipe import recipe_of
 from jaxopt_nsg.core.tracing import trace
+from jaxopt_nsg.study.format_1 import Record, spelt_out
 
 _MUTATORS = {"add", "append", "clear", "extend", "pop", "put", "setdefault", "update", "write"}
 _OWN_PACKAGE = __name__.partition(".")[0]
+_LATER_KEYWORDS = {"scale"}
+"""Arguments that our functions have gained since the first release. They must not change a digest."""
 
 
-def fingerprint(value: Any) -> str:
-    """A digest of data by its content, and of Python functions by their code and what it refers to."""
+def fingerprint(value: Any, *, format_1: bool = False) -> str:
+    """A digest of data by its content, and of Python functions by their code and what it refers to.
+
+    Our own solvers and parts count by their public names and settings, or with `format_1` as they once did.
+    """
     digest = hashlib.sha256()
-    for piece in _pieces(value, {}):
+    for piece in _pieces(value, {}, format_1):
         data = piece if isinstance(piece, bytes) else piece.encode(errors="backslashreplace")
         digest.update(b"%d:" % len(data) + data)
     return digest.hexdigest()[:32]
@@ -60,7 +67,13 @@ def _constants(value: Any) -> Iterator[Any]:
             yield from _constants([*equation.invars, *equation.params.values()])
 
 
-def _pieces(value: Any, ancestors: dict[int, None]) -> Iterator[str | bytes]:
+def _pieces(value: Any, ancestors: dict[int, None], format_1: bool) -> Iterator[str | bytes]:
+    if (recipe := recipe_of(value)) is not None:
+        # 100 and 100.0 are one setting.
+        settings = {name: float(v) if type(v) is int else v for name, v in recipe.settings.items()}
+        value = spelt_out(recipe) if format_1 else (recipe.name, settings)
+    elif isinstance(value, types.FunctionType) and _is_ours(value):
+        value = inspect.unwrap(value)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object:
@@ -71,10 +84,14 @@ def _pieces(value: Any, ancestors: dict[int, None]) -> Iterator[str | bytes]:
         yield repr(value)
     elif id(value) in ancestors:
         yield "cycle"
+    elif isinstance(value, Record):
+        yield from (f"<{value.name}", f"<{value.metaclass}", repr(value.name), ">")
+        yield from _pieces(value.fields, ancestors, format_1)
+        yield ">"
     else:
         yield f"<{type(value).__qualname__}"
         for part in _parts(value):
-            yield from _pieces(part, ancestors | {id(value): None})
+            yield from _pieces(part, ancestors | {id(value): None}, format_1)
         yield ">"
 
 
@@ -134,7 +151,6 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
             used[name] = cell.cell_contents
         except ValueError:  # The variable is not assigned yet.
             continue
-    ours = str(function.__module__).partition(".")[0] == _OWN_PACKAGE
     if not _is_library(function):
         names = [step.argval for step in _instructions(code) if step.opname == "LOAD_GLOBAL"]
         used |= {name: function.__globals__[name] for name in names if name in function.__globals__}
@@ -147,7 +163,16 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
                 used[name] = {key: vars(module)[key] for key in attributes & vars(module).keys()}
     written = _written(code)
     settings = {name: item for name, item in used.items() if name not in written}
-    return [function.__qualname__ if ours else code, function.__defaults__, function.__kwdefaults__, settings]
+    if not _is_ours(function):
+        return [code, function.__defaults__, function.__kwdefaults__, settings]
+    keywords = function.__kwdefaults__ and {
+        name: default for name, default in function.__kwdefaults__.items() if name not in _LATER_KEYWORDS
+    }
+    return [function.__qualname__, function.__defaults__, keywords, settings]
+
+
+def _is_ours(function: types.FunctionType) -> bool:
+    return str(function.__module__).partition(".")[0] == _OWN_PACKAGE
 
 
 def _methods(kind: type) -> list[types.FunctionType]:

@@ -1,6 +1,7 @@
 """Running a study: problems × solvers × seeds under one budget."""
 
 import contextlib
+import functools
 import sys
 import warnings
 from collections.abc import Callable, Mapping
@@ -24,7 +25,7 @@ from jaxopt_nsg.study.inputs import (
     read_seeds,
     read_solvers,
 )
-from jaxopt_nsg.study.store import Folder, assemble, by_key, versions
+from jaxopt_nsg.study.store import Folder, assemble, by_key, format_of, versions
 from jaxopt_nsg.study.table import RAISED, Accuracy, Run, target
 
 Budget = int | float | Callable[[Problem], int] | None
@@ -106,8 +107,9 @@ def run(
     settings = _settings(arenas, solvers)
     settings |= shared | vars(accuracy) | {"seeds": seeds, "stop_at_target": bool(stop_at_target)}
     if folder is not None:
-        settings["problems"] = {n: fingerprint(a.referee.identity(traced[n])) for n, a in arenas.items()}
-        settings["solvers"] = {name: fingerprint(solver) for name, solver in solvers.items()}
+        digest = functools.partial(fingerprint, format_1=format_of(folder) == 1)
+        settings["problems"] = {n: digest(a.referee.identity(traced[n])) for n, a in arenas.items()}
+        settings["solvers"] = {name: digest(solver) for name, solver in solvers.items()}
     store = None if folder is None else Folder.claim(folder, settings, accuracy)
     runs = {key: r for key, r in store.read(set_aside=True).items() if r.status != RAISED} if store else {}
 

@@ -17,7 +17,8 @@ import pandas as pd
 from jaxopt_nsg.core.files import UNFINISHED, PathLike, write_atomically
 from jaxopt_nsg.study.table import ARRAY_COLUMNS, RAISED, Accuracy, Run, tabulate
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 differs only in how it takes the digests of our own solvers."""
 _MANIFEST = "study.json"
 
 Runs = dict[tuple[str, str, int], Run]
@@ -109,6 +110,12 @@ class Folder:
                 for field in dataclasses.fields(Run)
             ]
         return [Run(*values) for values in zip(*columns, strict=True)]
+
+
+def format_of(folder: PathLike) -> int:
+    """The format of the study in `folder`, which it keeps for life, or the one that a new study gets."""
+    path = Path(folder).expanduser()
+    return _read_manifest(path)["format"] if (path / _MANIFEST).is_file() else FORMAT
 
 
 def load(folder: PathLike) -> pd.DataFrame:

@@ -103,9 +103,9 @@ def test_foreign_and_newer_files_are_named(tmp_path):
         write()
         with pytest.raises(ValueError, match=r"not written by jn\.save"):
             jn.load(path)
-    manifest = json.dumps({"kind": "jaxopt-nsg result", "format": 2}).encode()
+    manifest = json.dumps({"kind": "jaxopt-nsg result", "format": 3}).encode()
     np.savez(path, manifest=np.frombuffer(manifest, np.uint8))
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
         jn.load(path)
 
 

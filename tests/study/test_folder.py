@@ -152,7 +152,7 @@ def test_fingerprints_follow_settings_and_not_counters():
     assert fingerprint(jn.nsg()) == fingerprint(solvers[0])
 
 
-@pytest.mark.parametrize(("text", "message"), [('{"format": 2}', "newer format 2"), ('{"form', "damaged")])
+@pytest.mark.parametrize(("text", "message"), [('{"format": 3}', "newer format 3"), ('{"form', "damaged")])
 def test_a_newer_or_damaged_folder_is_refused(tmp_path, text, message):
     (tmp_path / "study.json").write_text(text)
     for use in (study.load, lambda folder: study.run(**STUDY, folder=folder)):

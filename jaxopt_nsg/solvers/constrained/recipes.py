@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.oracle import Oracle
 from jaxopt_nsg.solvers.constrained.fixed_penalty import FixedPenalty
@@ -15,6 +16,7 @@ WEIGHT = 10.0
 GROWTH = 10.0
 
 
+@maker()
 def augmented_lagrangian(
     inner: Solver | None = None,
     *,
@@ -38,6 +40,7 @@ def augmented_lagrangian(
     return IfConstrained(_read_rounds(inner, weight, growth, inner_steps, shifts=True), large)
 
 
+@maker()
 def penalty(
     inner: Solver | None = None,
     *,

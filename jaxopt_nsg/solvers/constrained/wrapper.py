@@ -9,6 +9,7 @@ from jax import Array
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.recipe import part
 from jaxopt_nsg.core.solver import Solver
 
 LARGE = 100
@@ -24,7 +25,7 @@ class Wrapper(Solver):
         self.inner.check(replace(objective, merit=lambda fun, values: fun))
 
 
-@pytree
+@part
 class IfConstrained(Solver):
     """The wrapper, or its inner solver alone if there are no constraints or an outer wrapper has them."""
 

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree, select, static
+from jaxopt_nsg.core.pytree import select, static
+from jaxopt_nsg.core.recipe import part
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.directions.direction import Direction
@@ -21,7 +22,7 @@ from jaxopt_nsg.solvers.descent.state import DescentState, first_state
 from jaxopt_nsg.solvers.descent.trial import gradient_cost, make_pass
 
 
-@pytree
+@part
 class Descent(Solver):
     direction: Direction
     line_search: LineSearch

@@ -16,6 +16,7 @@ from jaxopt_nsg.core.driver import advance
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree, select, static, when
+from jaxopt_nsg.core.recipe import part
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.solvers.global_search import region, sampling
@@ -64,7 +65,7 @@ class HybridState(SolverState):
     """The standard deviation of a value at the record."""
 
 
-@pytree
+@part
 class Hybrid(Solver):
     polisher: Polisher
     swarm: Swarm | None

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.line_searches.search import LineSearch
 from jaxopt_nsg.oracles.oracle import Oracle
@@ -24,6 +25,7 @@ ATTRACTION = 2.05
 PARTICLES = 40
 
 
+@maker()
 def pso(
     *,
     particles: int | None = None,
@@ -57,7 +59,7 @@ def pso(
     """
     if constriction is not None and inertia is not None:
         raise ValueError("Give constriction or inertia, not both: they are two forms of the velocity update.")
-    rows = None if positions is None else _read_positions(positions)
+    rows = None if positions is None else read_positions(positions)
     given = 0 if rows is None else len(rows)
     particles = max(PARTICLES, given + 1) if particles is None else particles
     if checks.size("particles", particles, least=2, most=LARGEST_SWARM) < given:
@@ -77,6 +79,7 @@ def pso(
     )
 
 
+@maker()
 def pso_nsg(
     inner: Solver | None = None,
     *,
@@ -114,6 +117,7 @@ def pso_nsg(
     )
 
 
+@maker()
 def hopping(
     inner: Solver | None = None,
     *,
@@ -135,6 +139,7 @@ def hopping(
     )
 
 
+@maker()
 def multistart(
     inner: Solver | None = None,
     *,
@@ -177,7 +182,7 @@ def _coefficient(name: str, value: Any, default: float | None, *, positive: bool
     return checks.positive(name, value) if positive else checks.real(name, value, 0, 1e30)
 
 
-def _read_positions(positions: Any) -> Any:
+def read_positions(positions: Any) -> Any:
     """One flat row for each particle."""
     xp = jnp if checks.is_traced(positions) else np
     is_rows = lambda node: isinstance(node, list) or (isinstance(node, tuple) and _is_plain(node))

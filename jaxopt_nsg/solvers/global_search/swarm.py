@@ -11,6 +11,7 @@ from jax import Array
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import T, pytree, select, static
+from jaxopt_nsg.core.recipe import part
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.solvers.global_search import region
@@ -35,7 +36,7 @@ class SwarmState(SolverState):
     """Under noise, how many fresh values each of those is the mean of."""
 
 
-@pytree
+@part
 class Swarm(Solver):
     """v ← constriction (inertia v + cognitive r₁ (own best - x) + social r₂ (neighbours' best - x)).
 

@@ -10,6 +10,7 @@ from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.matrices import SparseMatrix
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree, static
+from jaxopt_nsg.core.recipe import part
 from jaxopt_nsg.core.solver import Solver, SolverState
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.line_searches.search import LineSearch
@@ -40,7 +41,7 @@ class FeasibleState(SolverState):
         return self.descent.direction_state.course
 
 
-@pytree
+@part
 class FeasibleDescent(Solver):
     line_search: LineSearch
     oracle: Oracle | None

@@ -11,6 +11,7 @@ from jax import Array
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree, select, static, when
+from jaxopt_nsg.core.recipe import part
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.linear.region import Region
@@ -67,7 +68,7 @@ class PerturbedState(SolverState):
         return (self.run.status != RUNNING) | (self.idle >= IDLE_STEPS)
 
 
-@pytree
+@part
 class Perturbed(Solver):
     local: FeasibleDescent
     candidates: int = static()

@@ -1,6 +1,7 @@
 """The recommended solvers for linear constraints."""
 
 from jaxopt_nsg.core import checks
+from jaxopt_nsg.core.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.line_searches import weak_wolfe
 from jaxopt_nsg.line_searches.bisection import bisection
@@ -17,6 +18,7 @@ def read_search(line_search: LineSearch | None, default: LineSearch) -> LineSear
     return checks.instance("line_search", line_search, LineSearch, "jn.line_searches.bisection()")
 
 
+@maker()
 def reduced_gradient(
     *, oracle: Oracle | None = None, line_search: LineSearch | None = None
 ) -> FeasibleDescent:
@@ -32,6 +34,7 @@ def reduced_gradient(
     return FeasibleDescent(read_search(line_search, weak_wolfe()), read_oracle(oracle), "recommended")
 
 
+@maker()
 def frank_wolfe(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) -> Solver:
     """Frank and Wolfe's method: search towards the lowest vertex of the linearised objective.
 
@@ -44,6 +47,7 @@ def frank_wolfe(*, oracle: Oracle | None = None, line_search: LineSearch | None 
     return FeasibleDescent(read_search(line_search, bisection()), read_oracle(oracle), "frank_wolfe", 1000)
 
 
+@maker()
 def sprgb(
     *,
     oracle: Oracle | None = None,

@@ -1,0 +1,48 @@
+"""Continuing a state that an earlier release saved.
+
+A state whose arrays all still have a place continues exactly. Any other opens a new run at its best point,
+and hands on its counts, random streams, record, history and multipliers.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_nsg.core.call import Call
+from jaxopt_nsg.core.run import State
+from jaxopt_nsg.core.stored import FORMAT, StoredState, fit_state, named_arrays
+
+RENAMED: dict[int, dict[str, str]] = {1: {}}
+"""For each earlier format, the beginnings of array names that the next format spells otherwise."""
+REQUIRED = ("ledger.", "notes.", "solver.nit", "solver.best.")
+"""What every state of the same call has, whichever solver made it."""
+OPTIONAL = ("solver.best_multipliers", "solver.round.multipliers")
+
+
+@jax.jit
+def migrate(call: Call, stored: StoredState) -> State:
+    old = {_current_name(name, stored.format): array for name, array in stored.arrays.items()}
+    run = call.prepare()
+    # With no budget, opening evaluates nothing.
+    limits = replace(run.objective.limits, max_evals=jnp.int32(0))
+    run = replace(run, objective=replace(run.objective, limits=limits))
+    expected = jax.eval_shape(run.open, call.x0, call.key)
+    names = named_arrays(jax.tree.map(jnp.zeros_like, expected)).keys()
+    if names == old.keys():
+        return fit_state(StoredState(old, FORMAT), expected)
+
+    kept = {n: a for n, a in old.items() if n.startswith(REQUIRED) or (n in OPTIONAL and n in names)}
+
+    def opened_at(x: jax.Array) -> State:
+        fresh = {n: a for n, a in named_arrays(run.open(x, call.key)).items() if not n.startswith(REQUIRED)}
+        return fit_state(StoredState(fresh | kept, FORMAT), expected)
+
+    # The first fit only refuses a state of another call, before its point is used.
+    return opened_at(opened_at(call.x0).solver.best.x)
+
+
+def _current_name(name: str, version: int) -> str:
+    for renamed in (RENAMED[v] for v in range(version, FORMAT)):
+        name = next((new + name[len(old) :] for old, new in renamed.items() if name.startswith(old)), name)
+    return name
