@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.batching import MODES, run_batchable
-from jaxopt_nsg.core.box import Box, read_box
+from jaxopt_nsg.core.box import Box, read_box, read_scale
 from jaxopt_nsg.core.call import Call
 from jaxopt_nsg.core.constraint_set import read_constraints
 from jaxopt_nsg.core.eager import solve_eagerly
@@ -38,6 +38,7 @@ def minimize(
     args: Any = (),
     bounds: Any = None,
     constraints: Any = (),
+    scale: Any = None,
     key: Any = None,
     tol: Any = None,
     max_steps: Any = None,
@@ -65,8 +66,11 @@ def minimize(
         bounds: `(lower, upper)`, each a scalar, an array or a pytree like `x0`; `jn.Bounds`; SciPy's
             `Bounds`; or a list of `(low, high)` tuples. `fun` is never called outside them.
         constraints: one or several `LinearConstraint` or `NonlinearConstraint`, ours or SciPy's.
+        scale: each variable's typical size, a scalar or like `x0`. Left unset, it is found from the box, the
+            start and what the run sees. Under noise little can be seen, so there it matters most.
         key: a JAX key or an integer seed. None is seed 0.
-        tol: on the projected gradient's largest entry; 1e-6 in float64 and 1e-3 in float32.
+        tol: a success has `optimality <= tol`, and passes a test without units that tightens with it.
+            Left unset it is 1e-6 in float64 and 1e-3 in float32, and the second test alone may do.
         max_steps: a cap on `nit`. With neither budget set, the solver's default applies.
         max_evals: a hard cap on the cost, `nfev + njev`.
         target: stop at a feasible point with `fun <= target`.
@@ -86,6 +90,7 @@ def minimize(
         args=args,
         bounds=bounds,
         constraints=constraints,
+        scale=scale,
         key=key,
         tol=tol,
         max_steps=max_steps,
@@ -120,7 +125,7 @@ def _solve(call: Call, state: Any, reports: Reports | None) -> Result:
         return conclude(run, advance_reporting(run, opened, reports), closing=True)
 
     batchable = lambda: run_batchable(solve, call.batching)
-    return differentiable(batchable, run.objective, run.solver)
+    return differentiable(batchable, run.objective, run.solver, call.x0)
 
 
 def read_call(
@@ -131,6 +136,7 @@ def read_call(
     args: Any = (),
     bounds: Any = None,
     constraints: Any = (),
+    scale: Any = None,
     key: Any = None,
     tol: Any = None,
     max_steps: Any = None,
@@ -153,7 +159,9 @@ def read_call(
         args=freeze(args if isinstance(args, tuple) else (args,)),
         box=box,
         constraints=freeze(read_constraints(constraints)),
+        scale=read_scale(scale, layout),
         key=read_key(key),
+        requires_tol=np.bool_(tol is not None),
         tol=DEFAULT_TOL[layout.dtype] if tol is None else checks.real("tol", tol, 0),
         max_steps=None if max_steps is None else checks.count("max_steps", max_steps),
         max_evals=None if max_evals is None else checks.count("max_evals", max_evals, least=1),

@@ -41,6 +41,23 @@ def read_box(bounds: Any, layout: Layout) -> Box | None:
         return _round_inward(np, lower, upper, layout.dtype)
 
 
+def read_scale(scale: Any, layout: Layout) -> Any:
+    """One positive length for each variable, spelt like a side of the box."""
+    if scale is None:
+        return None
+    flat = _flat_side("scale", scale, math.nan, layout)
+    if is_traced(flat):
+        return flat.astype(layout.dtype)
+    info = np.finfo(layout.dtype)
+    is_usable = (flat >= info.tiny) & (flat <= info.max)
+    if not is_usable.all():
+        i = int(np.argmin(is_usable))
+        raise ValueError(
+            f"scale must be positive and finite in {layout.dtype}, but variable {i} has {flat[i]:g}."
+        )
+    return flat.astype(layout.dtype)
+
+
 def _is_pair(value: Any) -> bool:
     return type(value) in (list, tuple) and len(value) == 2 and all(v is None or is_number(v) for v in value)
 
@@ -56,7 +73,7 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
         raise TypeError(f"bounds must be (lower, upper), jn.Bounds or a list of (low, high), got {bounds!r}.")
     if bounds and all(map(_is_pair, bounds)):
         scipy_form = isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds)
-        if not scipy_form and len(bounds) == n == 2:
+        if not scipy_form and len(bounds) == n == 2 and not _is_open_per_variable(bounds):
             (a, b), (c, d) = bounds
             raise ValueError(
                 f"bounds is ambiguous for two variables. Write jn.Bounds([{a}, {b}], [{c}, {d}]) for "
@@ -69,6 +86,13 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
     if len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), got {len(bounds)} items.")
     return bounds[0], bounds[1]
+
+
+def _is_open_per_variable(pairs: Any) -> bool:
+    """Whether the first pair is open above or the second below, which makes no sense for (lower, upper)."""
+    (_, high), (low, _) = pairs
+    is_open = lambda side, far: side is None or (not is_traced(side) and side == far)
+    return is_open(high, math.inf) or is_open(low, -math.inf)
 
 
 def _nested_lists(array: Any) -> list[Any]:

@@ -18,6 +18,7 @@ from jaxopt_nsg.core.model import suggesting_black_box, trace_model
 from jaxopt_nsg.core.objective import Limits, Objective
 from jaxopt_nsg.core.pytree import pytree, static
 from jaxopt_nsg.core.run import Run
+from jaxopt_nsg.core.scaling import first_scale
 from jaxopt_nsg.core.slices import next_multiple
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.tracing import Static, thaw
@@ -35,7 +36,9 @@ class Call:
     box: Box | None
     constraints: tuple[Constraint, ...]
     key: Any
+    scale: Any
     tol: Any
+    requires_tol: Any
     max_steps: Any
     max_evals: Any
     target: Any
@@ -61,11 +64,21 @@ class Call:
             thaw(self.fun), self.layout, thaw(self.args), has_aux=self.has_aux, has_key=self.has_key
         )
         limits = Limits(
-            as_real(self.tol), as_budget(self.max_steps), as_budget(self.max_evals), as_real(self.target)
+            as_real(self.tol),
+            as_budget(self.max_steps),
+            as_budget(self.max_evals),
+            as_real(self.target),
+            jnp.asarray(self.requires_tol),
         )
         with suggesting_black_box("constraints: a function"):
             constraints = trace_constraints(tuple(map(_sized, thaw(self.constraints))), self.layout)
-        objective = Objective(model, limits, self.box, constraints)
+        x0 = jax.lax.stop_gradient(jnp.asarray(self.x0) if self.box is None else jnp.clip(self.x0, *self.box))
+        scale = first_scale(x0, jax.lax.stop_gradient(self.box))
+        if self.scale is not None:
+            # A traced scale cannot be refused, so an unusable one fails the run as a start of NaN does.
+            scale = jnp.where(jnp.isfinite(self.scale) & (self.scale > 0), as_real(self.scale), jnp.nan)
+        constraints = constraints and constraints.scaled(x0, scale)
+        objective = Objective(model, limits, self.box, constraints, scale=scale)
         if self.batching == "vectorized" and any(function.calls_host for function in objective.functions):
             raise ValueError("batching: 'vectorized' would call a black box for seeds that have finished.")
 

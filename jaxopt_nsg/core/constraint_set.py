@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.constraints import LinearConstraint, NonlinearConstraint
-from jaxopt_nsg.core.matrices import linear_values, read_linear
+from jaxopt_nsg.core.matrices import linear_terms, linear_values, read_linear
 from jaxopt_nsg.core.model import suggesting_black_box
 from jaxopt_nsg.core.tracing import Traced, trace
 from jaxopt_nsg.core.variables import Layout
@@ -85,11 +85,17 @@ class ConstraintSet:
     """`lower <= values(x) <= upper`, with the rows in the order that the user gave them."""
 
     parts: tuple[Constraint, ...]
+    counts: tuple[int, ...]
+    """Of each part's rows."""
     values: Traced
     lower: Array
     upper: Array
-    sizes: Any = 1.0
-    """How much each row changes over a natural step of x, if a solver has measured that."""
+    sizes: Any = None
+    """How much each row changes over the variables' lengths, as far as that is known."""
+    first_terms: Any = 0
+    """`terms` at the start. A run that ends near 0 still carries their rounding."""
+    contradict: Any = False
+    """The rows have been seen to contradict each other, so that only rounding excuses a violation."""
 
     def violations(self, values: Array) -> Array:
         return jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0)
@@ -98,15 +104,41 @@ class ConstraintSet:
         """How far `values + shifts` lies above the upper side or, if negative, below the lower."""
         return jnp.maximum(values - self.upper + shifts, 0) + jnp.minimum(values - self.lower + shifts, 0)
 
+    def terms(self, x: Array) -> Array:
+        """The size of the terms that each linear row is summed from, and 0 for the others."""
+        return jnp.concatenate(
+            [
+                linear_terms(part, x) if isinstance(part, LinearConstraint) else jnp.zeros(count, x.dtype)
+                for part, count in zip(self.parts, self.counts, strict=True)
+            ]
+        )
+
+    def scaled(self, x0: Array, lengths: Array) -> "ConstraintSet":
+        """With the sizes of the linear rows. The others need measuring, and until then count as large."""
+        is_linear = np.repeat([isinstance(part, LinearConstraint) for part in self.parts], self.counts)
+        return replace(
+            self, sizes=jnp.where(is_linear, self.terms(lengths), jnp.inf), first_terms=self.terms(x0)
+        )
+
+    def rounding(self, values: Array, terms: Any) -> Array:
+        """The violations that show no contradiction."""
+        return contradiction(values.dtype) / 2 * (jnp.abs(values) + terms)
+
     def is_feasible(self, values: Array, terms: Any = 0) -> Array:
-        """Whether each violation is at most √eps, in the user's units and also beside the row's size.
+        """Whether each violation is at most √eps times the row's size, and √eps in the user's units too.
 
         A violation within the rounding of the value, or of the `terms` it is summed from, passes as well.
         """
-        eps = jnp.finfo(values.dtype).eps
-        rounding = ROUNDINGS * eps * (jnp.abs(values) + terms)
-        tolerance = jnp.maximum(eps**0.5 * jnp.minimum(self.sizes, 1), rounding).astype(values.dtype)
+        eps, sizes = jnp.finfo(values.dtype).eps, 1 if self.sizes is None else self.sizes
+        rounding = ROUNDINGS * eps * (jnp.abs(values) + terms + self.first_terms / 4)
+        tolerance = jnp.maximum(eps**0.5 * jnp.minimum(sizes, 1), rounding).astype(values.dtype)
+        tolerance = jnp.where(self.contradict, self.rounding(values, terms), tolerance)
         return jnp.all((self.violations(values) <= tolerance) & jnp.isfinite(values))
+
+
+def contradiction(dtype: Any) -> float:
+    """Rows contradict each other if no step can bring their violation below this share of their terms."""
+    return max(4 * float(jnp.finfo(dtype).eps), 2e-9)
 
 
 def trace_constraints(parts: tuple[Constraint, ...], layout: Layout) -> ConstraintSet | None:
@@ -130,7 +162,8 @@ def trace_constraints(parts: tuple[Constraint, ...], layout: Layout) -> Constrai
         )
 
     traced = trace(values, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
-    return ConstraintSet(parts, traced, side("lower"), side("upper")) if traced.outputs.size else None
+    counts = tuple(map(math.prod, shapes))
+    return ConstraintSet(parts, counts, traced, side("lower"), side("upper")) if traced.outputs.size else None
 
 
 def _values_of(name: str, part: Constraint, x: Array, layout: Layout) -> Array:

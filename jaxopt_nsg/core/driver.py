@@ -28,6 +28,14 @@ def status_of(solver: Solver, objective: Objective, state: Any, ledger: Ledger) 
     )
 
 
+def may_go_on(solver: Solver, objective: Objective, state: Any, ledger: Ledger, spent_before: Array) -> Array:
+    going = status_of(solver, objective, state, ledger) == RUNNING
+    if objective.pause is None:
+        return going
+    # Each call gets to spend something, so that a paused run always moves on.
+    return going & ((ledger.cost < objective.pause) | (ledger.cost == spent_before))
+
+
 def drive(
     solver: Solver,
     objective: Objective,
@@ -35,30 +43,27 @@ def drive(
     ledger: Ledger,
     notes: Any,
     watch: Watcher,
-    until: Callable[[Any, Any], Any],
+    until: Callable[[Any, Any], Any] | None = None,
 ) -> tuple[Any, Ledger, Any]:
     """Make passes until a limit is reached or `until(state, notes)` holds.
 
     After each, `watch(state_before, state, ledger, notes)` gives the new ledger and notes.
     """
     spent_before = ledger.cost
+    is_watched = objective.watched or objective.may_be_noisy or until is not None
+    step = solver.step if is_watched else solver.steps_unwatched
 
-    def may_go_on(carry: tuple[Any, Ledger, Any]) -> Array:
+    def goes_on(carry: tuple[Any, Ledger, Any]) -> Array:
         state, ledger, notes = carry
-        going = (status_of(solver, objective, state, ledger) == RUNNING) & jnp.logical_not(
-            until(state, notes)
-        )
-        if objective.pause is None:
-            return going
-        # Each call gets to spend something, so that a paused run always moves on.
-        return going & ((ledger.cost < objective.pause) | (ledger.cost == spent_before))
+        going = may_go_on(solver, objective, state, ledger, spent_before)
+        return going if until is None else going & jnp.logical_not(until(state, notes))
 
     def make_pass(carry: tuple[Any, Ledger, Any]) -> tuple[Any, Ledger, Any]:
         before, ledger, notes = carry
-        state, ledger = solver.step(objective, before, ledger)
+        state, ledger = step(objective, before, ledger)
         return state, *watch(before, state, ledger, notes)
 
-    return jax.lax.while_loop(may_go_on, make_pass, (state, ledger, notes))
+    return jax.lax.while_loop(goes_on, make_pass, (state, ledger, notes))
 
 
 def advance(

@@ -14,13 +14,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.result import Result
+from jaxopt_nsg.core.scaling import generic_direction
 from jaxopt_nsg.core.stationary import Curvature, Residuals
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.core.tracing import Traced, trace
-from jaxopt_nsg.core.vectors import max_abs
+from jaxopt_nsg.core.vectors import max_abs, nonzero
 
 NEAR = 0.01
-"""A point is not the minimiser if a Newton step would move it by more than this share of its size."""
+"""A point is not the minimiser if a Newton step would move it by more than this share of a length."""
 
 
 class Data(NamedTuple):
@@ -32,6 +33,7 @@ class Data(NamedTuple):
     bounds: tuple[Array, Array] | None
     others: list[Any]
     """Every input of the solve. The start and the settings matter only if it has failed."""
+    lengths: Array
 
 
 class Solution(NamedTuple):
@@ -42,17 +44,19 @@ class Solution(NamedTuple):
     """Its real leaves."""
 
 
-def differentiable(solve: Callable[[], Result], objective: Objective, solver: Any) -> Result:
+def differentiable(solve: Callable[[], Result], objective: Objective, solver: Any, x0: Array) -> Result:
     """`solve()`, with derivatives of `x`, `fun`, `multipliers` and `aux`."""
     traced = trace(solve)
     result, layout, constraints = traced(), objective.model.layout, objective.constraints
     none = jnp.zeros(0, objective.dtype)
+    x = layout.flatten(result.x)
     data = Data(
         objective.model.traced.constants,
         [] if constraints is None else constraints.values.constants,
         (none, none) if constraints is None else (constraints.lower, constraints.upper),
         None if objective.box is None else tuple(objective.box),
         traced.constants,
+        jax.lax.stop_gradient(jnp.maximum(objective.lengths(x0), jnp.abs(x - x0))),
     )
     # The rule may be traced after this call has ended, so it must hold none of this call's values.
     bare = lambda function: replace(function, constants=[])
@@ -69,7 +73,7 @@ def differentiable(solve: Callable[[], Result], objective: Objective, solver: An
         return solution, problem.tangent(solution, converged, tol, data, change=tangents[3])
 
     attach.defjvp(rule, symbolic_zeros=True)
-    solution = Solution(layout.flatten(result.x), result.fun, result.multipliers, _real_leaves(result.aux))
+    solution = Solution(x, result.fun, result.multipliers, _real_leaves(result.aux))
     solution = attach(solution, result.status == Status.CONVERGED, objective.limits.tol, data)
     real = iter(solution.aux)
     aux = jax.tree.map(lambda leaf: next(real) if _is_real(leaf) else leaf, result.aux)
@@ -106,7 +110,7 @@ class _Active(NamedTuple):
 
 def _pressed(value: Array, push: Array, sides: tuple[Array, Array]) -> Array:
     lower, upper = sides
-    return jnp.where((value + push > upper) | (lower == upper), 1, jnp.where(value + push < lower, -1, 0))
+    return jnp.where((push > upper - value) | (lower == upper), 1, jnp.where(push < lower - value, -1, 0))
 
 
 def _past(value: Array, held: Array, sides: tuple[Array, Array]) -> Array:
@@ -126,7 +130,7 @@ class _Problem:
                 "a constant, apply jax.lax.stop_gradient to its inputs."
             )
         x, multipliers, active, is_minimiser = self._polish(solution, tol, data)
-        curvature = self._curvature(x, multipliers, active, tol, data)
+        curvature = self._curvature(x, multipliers, active, data)
         moves_set = bool(_moved((change.constraints, change.sides, change.bounds)))
         residuals = _derivative(lambda data: self._residuals(x, multipliers, active, data), data, change)
         dx, dmultipliers = curvature.step(residuals, moves_set=moves_set)
@@ -168,41 +172,49 @@ class _Problem:
             jnp.zeros_like(x) if data.bounds is None else -_past(x, active.variables, data.bounds),
         )
 
-    def _curvature(self, x: Array, multipliers: Array, active: _Active, tol: Array, data: Data) -> Curvature:
+    def _curvature(self, x: Array, multipliers: Array, active: _Active, data: Data) -> Curvature:
         gradient = lambda x: jax.grad(self._lagrangian)(x, multipliers, active, data)
         hessian_times = lambda v: jax.jvp(gradient, (x,), (v,))[1]
         jacobian = jax.jacrev(self._values)(x, data)
-        return Curvature.at(hessian_times, jacobian, active.rows != 0, active.variables == 0, tol)
+        return Curvature.at(hessian_times, jacobian, active.rows != 0, active.variables == 0, data.lengths)
 
     def _polish(self, solution: Solution, tol: Array, data: Data) -> tuple[Array, Array, _Active, Array]:
         """Find what is active, and take one Newton step, so that the derivative is more exact than `tol`."""
         x = solution.x
-        multipliers, active = jax.lax.stop_gradient(self._find_active(x, solution.multipliers, tol, data))
-        curvature = self._curvature(x, multipliers, active, tol, data)
+        multipliers, active = jax.lax.stop_gradient(self._find_active(x, solution.multipliers, data))
+        curvature = self._curvature(x, multipliers, active, data)
         dx, dmultipliers = curvature.step(self._residuals(x, multipliers, active, data))
         steps = curvature.is_isolated & jnp.all(jnp.isfinite(dx))
         dx, dmultipliers = jnp.where(steps, dx, 0), jnp.where(steps, dmultipliers, 0)
-        is_near = max_abs(dx) <= jnp.maximum(NEAR, tol**0.5) * jnp.maximum(1, max_abs(x))
+        is_near = max_abs(dx / data.lengths) <= jnp.maximum(NEAR, tol**0.5)
         x += dx
         if data.bounds is not None:
             x += jax.lax.stop_gradient(jnp.clip(x, *data.bounds) - x)
         return x, multipliers + dmultipliers, active, is_near & jnp.logical_not(curvature.is_saddle)
 
-    def _find_active(self, x: Array, multipliers: Any, tol: Array, data: Data) -> tuple[Array, _Active]:
+    def _find_active(self, x: Array, multipliers: Any, data: Data) -> tuple[Array, _Active]:
         x, multipliers, data = jax.lax.stop_gradient((x, multipliers, data))
         bounds = (x - jnp.inf, x + jnp.inf) if data.bounds is None else data.bounds
-        gradient = jax.grad(lambda x: self.model.apply(data.fun, x, None)[0])(x)
+        slopes_at, lengths = jax.grad(lambda x: self.model.apply(data.fun, x, None)[0]), data.lengths
+        gradient, bends = jax.jvp(slopes_at, (x,), (lengths * generic_direction(x),))
         values, jacobian = self._values(x, data), jax.jacrev(self._values)(x, data)
+        # How much f and each row change over the lengths turns a force into a distance.
+        size = nonzero(
+            max_abs((jnp.abs(gradient) + jnp.abs(jnp.nan_to_num(bends, posinf=0, neginf=0))) * lengths)
+        )
+        row_sizes = nonzero(jnp.abs(jacobian) @ lengths)
         if multipliers is None:
-            margin = jnp.maximum(10 * tol, jnp.finfo(x.dtype).eps ** 0.5)
-            touches = lambda v, sides: jnp.minimum(v - sides[0], sides[1] - v) <= margin
-            free = ~touches(x, bounds)
-            rows = jnp.where(touches(values, data.sides)[:, None] & free[None, :], jacobian, 0)
-            multipliers = -jnp.where(free, gradient, 0) @ jnp.linalg.pinv(rows)
-        held = _pressed(values, multipliers, data.sides)
+            margin = jnp.finfo(x.dtype).eps ** 0.5
+            touches = lambda v, sides, size: jnp.minimum(v - sides[0], sides[1] - v) <= margin * size
+            free = jnp.where(touches(x, bounds, lengths), 0, lengths)
+            rows = jnp.where(touches(values, data.sides, row_sizes), 1 / row_sizes, 0)
+            multipliers = (
+                -(gradient * free) @ jnp.linalg.pinv(rows[:, None] * jacobian * free[None, :]) * rows
+            )
+        held = _pressed(values, multipliers * row_sizes / size * row_sizes, data.sides)
         multipliers = jnp.where(held == 0, 0, multipliers)
         gradient += multipliers @ jnp.where(held[:, None] == 0, 0, jacobian)
-        return multipliers, _Active(held, _pressed(x, -gradient, bounds))
+        return multipliers, _Active(held, _pressed(x, -gradient * lengths / size * lengths, bounds))
 
 
 def _moved(change: Any) -> list[Array]:

@@ -33,6 +33,11 @@ class Point:
         return (my_excess < their_excess) | ((my_excess == their_excess) & (mine < theirs))
 
     @property
+    def rows(self) -> Array:
+        """`fun`, and then the constraints."""
+        return jnp.concatenate([self.fun[None], self.constraints])
+
+    @property
     def excess(self) -> Array:
         """The violation beyond what counts as feasible; infinite where `fun` is not finite."""
         violation = 0 if self.maxcv is None else jnp.where(self.feasible, 0, finite_or_inf(self.maxcv))

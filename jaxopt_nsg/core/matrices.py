@@ -38,6 +38,9 @@ class SparseMatrix:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SparseMatrix) and self._content == other._content
 
+    def __abs__(self) -> "SparseMatrix":
+        return SparseMatrix(abs(self.csr))
+
     def __matmul__(self, x: Array) -> Array:
         entries = self.csr.tocoo()
         terms = entries.data.astype(x.dtype) * x.at[entries.col].get(mode="promise_in_bounds")
@@ -61,6 +64,16 @@ def linear_values(constraint: LinearConstraint, x: Array) -> Array:
     if isinstance(matrix, SparseMatrix):
         return matrix @ x
     return (matrix @ x).astype(x.dtype) if is_jax_sparse(matrix) else jnp.asarray(matrix, x.dtype) @ x
+
+
+def linear_terms(constraint: LinearConstraint, x: Array) -> Array:
+    """|A| |x|."""
+    matrix, x = constraint.A, jax.lax.stop_gradient(jnp.abs(x))
+    if is_jax_sparse(matrix):
+        # The entries are the first leaf of each of JAX's sparse formats.
+        (entries, *indices), form = jax.tree.flatten(matrix)
+        return linear_values(replace(constraint, A=jax.tree.unflatten(form, [jnp.abs(entries), *indices])), x)
+    return linear_values(replace(constraint, A=abs(matrix)), x)
 
 
 def _read_matrix(name: str, matrix: Any) -> Any:

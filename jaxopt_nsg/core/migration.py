@@ -15,7 +15,14 @@ from jaxopt_nsg.core.stored import FORMAT, StoredState, fit_state, named_arrays
 
 RENAMED: dict[int, dict[str, str]] = {1: {}}
 """For each earlier format, the beginnings of array names that the next format spells otherwise."""
-REQUIRED = ("ledger.", "notes.", "solver.nit", "solver.best.")
+REQUIRED = (
+    "ledger.",
+    "notes.recorder",
+    "notes.next_assessment",
+    "notes.last_step",
+    "solver.nit",
+    "solver.best.",
+)
 """What every state of the same call has, whichever solver made it."""
 OPTIONAL = ("solver.best_multipliers", "solver.round.multipliers")
 
@@ -29,8 +36,10 @@ def migrate(call: Call, stored: StoredState) -> State:
     run = replace(run, objective=replace(run.objective, limits=limits))
     expected = jax.eval_shape(run.open, call.x0, call.key)
     names = named_arrays(jax.tree.map(jnp.zeros_like, expected)).keys()
-    if names == old.keys():
-        return fit_state(StoredState(old, FORMAT), expected)
+    # Whatever an earlier test accepted is judged again.
+    judged = {"notes.tol": jnp.full_like(limits.tol, jnp.inf), "notes.requires_tol": limits.requires_tol}
+    if names == (judged | old).keys():
+        return fit_state(StoredState(judged | old, FORMAT), expected)
 
     kept = {n: a for n, a in old.items() if n.startswith(REQUIRED) or (n in OPTIONAL and n in names)}
 

@@ -15,6 +15,7 @@ from jaxopt_nsg.core.constraint_set import ConstraintSet
 from jaxopt_nsg.core.ledger import Ledger, Point, as_key
 from jaxopt_nsg.core.model import Model
 from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.scaling import first_scale
 from jaxopt_nsg.core.tracing import Traced
 from jaxopt_nsg.core.vectors import finite_or_inf
 
@@ -27,6 +28,8 @@ class Limits:
     max_steps: Array
     max_evals: Array
     target: Any = None
+    requires_tol: Any = False
+    """Whether the user gave `tol`, so that no success may exceed it."""
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,20 @@ class Objective:
     projection: Callable[[Array], Array] | None = None
     """Onto a convex set that takes the place of the box."""
     units: Array | None = None
-    """Search, and measure optimality, in the variables `x / units`."""
+    """Search, and measure optimality, in the variables `x / units`. Whoever sets it judges the answer."""
     first_step: Array | None = None
-    """How far the first step should go, as a share of `span`, when a wrapping solver knows."""
+    """How far the first step should go, as a share of `lengths`, when a wrapping solver knows."""
     watched: bool = False
     """A history is being kept, so a nested driver hands back control after each pass."""
     pause: Array | None = None
     """The cost at which every driver hands back control, so that a long solve can be interrupted."""
+    scale: Array | None = None
+    """Each variable's natural length, as far as it is known."""
+    first_value: Array | None = None
+    """Set by a solver that makes many runs. None of them may judge by a larger decrease than the whole has
+    made, and none probes a flat point, since the others look elsewhere."""
+    coupled: Any = None
+    """The variables that `projection` may change. It is nearest in their own units, so they share a length."""
 
     @property
     def size(self) -> int:
@@ -95,9 +105,26 @@ class Objective:
         lost_to_rounding = (x - gradient) == x
         return jnp.where(lost_to_rounding, gradient, projected)
 
+    def lengths(self, x: Array) -> Array:
+        """Each variable's natural length, which is never 0."""
+        return first_scale(x, self.box) if self.scale is None else self.scale
+
+    def room_downhill(self, x: Array, slopes: Array) -> Array | None:
+        """How far each variable may move against its slope."""
+        return None if self.box is None else jnp.where(slopes > 0, x - self.box.lower, self.box.upper - x)
+
+    def free_slopes(self, x: Array, gradient: Array) -> Array:
+        """The gradient, less the entries that a bound holds."""
+        room = self.room_downhill(x, gradient)
+        return gradient if room is None else jnp.where(room > 0, gradient, 0)
+
+    def stepped_inward(self, x: Array, step: Array) -> Array:
+        """`x + step`, with the entries that would leave the box reversed."""
+        return self.clip(jnp.where(self.clip(x + step) == x + step, x + step, x - step))
+
     def span(self, x: Array) -> Array:
-        """Each variable's natural length: the width of the box, or `max(1, |x|)` where that is infinite."""
-        free = jnp.maximum(1, jnp.abs(x))
+        """How far a search may look: across the box, or where that is infinite over a length or `|x|`."""
+        free = jnp.maximum(self.lengths(x), jnp.abs(x))
         if self.box is None:
             return free
         width = self.box.upper - self.box.lower
@@ -159,4 +186,6 @@ class Objective:
         if self.constraints is None:
             return Point(x, value, fun, aux)
         maxcv = jnp.max(self.constraints.violations(values), initial=0)
-        return Point(x, value, fun, aux, values, maxcv, self.constraints.is_feasible(values))
+        return Point(
+            x, value, fun, aux, values, maxcv, self.constraints.is_feasible(values, self.constraints.terms(x))
+        )

@@ -31,3 +31,11 @@ def when(condition: Any, update: Callable[[T], T], value: T) -> T:
     if isinstance(condition, bool):
         return update(value) if condition else value
     return jax.lax.cond(condition, update, lambda unchanged: unchanged, value)
+
+
+def when_in_place(condition: Any, update: Callable[[T], T], value: T) -> T:
+    """`when`, as a loop of one pass or none. Around a conditional, XLA would copy all that may change."""
+    if isinstance(condition, bool):
+        return update(value) if condition else value
+    once = lambda carry: (jnp.asarray(False), update(carry[1]))
+    return jax.lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]

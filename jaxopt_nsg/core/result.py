@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxopt_nsg.core.checks import is_traced
 from jaxopt_nsg.core.pytree import pytree
-from jaxopt_nsg.core.status import MESSAGES, Status
+from jaxopt_nsg.core.status import Status, describe
 
 
 @pytree
@@ -39,9 +39,9 @@ class Result:
     @property
     def message(self) -> Any:
         """The status in words: a string, or an array of them for a batch. Not available under `jit`."""
-        codes = np.asarray(self.status)
-        messages = np.array([MESSAGES[status] for status in Status], object)[codes]
-        return str(messages) if codes.ndim == 0 else messages
+        has_tol = self.state is not None and self.state.notes.requires_tol
+        each = np.frompyfunc(lambda status, *facts: describe(status, self.fun.dtype, *facts), 3, 1)
+        return each(np.asarray(self.status), np.asarray(self.njev) > 0, np.asarray(has_tol))
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):

@@ -29,6 +29,9 @@ class Notes:
     recorder: Recorder | None
     next_assessment: Array
     """The cost before which a noisy target is not tested again."""
+    tol: Array
+    requires_tol: Array
+    """The limits that the run was last judged by."""
     last_step: Any = None
     """How far the iterate last moved, if the history wants to know."""
 
@@ -54,7 +57,8 @@ class Run:
         objective = self.objective
         box_is_empty = objective.box is not None and ~jnp.all(objective.box.lower <= objective.box.upper)
         status = first_status(
-            (~jnp.all(jnp.isfinite(x0)), Status.NON_FINITE), (box_is_empty, Status.INFEASIBLE)
+            (~jnp.all(jnp.isfinite(x0) & jnp.isfinite(objective.lengths(x0))), Status.NON_FINITE),
+            (box_is_empty, Status.INFEASIBLE),
         )
         x = jnp.where(status == RUNNING, objective.clip(x0), x0)
         state = self.solver.init(objective, x)
@@ -68,7 +72,7 @@ class Run:
                 status = first_status((undefined, Status.NON_FINITE), otherwise=status)
             state = replace(state, best=point)
         state = replace(state, status=status)
-        notes = Notes(None, jnp.int32(0))
+        notes = Notes(None, jnp.int32(0), objective.limits.tol, objective.limits.requires_tol)
         if self.history is not None:
             step = jnp.zeros_like(point.fun) if "step" in self.history.fields else None
             entry = self._entry(state, ledger, point, step)
@@ -78,17 +82,16 @@ class Run:
 
     def reopen(self, state: State) -> State:
         """A run that converged goes on if the tolerance is now tighter."""
-        inner = state.solver
-        unfinished = (inner.status == Status.CONVERGED) & (inner.optimality > self.objective.limits.tol)
-        status = first_status((unfinished, RUNNING), otherwise=inner.status)
-        return replace(state, solver=replace(inner, status=status))
+        limits, inner = self.objective.limits, state.solver
+        is_stricter = (limits.tol < state.notes.tol) | (limits.requires_tol & ~state.notes.requires_tol)
+        inner = select(is_stricter, self.solver.reopened(self.objective, inner), inner)
+        return State(
+            inner, state.ledger, replace(state.notes, tol=limits.tol, requires_tol=limits.requires_tol)
+        )
 
     def advance(self, state: State) -> State:
         objective = self._leaving_reserve(state.ledger)
-        never = lambda state, notes: False
-        return State(
-            *drive(self.solver, objective, state.solver, state.ledger, state.notes, self._watch, never)
-        )
+        return State(*drive(self.solver, objective, state.solver, state.ledger, state.notes, self._watch))
 
     def status(self, state: State) -> Array:
         return status_of(self.solver, self._leaving_reserve(state.ledger), state.solver, state.ledger)

@@ -1,6 +1,7 @@
 """The protocol that every solver follows."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree
-from jaxopt_nsg.core.status import RUNNING
+from jaxopt_nsg.core.status import RUNNING, Status, first_status
 
 
 @pytree
@@ -70,9 +71,19 @@ class Solver(ABC):
     def cost(self, objective: Objective, state: Any, ledger: Ledger) -> Any:
         """The budget that the next pass needs. It spends no more, except through a nested driver."""
 
+    def steps_unwatched(self, objective: Objective, state: Any, ledger: Ledger) -> tuple[Any, Ledger]:
+        """One pass or several, within the limits. The driver calls it when nothing looks at each pass."""
+        return self.step(objective, state, ledger)
+
     def init_after(self, objective: Objective, x: Array, earlier: Any, is_alike: Array) -> Any:
         """As `init`, but free to keep what the run `earlier` has learnt, if its problem `is_alike`."""
         return self.init(objective, x)
+
+    def reopened(self, objective: Objective, state: Any) -> Any:
+        """The state for a run that continues under a stricter test, so that nothing counts as converged."""
+        return replace(
+            state, status=first_status((state.status == Status.CONVERGED, RUNNING), otherwise=state.status)
+        )
 
     def check(self, objective: Objective) -> None:
         """Refuse a problem that this solver cannot honour."""

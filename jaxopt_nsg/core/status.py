@@ -4,7 +4,7 @@ import enum
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 
 class Status(enum.IntEnum):
@@ -25,14 +25,11 @@ RUNNING = -1
 """The status of a solver that could go on. A result never has it."""
 
 MESSAGES = {
-    Status.CONVERGED: "The point is feasible and first-order stationary to within tol.",
+    Status.CONVERGED: "The point is feasible, and first-order stationary on the problem's own scale.",
     Status.TARGET: "A feasible point reached the target.",
     Status.MAX_STEPS: "The step budget ran out. Raise max_steps, or continue from result.state.",
     Status.MAX_EVALS: "The evaluation budget ran out. Raise max_evals, or continue from result.state.",
-    Status.STALLED: (
-        "No further progress was possible, and the point is not known to be stationary. "
-        "Check the gradient and the scaling, use float64, or loosen tol."
-    ),
+    Status.STALLED: "No further progress was possible, and the point is not known to be stationary.",
     Status.NON_FINITE: "The start, or the objective or its gradient there, is NaN or infinite.",
     Status.INFEASIBLE: (
         "The point violates the constraints. It is the least violation found or, with a fixed penalty "
@@ -41,6 +38,19 @@ MESSAGES = {
     Status.UNBOUNDED: "The objective appears to decrease without bound.",
     Status.STOPPED: "The run was stopped by its callback or by Ctrl-C. Continue from result.state.",
 }
+
+
+def describe(status: int, dtype: DTypeLike, has_gradients: bool, has_tol: bool) -> str:
+    """The status in words, with only the advice that this run can follow."""
+    sentences = [MESSAGES[Status(status)]]
+    if status == Status.STALLED:
+        gradient = ", and that its gradient is right" if has_gradients else " and free of noise"
+        sentences.append(f"Check that the function is smooth there{gradient}.")
+        if has_tol:
+            sentences.append("Loosen tol or leave it unset, since rounding may keep the gradient above it.")
+        if jnp.finfo(dtype).bits < 64:
+            sentences.append("If rounding is the cause, use float64.")
+    return " ".join(sentences)
 
 
 def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = RUNNING) -> Array:

@@ -30,3 +30,8 @@ def max_abs(a: Array) -> Array:
 def finite_or_inf(value: Array) -> Array:
     """NaN and both infinities rank worst, so that every comparison backs away from them."""
     return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+
+def nonzero(value: Array) -> Array:
+    """A safe divisor, for quotients that are 0 or unused where `value` is 0."""
+    return jnp.where(value == 0, 1, value)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree, static
 from jaxopt_nsg.core.vectors import dot, max_abs
-from jaxopt_nsg.directions.direction import Direction, Move
+from jaxopt_nsg.directions.direction import Move, ScaledDirection
 
 FORMULAS = ("safeguarded", "fletcher_reeves", "polak_ribiere", "hestenes_stiefel", "zero")
 OVERLAP = 0.2
@@ -26,7 +26,7 @@ class ConjugateState:
 
 
 @pytree
-class Conjugate(Direction):
+class Conjugate(ScaledDirection):
     formula: Any
     """An index of `FORMULAS`. As a leaf, it lets all of them share one compilation."""
     restarts: Any = np.True_

@@ -59,6 +59,11 @@ class Move:
 class Direction(ABC):
     """An immutable pytree of settings. The solver clips each trial point to the box."""
 
+    @property
+    def takes_scaled_moves(self) -> bool:
+        """Whether its moves come in scaled variables. Otherwise they are in the user's units."""
+        return False
+
     @abstractmethod
     def init(self, objective: Objective, x: Array) -> Any:
         """A state of the right shapes. The first move it sees is `fresh`."""
@@ -75,8 +80,27 @@ class Direction(ABC):
         """Refuse a problem that is too large."""
 
 
+class ScaledDirection(Direction):
+    """A direction that does not depend on the units, because it only sees scaled variables."""
+
+    @property
+    def takes_scaled_moves(self) -> bool:
+        return True
+
+
 class FeasibleDirection(Direction):
-    """A direction that keeps constraints beyond the box. Each method takes the state after `turn`."""
+    """A direction that keeps constraints beyond the box. Each method takes the state after `turn`.
+
+    It scales the variables itself, by the `span` of each fresh move.
+    """
+
+    @abstractmethod
+    def reduced(self, state: Any) -> tuple[Array, Array]:
+        """The gradient and its last change, less the parts that the active constraints hold."""
+
+    @abstractmethod
+    def allowed_step(self, state: Any, x: Array, step: Array) -> Array:
+        """A feasible step that resembles `step`."""
 
     @abstractmethod
     def longest(self, state: Any) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree, static, when
 from jaxopt_nsg.core.vectors import dot
-from jaxopt_nsg.directions.direction import Direction, Move
+from jaxopt_nsg.directions.direction import Move, ScaledDirection
 
 LARGEST_DENSE = 4096
 LARGEST_MEMORY = 2**30
@@ -26,7 +26,7 @@ class QuasiNewtonState:
     model: Any
 
 
-class QuasiNewton(Direction):
+class QuasiNewton(ScaledDirection):
     """Bounds are kept by two metrics: the model moves the free variables, and -g those near a bound."""
 
     @abstractmethod

@@ -30,6 +30,10 @@ class Spectral(Direction):
     rule: str | Callable[[Array, Array], Array] = static()
     safeguarded: bool = static(default=True)
 
+    @property
+    def takes_scaled_moves(self) -> bool:
+        return not callable(self.rule)
+
     def init(self, objective: Objective, x: Array) -> SpectralState:
         short_scales = jnp.full(ABBMIN_MEMORY, jnp.inf, x.dtype) if self.rule == "abbmin" else None
         return SpectralState(jnp.ones((), x.dtype), short_scales)

@@ -6,11 +6,11 @@ from jax import Array
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree
 from jaxopt_nsg.core.vectors import dot
-from jaxopt_nsg.directions.direction import Direction, Move
+from jaxopt_nsg.directions.direction import Move, ScaledDirection
 
 
 @pytree
-class Steepest(Direction):
+class Steepest(ScaledDirection):
     """Its state is the multiple of -g that it last suggested."""
 
     def init(self, objective: Objective, x: Array) -> Array:

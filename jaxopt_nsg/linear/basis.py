@@ -62,6 +62,10 @@ class Basis:
         slopes = gradient @ self.edges
         return slopes + (gradient - slopes @ self.normals) @ self.edges
 
+    def beyond_rounding(self, slopes: Array, gradient: Array) -> Array:
+        rounding = 16 * jnp.finfo(slopes.dtype).eps * (jnp.abs(gradient) @ jnp.abs(self.edges))
+        return jnp.where(jnp.abs(slopes) > rounding, slopes, 0)
+
     def expand(self, changes: Array) -> Array:
         """The step that changes the members by this much."""
         step = self.edges @ changes
@@ -76,6 +80,12 @@ class Basis:
         """The basis at another point, holding only what is still on its side. Its metric is stale."""
         stays = polytope.is_equality | jnp.where(self.sides == AT_UPPER, room.upper <= 0, room.lower >= 0)
         return replace(self, sides=jnp.where(stays, self.sides, 0))
+
+    def rescaled(self, old: Polytope, new: Polytope) -> "Basis":
+        """The same members, once the polytope has other units. Its metric is stale."""
+        columns, rows = new.units / old.units, self.of_members(new.weights / old.weights)
+        factors = rows[:, None] * columns[None, :]
+        return replace(self, normals=self.normals * factors, edges=self.edges / factors.T)
 
     def plain_metric(self) -> Array:
         """The metric in which every free edge has length 1."""
@@ -132,8 +142,7 @@ def steer(polytope: Polytope, basis: Basis, room: Box, gradient: Array, scale: A
         heading, rounds, _ = carry
         basis, is_bland = heading.basis, rounds >= patience
         slopes = basis.reduce(gradient)
-        rounding = 16 * jnp.finfo(slopes.dtype).eps * (jnp.abs(gradient) @ jnp.abs(basis.edges))
-        clear = jnp.where(jnp.abs(slopes) > rounding, slopes, 0)
+        clear = basis.beyond_rounding(slopes, gradient)
         basis = _release(polytope, basis, clear, scale, rounds == 0, is_bland)
         direction = basis.expand(-basis.metric @ clear)
         rates = jnp.where(basis.sides == 0, polytope.rates(direction), 0)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_nsg.core.box import Box
+from jaxopt_nsg.core.constraint_set import contradiction
 from jaxopt_nsg.core.matrices import SparseMatrix
-from jaxopt_nsg.linear.polytope import leniency, nearness
+from jaxopt_nsg.linear.polytope import nearness
 from jaxopt_nsg.linear.projection import Projector
 
 POINTS_PER_RAY = 8
@@ -31,10 +32,11 @@ class Survey(NamedTuple):
 
 
 @lru_cache(maxsize=2)
-def projector_for(blocks: tuple[SparseMatrix, ...]) -> Projector:
+def projector_for(blocks: tuple[SparseMatrix, ...], units: bytes) -> Projector:
     from scipy import sparse
 
-    return Projector(sparse.vstack([block.csr for block in blocks], format="csr"))
+    matrix = sparse.vstack([block.csr for block in blocks], format="csr")
+    return Projector(sparse.csr_array(matrix @ sparse.diags_array(np.frombuffer(units))))
 
 
 def generator(seed: np.ndarray) -> np.random.Generator:
@@ -43,16 +45,21 @@ def generator(seed: np.ndarray) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class HostPolytope:
-    """Multipliers go in and out in the user's units. `dtype` is that of the solve; the work is in float64."""
+    """Variables are scaled, and multipliers are in the user's units. The work is in float64, whatever `dtype`."""
 
     projector: Projector
     box: Box
     sides: Box
     dtype: np.dtype
 
+    def largest_in_columns(self, _: np.ndarray) -> np.ndarray:
+        rows = abs(self.projector.rows)
+        largest = rows.max(axis=1).toarray().reshape(-1, 1)
+        return rows.multiply(1 / np.where(largest > 0, largest, 1)).max(axis=0).toarray().ravel()
+
     def enter(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
-        x, (room, drift) = start, self._room(start)
-        allowed = leniency(self.dtype) * (self._terms(start) + np.abs(drift).max())
+        x = np.clip(start, *self.box)
+        room, drift = self._room(x)
         # A long step leaves a rounding error of its own size, which a second look removes.
         for _ in range(2):
             step, _, found = self.projector.project(np.zeros_like(room.lower), room, -drift)
@@ -60,15 +67,28 @@ class HostPolytope:
                 break
             x = self._moved(x, step)
             room, drift = self._room(x)
-        if np.all(np.abs(drift) <= allowed):
+        if np.all(self._violations(x) <= self._allowed(x, start)):
             return x, True
-        inside = self._linear_programme(np.zeros_like(x), self.box).x
+
+        slack = self._allowed(x, start)
+        inside = self._linear_programme(
+            np.zeros_like(x), self.box, slack, primal_feasibility_tolerance=1e-10
+        ).x
         if inside is not None:
-            return self.pull_in(np.clip(inside, *self.box), start - inside), True
-        violation = lambda x: np.nan_to_num(
-            np.abs(self._room(x)[1]).max() + leniency(self.dtype) * np.abs(x).max(), nan=np.inf
-        )
+            inside = self.pull_in(np.clip(inside, *self.box), start - inside)
+            if np.all(self._violations(inside) <= slack + self._allowed(inside, start)):
+                return inside, True
+        violation = lambda x: np.nan_to_num((self._violations(x) + self._allowed(x, start)).max(), nan=np.inf)
         return min(start, self._moved(x, step), key=violation), False
+
+    def _violations(self, x: np.ndarray) -> np.ndarray:
+        values = self.projector.rows @ x
+        lower, upper = (side * self.projector.weights for side in self.sides)
+        return np.maximum(np.maximum(lower - values, values - upper), 0)
+
+    def _allowed(self, x: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The violations that show no contradiction."""
+        return contradiction(self.dtype) * self._terms(x) + 1e-14 * max(np.abs(x).max(), np.abs(start).max())
 
     def survey(
         self,
@@ -129,7 +149,9 @@ class HostPolytope:
             # HiGHS is content with a violation of 1e-7.
             step = self.pull_in(x, answer.x - x) - x
             multipliers = -size * answer.eqlin.marginals * self.projector.weights
-        return step, multipliers, self._slopes(gradient, multipliers), *self._room(x)[0]
+        slopes, room = self._slopes(gradient, multipliers), self._room(x)[0]
+        free = np.where(np.where(slopes > 0, room.lower < 0, room.upper > 0), slopes, 0)
+        return step, multipliers, slopes, *room, free[: x.size] + free[x.size :] @ self.projector.rows
 
     def scatter(self, x: np.ndarray, seed: np.ndarray, lengths: np.ndarray, reach: np.ndarray) -> np.ndarray:
         random, points = generator(seed), np.empty((len(lengths), x.size))
@@ -172,15 +194,20 @@ class HostPolytope:
     def _slopes(self, gradient: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         return self._padded(gradient) + self.projector.transposed @ (multipliers / self.projector.weights)
 
-    def _linear_programme(self, cost: np.ndarray, box: Box) -> Any:
+    def _linear_programme(self, cost: np.ndarray, box: Box, slack: Any = 0, **options: Any) -> Any:
         from scipy.optimize import linprog
 
         weights = self.projector.weights
         bounds = [
-            np.concatenate([bound, side * weights]) for bound, side in zip(box, self.sides, strict=True)
+            np.concatenate([bound, side * weights + sign * slack])
+            for bound, side, sign in zip(box, self.sides, (-1, 1), strict=True)
         ]
         answer = linprog(
-            self._padded(cost), A_eq=self.projector.system, b_eq=0 * weights, bounds=np.stack(bounds, axis=1)
+            self._padded(cost),
+            A_eq=self.projector.system,
+            b_eq=0 * weights,
+            bounds=np.stack(bounds, axis=1),
+            options=options,
         )
         answer.x = answer.x[: cost.size] if answer.success else None
         return answer

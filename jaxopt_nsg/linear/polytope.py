@@ -8,22 +8,13 @@ from jax import Array
 
 from jaxopt_nsg.core.box import Box
 from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.scaling import power_of_two
 from jaxopt_nsg.core.vectors import max_abs
-
-FAINT_COLUMN = 1 / 16
-LARGEST_STRETCH = 1e8
-WIDEST_UNIT = 1e3
-"""A box many times wider than the start says nothing about a variable's scale."""
 
 
 def nearness(dtype: Any) -> float:
     """A value this close to a side, relative to its terms, is on that side."""
     return float(jnp.finfo(dtype).eps) ** 0.8
-
-
-def leniency(dtype: Any) -> float:
-    """A violation below this share of its terms does not make a set empty."""
-    return float(jnp.finfo(dtype).eps) ** 0.6
 
 
 def least_pivot(dtype: Any) -> float:
@@ -46,15 +37,27 @@ class Polytope:
     """What each of the user's constraints was multiplied by."""
     gauge: Array
     """Turns a slope along a scaled constraint into the units of the user's gradient."""
+    nearness: Array
 
     @classmethod
-    def build(cls, matrix: Array, sides: Box, box: Box, x: Array, *, scaled: bool = True) -> "Polytope":
-        units, row_weights = _scales(matrix, box, x) if scaled else map(jnp.ones_like, (x, sides.lower))
+    def build(cls, matrix: Array, sides: Box, box: Box, units: Array | None) -> "Polytope":
+        """With no `units`, the rows are not scaled either."""
+        row_weights = jnp.ones_like(sides.lower)
+        if units is None:
+            units = jnp.ones_like(box.lower)
+        else:
+            row_weights = 1 / power_of_two(_largest(matrix * units[None, :], axis=1))
         weights = jnp.concatenate([1 / units, row_weights])
-        sizes = jnp.concatenate([jnp.ones_like(x), _largest(matrix, axis=1)])
+        sizes = jnp.concatenate([jnp.ones_like(units), _largest(matrix, axis=1)])
         lower, upper = (weights * jnp.concatenate(pair) for pair in zip(box, sides, strict=True))
         return cls(
-            row_weights[:, None] * matrix * units[None, :], lower, upper, units, weights, weights * sizes
+            row_weights[:, None] * matrix * units[None, :],
+            lower,
+            upper,
+            units,
+            weights,
+            weights * sizes,
+            jnp.asarray(nearness(units.dtype), units.dtype),
         )
 
     @property
@@ -76,10 +79,14 @@ class Polytope:
         row = jax.lax.dynamic_index_in_dim(self.rows, jnp.maximum(index - self.size, 0), keepdims=False)
         return jnp.where(index < self.size, jnp.arange(self.size, dtype=jnp.int32) == index, row)
 
+    def terms(self, sizes: Array) -> Array:
+        return jnp.concatenate([sizes, jnp.abs(self.rows) @ sizes])
+
     def rounding(self, sizes: Array) -> Array:
         """How far rounding may have moved each value, at a point computed from terms of these sizes."""
-        terms = jnp.concatenate([sizes, jnp.abs(self.rows) @ sizes])
-        return nearness(sizes.dtype) * terms + 4 * jnp.finfo(sizes.dtype).eps * jnp.max(sizes)
+        return self.nearness * self.terms(sizes) + jnp.minimum(
+            4 * jnp.finfo(sizes.dtype).eps, self.nearness / 4
+        ) * jnp.max(sizes)
 
     def room(self, u: Array, travelled: Any = 0) -> Box:
         """How far each value may fall and rise. It is exactly 0 on a side, and of the wrong sign beyond."""
@@ -99,23 +106,11 @@ def longest_step(room: Box, rates: Array) -> Array:
     return jnp.maximum(jnp.min(jnp.where(rates == 0, jnp.inf, steps)), 0)
 
 
-def _scales(matrix: Array, box: Box, x: Array) -> tuple[Array, Array]:
-    """Units follow the box if it is finite, and grow for a variable that is faint in all its rows."""
-    width = jnp.minimum(box.upper - box.lower, WIDEST_UNIT * jnp.maximum(1, jnp.abs(x)))
-    units = jnp.where(jnp.all(jnp.isfinite(box.upper - box.lower)) & (width > 0), width, 1)
-    stretched = matrix * units[None, :]
-    columns = _largest(stretched / _largest(stretched, axis=1)[:, None], axis=0)
-    stretch = jnp.where(columns < FAINT_COLUMN, jnp.minimum(1 / columns, LARGEST_STRETCH), 1)
-    units = _power_of_two(units * stretch)
-    return units, 1 / _power_of_two(_largest(matrix * units[None, :], axis=1))
+def largest_in_columns(matrix: Array, scale: Array) -> Array:
+    scaled = matrix * scale[None, :]
+    return _largest(scaled / _largest(scaled, axis=1)[:, None], axis=0)
 
 
 def _largest(matrix: Array, axis: int) -> Array:
     largest = jnp.max(jnp.abs(matrix), axis=axis)
     return jnp.where(largest > 0, largest, 1)
-
-
-def _power_of_two(value: Array) -> Array:
-    info = jnp.finfo(value.dtype)
-    bits = jax.lax.bitcast_convert_type(value, jnp.dtype(f"int{info.bits}"))
-    return jax.lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, value.dtype)

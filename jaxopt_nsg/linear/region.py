@@ -12,8 +12,12 @@ from jaxopt_nsg.core.box import Box
 from jaxopt_nsg.core.constraints import LinearConstraint
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.scaling import CARELESS, growth
 from jaxopt_nsg.core.vectors import max_abs
 from jaxopt_nsg.linear.polytope import nearness
+
+MARGINS = (1e-2, 1e-5, 0)
+"""The shares of its distance from each bound that a start tries to keep."""
 
 
 @pytree
@@ -26,8 +30,10 @@ class Course:
     """The small step that undoes the point's drift off its constraints."""
     optimality: Array
     multipliers: Array
+    reduced: tuple[Array, Array]
+    """The gradient and its last change, less the parts that the active constraints hold."""
     chart: Any
-    """What the region remembers from one point to the next, such as a basis."""
+    """What the region remembers from one point to the next: its units, and perhaps a basis."""
 
 
 @dataclass(frozen=True)
@@ -56,10 +62,11 @@ class Region(ABC):
         far = jnp.full(1, jnp.inf, self.objective.dtype)
         return Box(-far, far)
 
-    def reach(self, x: Array) -> Array:
-        """How far each variable may usefully move: the width of the box, or else the size of `x`."""
+    def reach(self, chart: Any, x: Array) -> Array:
+        """How far each variable may usefully move: the width of the box, or else its length or the size of `x`."""
         width = self.box.upper - self.box.lower
-        return jnp.where(jnp.isfinite(width), width, jnp.maximum(1, max_abs(x)))
+        scale = self.scale_of(chart) * growth(self.scale_of(chart), x)
+        return jnp.where(width <= CARELESS * scale, width, scale)
 
     def arrive(self, x: Array, step: Array) -> Array:
         """`x + step` in the box, and exactly on each bound that it reaches up to rounding."""
@@ -82,9 +89,43 @@ class Region(ABC):
         chosen = movable[None, :] & (lots <= jnp.maximum(share, jnp.min(lots, axis=1, keepdims=True)))
         return jnp.where(chosen, 2**0.5 * jax.lax.erf_inv(2 * draws[:, movable.size + 1 :] - 1), 0)
 
-    @abstractmethod
     def enter(self, x: Array) -> tuple[Array, Array, Any]:
-        """A feasible point near `x`, whether there is one, and the first chart."""
+        """A feasible point near `x`, whether there is one, and the first chart.
+
+        Many functions are undefined on a bound. So if it can, it keeps off each bound that `x` is off.
+        """
+        scale, box = self.first_scale(x), self.box
+        margins = jnp.array(MARGINS if self.objective.box is not None else [0], x.dtype)
+        below, above = (jnp.minimum(room, scale) for room in (x - box.lower, box.upper - x))
+
+        def attempt(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            margin = margins[carry[0]]
+            return carry[0] + 1, self.enter_within(
+                x, scale, Box(box.lower + margin * below, box.upper - margin * above)
+            )
+
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.enter_within, x, scale, box))
+        return jax.lax.while_loop(
+            lambda c: ~c[1][1] & (c[0] < len(margins)), attempt, (jnp.int32(0), nothing)
+        )[1]
+
+    @abstractmethod
+    def first_scale(self, x: Array) -> Array:
+        """The objective's lengths, corrected by the rows."""
+
+    @abstractmethod
+    def enter_within(self, x: Array, scale: Array, box: Box) -> tuple[Array, Array, Any]:
+        """`enter`, in these units and a part of the box."""
+
+    @abstractmethod
+    def scale_of(self, chart: Any) -> Array: ...
+
+    @abstractmethod
+    def rescaled(self, chart: Any, scale: Array) -> Any: ...
+
+    @abstractmethod
+    def nudge(self, chart: Any, x: Array, step: Array) -> Array:
+        """A feasible point somewhere towards `x + step`. It may be cheaper than `pull_in`."""
 
     @abstractmethod
     def pull_in(self, chart: Any, x: Array, step: Array) -> Array:
@@ -95,7 +136,7 @@ class Region(ABC):
         """The orthogonal projection onto the directions that keep the equalities."""
 
     @abstractmethod
-    def to_vertex(self, chart: Any, x: Array, gradient: Array) -> Course:
+    def to_vertex(self, chart: Any, x: Array, gradient: Array, change: Array, reach: Array) -> Course:
         """The step to the lowest vertex of the linearised objective, with open sides closed far away."""
 
     @abstractmethod
@@ -107,13 +148,10 @@ class Region(ABC):
         """The end of a random feasible walk from `x`, with one move for each length."""
 
 
-def closed_box(box: Box, x: Array) -> Box:
-    """The box with its open sides closed, far enough from `x` that a run can still diverge quickly."""
-    far = 10 * jnp.maximum(1, max_abs(x))
-    return Box(
-        jnp.where(jnp.isinf(box.lower), x - far, box.lower),
-        jnp.where(jnp.isinf(box.upper), x + far, box.upper),
-    )
+def closed_box(box: Box, x: Array, reach: Array) -> Box:
+    """The box with its open and distant sides closed, far enough from `x` that a run can still diverge quickly."""
+    far = 10 * reach
+    return Box(jnp.maximum(box.lower, x - far), jnp.minimum(box.upper, x + far))
 
 
 def stationarity(slopes: Array, room: Box) -> Array:

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.core import checks
-from jaxopt_nsg.core.ledger import Ledger
+from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import static
 from jaxopt_nsg.core.recipe import maker, part
+from jaxopt_nsg.core.vectors import nonzero
 from jaxopt_nsg.oracles.oracle import Estimate, Oracle, Site
 from jaxopt_nsg.oracles.probing import (
     ProbeState,
     ProbingOracle,
     batch_size,
     finest_width,
-    nonzero,
     room,
     value_error,
 )
@@ -44,26 +44,53 @@ WIDTH_POWER = {1: 1 / 2, 2: 1 / 3, 4: 1 / 4}
 """The default width is the rounding error to this power."""
 
 
-def differences(
-    objective: Objective, site: Site, ledger: Ledger, order: int, width: Array
-) -> tuple[Estimate, Array, Ledger]:
-    """The estimate, and each probe's change of value, shaped (variable, probe).
+class Table(NamedTuple):
+    """Probes along each axis, of one function or of several."""
+
+    values: Array
+    """At the point itself, one for each function."""
+    changes: Array
+    """Shaped (function, variable, probe)."""
+    h: Array
+    weights: Array
+    is_central: Array
+    fills_box: Array
+
+    @property
+    def slopes(self) -> Array:
+        return sum(w[None, :] * self.changes[..., j] for j, w in enumerate(self.weights.T)) * self._over_h
+
+    def error(self, value_error: Array) -> Array:
+        """Of the slopes, given that of a value."""
+        spread = jnp.sqrt(sum(w**2 for w in self.weights.T) + sum(w for w in self.weights.T) ** 2)
+        return value_error * spread[None, :] * jnp.abs(self._over_h)
+
+    @property
+    def _over_h(self) -> Array:
+        return jnp.where(self.h == 0, 0, 1 / nonzero(self.h))[None, :]
+
+
+def probe_axes(
+    objective: Objective, point: Point, ledger: Ledger, order: int, width: Array, *, rows: bool = False
+) -> tuple[Table, Ledger]:
+    """Probe `point.value`, or with `rows` f and each constraint.
 
     Where the central stencil would leave the box, a one-sided one of the same order points inward.
     """
-    x, n = site.point.x, objective.size
+    x, n = point.x, objective.size
+    read = lambda point: point.rows if rows else point.value[None]
     below, above = room(objective, x)
     needed = max(CENTRAL[order].offsets) * width
     fits = (above >= needed) & ((below >= needed) | (order == 1))
-    inward = jnp.where(above >= below, 1, -1) * jnp.minimum(width, jnp.maximum(above, below) / order)
+    widest = jnp.maximum(above, below) / order
+    inward = jnp.where(above >= below, 1, -1) * jnp.minimum(width, widest)
     # Rounding the width to what x can represent keeps that error out of the quotient.
     h = (x + jnp.where(fits, width, inward)) - x
 
-    def table(column: int) -> Array:
+    def stencil(column: int) -> Array:
         central, one_sided = (jnp.array([s[order][column]], x.dtype) for s in (CENTRAL, ONE_SIDED))
         return jnp.where(fits[:, None], central, one_sided)
 
-    shifts, weights = table(0) * h[:, None], table(1)
     size = batch_size(n, order * n)
 
     def probe_batch(ledger: Ledger, batch: tuple[Array, Array]) -> tuple[Ledger, Array]:
@@ -71,17 +98,15 @@ def differences(
         is_moved = variables[:, None, None] == jnp.arange(n, dtype=jnp.int32)[None, None, :]
         probes = x[None, :] + jnp.where(is_moved, shifts[:, :, None], 0).reshape(-1, n)
         points, ledger = objective.probe(jax.vmap(objective.clip)(probes), ledger)
-        return ledger, points.value
+        return ledger, jax.vmap(read)(points)
 
-    batches = jnp.arange(n, dtype=jnp.int32).reshape(-1, size), shifts.reshape(-1, size, order)
-    ledger, values = jax.lax.scan(probe_batch, ledger, batches)
-    changes = values.reshape(n, order) - site.point.value
-    over_h = jnp.where(h == 0, 0, 1 / nonzero(h))
-    gradient = sum(weights[:, j] * changes[:, j] for j in range(order)) * over_h
-    spread = jnp.sqrt(
-        sum(weights[:, j] ** 2 for j in range(order)) + sum(weights[:, j] for j in range(order)) ** 2
+    shifts = (stencil(0) * h[:, None]).reshape(-1, size, order)
+    ledger, found = jax.lax.scan(
+        probe_batch, ledger, (jnp.arange(n, dtype=jnp.int32).reshape(-1, size), shifts)
     )
-    return Estimate(gradient, value_error(objective, site) * spread * jnp.abs(over_h)), changes, ledger
+    values = read(point)
+    changes = jnp.moveaxis(found.reshape(n, order, -1), -1, 0) - values[:, None, None]
+    return Table(values, changes, h, stencil(1), fits, ~fits & (width >= widest)), ledger
 
 
 @part
@@ -96,18 +121,17 @@ class FiniteDifference(ProbingOracle):
         self, objective: Objective, site: Site, state: ProbeState, ledger: Ledger
     ) -> tuple[Estimate, ProbeState, Ledger]:
         x = site.point.x
-        if self.width is not None:
-            estimate, _, ledger = differences(
-                objective, site, ledger, self.order, jnp.full_like(x, self.width)
-            )
-            return estimate, state, ledger
-        wide = jnp.where(site.noise > 0, state.share * objective.span(x), 0)
-        width = jnp.maximum(wide, finest_width(objective, x, WIDTH_POWER[self.order]))
-        estimate, changes, ledger = differences(objective, site, ledger, self.order, width)
-        if objective.may_be_noisy:
+        if self.width is None:
+            wide = jnp.where(site.noise > 0, state.share * objective.lengths(x), 0)
+            width = jnp.maximum(wide, finest_width(objective, x, WIDTH_POWER[self.order], site.lengths))
+        else:
+            width = jnp.full_like(x, self.width)
+        table, ledger = probe_axes(objective, site.point, ledger, self.order, width)
+        if self.width is None and objective.may_be_noisy:
+            changes = table.changes[0]
             bends = 2 * changes[:, 0] if self.order == 1 else changes[:, 0] + changes[:, 1]
-            state = self.adapt(objective, state, site, jnp.mean(jnp.abs(bends)))
-        return estimate, state, ledger
+            state = self.adapt(objective, state, site, jnp.mean(jnp.abs(bends)), jnp.mean(jnp.abs(changes)))
+        return Estimate(table.slopes[0], table.error(value_error(objective, site))[0]), state, ledger
 
     def follow(self, objective: Objective, state: ProbeState, x: Array, step: Array) -> ProbeState:
         return state

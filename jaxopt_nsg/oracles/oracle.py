@@ -23,6 +23,8 @@ class Site:
     """The standard deviation of a value, as far as the solver knows it."""
     held: Any = None
     """Variables held at a bound. A partial oracle leaves them out, or they would drown the rest."""
+    lengths: Any = None
+    """For the narrowest probes, the lengths that differences have found in place of the scale."""
 
 
 @pytree
@@ -32,6 +34,8 @@ class Estimate:
     """How far rounding and noise may have moved each entry; None if they cannot."""
     sketch: Any = None
     """From a `partial` oracle: the true gradient's component along the one direction it explored."""
+    curvature: Any = None
+    """From the check by fourth-order differences: √|Hᵢᵢ| with its sign."""
 
 
 class Oracle(ABC):

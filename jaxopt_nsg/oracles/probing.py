@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree
-from jaxopt_nsg.core.vectors import max_abs
+from jaxopt_nsg.core.vectors import max_abs, nonzero
 from jaxopt_nsg.oracles.oracle import Oracle, Site
 
 FIRST_SHARE = 0.1
@@ -17,6 +17,7 @@ SIGNAL_TO_NOISE = 30.0
 """Under noise, the width is steered so that a second difference starts at this many σ per variable."""
 LEAST_SIGNAL_TO_NOISE = 10.0
 """Noise alone makes a second difference of about 2σ, so aiming near that shrinks the probes to nothing."""
+BLIND = 3.0
 BATCH_ENTRIES = 4095
 """The most numbers in one batch of probes, which keeps the batch in cache and inside one kernel."""
 
@@ -24,7 +25,7 @@ BATCH_ENTRIES = 4095
 @pytree
 class ProbeState:
     share: Array
-    """The probe width, as a share of each variable's span."""
+    """The probe width, as a share of each variable's length."""
     estimates: Array
     noisy: Array
 
@@ -42,26 +43,36 @@ class ProbingOracle(Oracle):
 
     def follow(self, objective: Objective, state: ProbeState, x: Array, step: Array) -> ProbeState:
         """Without noise, a probe is never wider than the last step."""
-        moved = max_abs(step / nonzero(objective.span(x)))
+        moved = max_abs(step / objective.lengths(x))
         return replace(
             state, share=jnp.where(state.noisy | (moved == 0), state.share, jnp.minimum(state.share, moved))
         )
 
-    def adapt(self, objective: Objective, state: ProbeState, site: Site, bend: Array) -> ProbeState:
-        """The state after an estimate whose mean second difference was `bend`."""
+    def adapt(
+        self, objective: Objective, state: ProbeState, site: Site, bend: Array, change: Array
+    ) -> ProbeState:
+        """The state after an estimate whose mean second difference was `bend`, and first one `change`."""
+        x = site.point.x
+        width = jnp.add(*room(objective, x))
+        fills_box = jnp.any((width > 0) & (state.share * objective.lengths(x) >= LARGEST_SHARE * width / 2))
         noisy = jnp.asarray(site.noise > 0)
         # Averaging k estimates shrinks their noise but not their bias; the balance narrows them as k**(-1/6).
         wanted = SIGNAL_TO_NOISE * objective.size * (state.estimates + 1).astype(bend.dtype) ** (-1 / 3)
         wanted = jnp.maximum(wanted, LEAST_SIGNAL_TO_NOISE)
         factor = jnp.clip(jnp.sqrt(wanted * site.noise / nonzero(bend)), 0.5, 2)
         factor = jnp.where(jnp.isfinite(bend), jnp.where(noisy, jnp.where(bend == 0, 2, factor), 1), 0.1)
-        share = jnp.clip(state.share * factor, objective.model.resolution, LARGEST_SHARE)
+        # Probes that see nothing but noise show that the lengths are too short.
+        is_blind = noisy & (jnp.maximum(bend, change) < BLIND * site.noise) & ~fills_box
+        largest = jnp.where(is_blind, jnp.inf, jnp.maximum(state.share, LARGEST_SHARE))
+        share = jnp.clip(state.share * factor, objective.model.resolution, largest)
         return ProbeState(share, state.estimates + 1, noisy)
 
 
-def finest_width(objective: Objective, x: Array, power: float = 1 / 3) -> Array:
+def finest_width(objective: Objective, x: Array, power: float = 1 / 3, lengths: Any = None) -> Array:
     """The width below which rounding costs more accuracy than curvature does."""
-    return objective.model.resolution**power * jnp.maximum(jnp.abs(x), jnp.minimum(objective.span(x), 1))
+    lengths = objective.lengths(x) if lengths is None else lengths
+    eps = objective.model.resolution
+    return jnp.maximum(eps**power * lengths, eps**0.75 * jnp.abs(x))
 
 
 def value_error(objective: Objective, site: Site) -> Array:
@@ -81,8 +92,3 @@ def batch_size(groups: int, entries_per_group: int) -> int:
     """How many groups of probes to evaluate at once. It divides `groups`, so that no probe is padding."""
     most = max(1, min(groups, BATCH_ENTRIES // entries_per_group))
     return next(size for size in range(most, 0, -1) if groups % size == 0)
-
-
-def nonzero(value: Array) -> Array:
-    """A safe divisor, for quotients that are 0 or unused where `value` is 0."""
-    return jnp.where(value == 0, 1, value)

@@ -12,14 +12,13 @@ from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import static
 from jaxopt_nsg.core.recipe import maker, part
-from jaxopt_nsg.core.vectors import dot
+from jaxopt_nsg.core.vectors import dot, max_abs, nonzero
 from jaxopt_nsg.oracles.oracle import Estimate, Oracle, Site
 from jaxopt_nsg.oracles.probing import (
     ProbeState,
     ProbingOracle,
     batch_size,
     finest_width,
-    nonzero,
     room,
     value_error,
 )
@@ -47,7 +46,7 @@ class SPSA(ProbingOracle):
         self, objective: Objective, site: Site, state: ProbeState, ledger: Ledger
     ) -> tuple[Estimate, ProbeState, Ledger]:
         pairs, n = self._pair_count(objective), objective.size
-        centre, width = _fit_in_box(objective, site.point.x, self._width(objective, site.point.x, state))
+        centre, width = _fit_in_box(objective, site.point.x, self._width(objective, site, state))
         if site.held is not None:
             centre, width = jnp.where(site.held, site.point.x, centre), jnp.where(site.held, 0, width)
         size = batch_size(pairs, 2 * n)
@@ -76,30 +75,44 @@ class SPSA(ProbingOracle):
             jnp.int32(0), jnp.int32(pairs // size), add_batch, (jnp.zeros_like(centre), zero, zero, ledger)
         )
         over_width = jnp.where(width == 0, 0, 1 / nonzero(width))
-        error = value_error(objective, site) * over_width * (2 * pairs) ** -0.5
+        finite_bend = jnp.where(jnp.isfinite(bend), bend, 0)
+        error = (
+            (value_error(objective, site) + objective.model.resolution * finite_bend / pairs / 4)
+            * over_width
+            * (2 * pairs) ** -0.5
+        )
         estimate = Estimate(total / pairs * over_width, error)
         if self.partial(objective):
-            # The true slope along `explored` is known exactly: it is `squares`.
-            explored = total * width
-            estimate = replace(estimate, sketch=explored * (squares / nonzero(dot(explored, explored))))
+            # The true slope along `total * width` is known exactly: it is `squares`.
+            norm = nonzero(max_abs(width)) * nonzero(max_abs(total))
+            explored = total / nonzero(max_abs(total)) * (width / nonzero(max_abs(width)))
+            estimate = replace(
+                estimate, sketch=explored * (squares / norm / nonzero(dot(explored, explored)))
+            )
         if self.width is not None:
             return estimate, replace(state, estimates=state.estimates + 1), ledger
-        return estimate, self.adapt(objective, state, site, bend / pairs), ledger
+        return estimate, self.adapt(objective, state, site, bend / pairs, jnp.sqrt(squares / pairs)), ledger
 
     def narrow(
         self, objective: Objective, state: ProbeState, x: Array, factor: Any
     ) -> tuple[ProbeState, Any]:
         if self.width is not None:
             return state, False
-        is_wide = jnp.any(state.share * objective.span(x) > finest_width(objective, x)) & ~state.noisy
+        is_wide = (state.share > objective.model.resolution ** (1 / 3)) & ~state.noisy
         return replace(state, share=jnp.where(is_wide, state.share * factor, state.share)), is_wide
 
     def _pair_count(self, objective: Objective) -> int:
         return self.pairs if isinstance(self.pairs, int) else 1 << (objective.size - 1).bit_length()
 
-    def _width(self, objective: Objective, x: Array, state: ProbeState) -> Array:
+    def _width(self, objective: Objective, site: Site, state: ProbeState) -> Array:
+        x = site.point.x
         if self.width is None:
-            return jnp.maximum(state.share * objective.span(x), finest_width(objective, x))
+            is_wide = (state.share > objective.model.resolution ** (1 / 3)) | (site.noise > 0)
+            lengths = objective.lengths(x)
+            # All variables move at once, so their widths keep the ratios of the scale.
+            stretch = 1 if site.lengths is None else jnp.exp(jnp.mean(jnp.log(site.lengths / lengths)))
+            finest = finest_width(objective, x, lengths=stretch * lengths)
+            return jnp.maximum(jnp.where(is_wide, state.share * lengths, 0), finest)
         return jnp.broadcast_to(self.width / (state.estimates + 1).astype(x.dtype) ** self.decay, x.shape)
 
 

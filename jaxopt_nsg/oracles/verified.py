@@ -12,19 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.core.ledger import Ledger
+from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.pytree import pytree, select
+from jaxopt_nsg.core.scaling import is_wrong
 from jaxopt_nsg.core.vectors import max_abs
 from jaxopt_nsg.oracles.exact import Autodiff
-from jaxopt_nsg.oracles.finite_difference import differences, finite_difference
+from jaxopt_nsg.oracles.finite_difference import finite_difference
+from jaxopt_nsg.oracles.intervals import ORDER, Intervals
 from jaxopt_nsg.oracles.oracle import Estimate, Oracle, Site
-from jaxopt_nsg.oracles.probing import finest_width, room, value_error
-
-ORDER = 4
-WIDENING = 30.0
-WIDEST = 0.01
-"""A variable whose probes all give one value is probed more widely, up to this share of its size."""
+from jaxopt_nsg.oracles.probing import room, value_error
 
 
 @pytree
@@ -36,7 +33,7 @@ class VerifiedState:
     """The oracle has misled at its finest, so the second opinion replaces it."""
     conclusive: Array
     """The last estimate can bear a verdict."""
-    stretch: Array
+    intervals: Intervals
     held: Any = None
     """For a partial oracle in a box: the variables that the last second opinion found held at a bound."""
     age: Any = None
@@ -55,7 +52,9 @@ class Verified:
         no = jnp.asarray(False)
         if self.oracle.exact:
             return inner
-        state = VerifiedState(inner, no, no, no, jnp.ones_like(x))
+        state = VerifiedState(
+            inner, no, no, no, Intervals.open(self.objective.lengths(x), jnp.zeros(1, x.dtype))
+        )
         if self.oracle.partial(self.objective) and self.objective.box is not None:
             return replace(state, held=jnp.zeros(x.shape, bool), age=jnp.int32(0))
         return state
@@ -69,8 +68,11 @@ class Verified:
     def estimate(self, site: Site, state: Any, ledger: Ledger) -> tuple[Estimate, Any, Ledger]:
         if self.oracle.exact:
             return self.oracle.estimate(self.objective, site, state, ledger)
+        probing = replace(self, objective=_linearised(self.objective, site.point))
         return jax.lax.cond(
-            state.careful, lambda: self._second(site, state, ledger), lambda: self._first(site, state, ledger)
+            state.careful,
+            lambda: probing._second(site, state, ledger),
+            lambda: probing._first(site, state, ledger),
         )
 
     def blank(self, x: Array) -> Estimate:
@@ -80,6 +82,10 @@ class Verified:
 
     def is_conclusive(self, state: Any) -> Any:
         return True if self.oracle.exact else state.conclusive
+
+    def is_calibrating(self, state: Any) -> Any:
+        """Whether the last estimate only showed that the second opinion needs other intervals."""
+        return False if self.oracle.exact else ~state.intervals.are_settled
 
     def follow(self, state: Any, x: Array, step: Array) -> Any:
         if self.oracle.exact:
@@ -101,20 +107,22 @@ class Verified:
         """
         if self.oracle.exact:
             return state
+        state = _reopened(state)
         if self.oracle.partial(self.objective) or not for_good:
             return replace(state, careful=jnp.asarray(True))
         inner, narrowed = self.oracle.narrow(self.objective, state.inner, x, 0.0)
         stays = state.stays_careful | (jnp.logical_not(narrowed) & ~state.careful)
         return replace(state, inner=inner, careful=jnp.asarray(True), stays_careful=stays)
 
-    def refine(self, state: Any, x: Array) -> tuple[Any, Any]:
+    def refine(self, state: Any, x: Array, for_good: Any) -> tuple[Any, Any]:
         """Ask for a better estimate, because the last led nowhere. Also tell whether there is one."""
         if self.oracle.exact:
             return state, False
+        state = _reopened(state)
         inner, narrowed = self.oracle.narrow(self.objective, state.inner, x, 0.1)
         partial = self.oracle.partial(self.objective)
         careful = state.careful | partial | jnp.logical_not(narrowed)
-        stays = state.stays_careful | (careful & (not partial))
+        stays = state.stays_careful | (careful & (not partial)) | for_good
         return replace(state, inner=inner, careful=careful, stays_careful=stays), ~state.conclusive
 
     def _first(
@@ -123,27 +131,41 @@ class Verified:
         # Only a solver that watches the bounds can tell when a variable has left one.
         if state.held is not None:
             site = replace(site, held=state.held & (state.age > 0))
+        site = replace(site, lengths=state.intervals.lengths)
         estimate, inner, ledger = self.oracle.estimate(self.objective, site, state.inner, ledger)
-        return self._completed(estimate), replace(state, inner=inner, conclusive=jnp.asarray(False)), ledger
+        intervals = state.intervals.having_seen(site.point.value[None])
+        return (
+            self._completed(estimate),
+            replace(state, inner=inner, conclusive=jnp.asarray(False), intervals=intervals),
+            ledger,
+        )
 
     def _second(
         self, site: Site, state: VerifiedState, ledger: Ledger
     ) -> tuple[Estimate, VerifiedState, Ledger]:
         objective, x = self.objective, site.point.x
-        # Just wide enough that rounding stays well below tol.
-        wanted = (
-            16 * value_error(objective, site) / jnp.maximum(objective.limits.tol, jnp.finfo(x.dtype).tiny)
+        # Rounding has to stay well below a tolerance that the user insists on.
+        tol, insists = (
+            jnp.maximum(objective.limits.tol, jnp.finfo(x.dtype).tiny),
+            objective.limits.requires_tol,
         )
-        width = (
-            jnp.clip(wanted, finest_width(objective, x), finest_width(objective, x, 1 / 5)) * state.stretch
+        least = jnp.minimum(
+            jnp.where(insists, 8 * value_error(objective, site) / tol, 0), objective.lengths(x) / 10
         )
-        estimate, changes, ledger = differences(objective, site, ledger, ORDER, width)
-        is_flat = (changes[:, 0] == 0) & (changes[:, 1] == 0)
-        unresolved = is_flat & (width < WIDEST * finest_width(objective, x, 0))
-        conclusive = ~jnp.any(unresolved)
-        stretch = jnp.where(unresolved, state.stretch * WIDENING, state.stretch)
+        found, intervals, ledger = state.intervals.measure(objective, site.point, ledger, least=least)
+        conclusive = intervals.are_settled
+        curvature = jnp.where(found.curvature == 0, found.faintest, found.curvature)
+        settled = lambda row: jnp.where(conclusive, row[0], 0)
+        estimate = Estimate(settled(found.slopes), settled(found.errors), curvature=settled(curvature))
+        # With new intervals the oracle gets another chance.
+        are_new = conclusive & ~state.conclusive & is_wrong(intervals.first, intervals.lengths)
+        stays = state.stays_careful & ~are_new
         state = replace(
-            state, careful=state.stays_careful | ~conclusive, conclusive=conclusive, stretch=stretch
+            state,
+            careful=stays | ~conclusive,
+            stays_careful=stays,
+            conclusive=conclusive,
+            intervals=intervals,
         )
         if state.held is not None:
             below, above = room(objective, x)
@@ -155,7 +177,32 @@ class Verified:
         """Both opinions need one structure, whatever the oracle leaves out."""
         error = jnp.zeros_like(estimate.gradient) if estimate.error is None else estimate.error
         sketch = estimate.gradient if estimate.sketch is None else estimate.sketch
-        return Estimate(estimate.gradient, error, sketch if self.oracle.partial(self.objective) else None)
+        curvature = jnp.zeros_like(error) if estimate.curvature is None else estimate.curvature
+        return Estimate(
+            estimate.gradient, error, sketch if self.oracle.partial(self.objective) else None, curvature
+        )
+
+
+def _linearised(objective: Objective, point: Point) -> Objective:
+    """With a merit function that has the same gradient at `point`, and none of the kinks that mislead probes."""
+    if objective.merit is None or objective.units is None:
+        return objective
+    value, change = jax.linearize(objective.merit, point.fun, point.constraints)
+    difference = lambda new, old: jax.tree.map(jnp.subtract, new, old)
+    return replace(
+        objective, merit=lambda *rows: value + change(*difference(rows, (point.fun, point.constraints)))
+    )
+
+
+def _reopened(state: VerifiedState) -> VerifiedState:
+    """The run has moved since the intervals were found, so what ruled others out no longer holds."""
+    intervals = state.intervals
+    return replace(
+        state,
+        intervals=select(
+            intervals.are_settled, Intervals.open(intervals.lengths, intervals.sizes), intervals
+        ),
+    )
 
 
 def worst_optimality(objective: Objective, x: Array, estimate: Estimate) -> Array:

@@ -1,5 +1,7 @@
 """PSO-NSG as printed."""
 
+from dataclasses import replace
+
 from jaxopt_nsg.core import checks
 from jaxopt_nsg.core.recipe import maker
 from jaxopt_nsg.core.solver import Solver
@@ -40,7 +42,7 @@ def pso_nsg(
     assert isinstance(swarm, Swarm)
     return Hybrid(
         Polisher(nsg(oracle=oracle), steps=checks.size("polish_steps", polish_steps), safeguarded=False),
-        swarm=swarm,
+        swarm=replace(swarm, rebound=0.0),
         generations=checks.count("interval", interval),
         patience=None,
         hopping=False,

@@ -12,13 +12,17 @@ from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree, select, static, when
 from jaxopt_nsg.core.recipe import part
+from jaxopt_nsg.core.scaling import generic_direction
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.core.vectors import max_abs
 from jaxopt_nsg.oracles.oracle import Oracle, Site
 from jaxopt_nsg.oracles.verified import Verified, oracle_or_default, worst_optimality
+from jaxopt_nsg.solvers.approximation_verdict import DONE, NOT_YET, NUDGE, NUDGED, SMALL, Watch
 from jaxopt_nsg.solvers.noise import Noise
 
+STEPS_PER_CHECK = 20
+"""After this many steps for each variable, differences check an estimating run at growing intervals."""
 MOST_RETREATS = 30
 """A run stalls after this many non-finite gradients in a row."""
 
@@ -35,6 +39,11 @@ class UpdateRule(ABC):
     ) -> tuple[Array, Array, Any]:
         """The step, whether it counts as an iteration, and the new state."""
 
+    @property
+    def follows_scale(self) -> bool:
+        """Whether its steps come from the variables' lengths, so that new lengths start it afresh."""
+        return False
+
     def tune(self, oracle: Oracle, objective: Objective, state: Any) -> Oracle:
         """The oracle, with any settings that the rule prescribes."""
         return oracle
@@ -48,6 +57,8 @@ class ApproximationState(SolverState):
     retreats: Array
     next_check: Array
     """The iteration before which a vanishing estimate is not verified again."""
+    scale: Array
+    watch: Any
     rule_state: Any
     oracle_state: Any
     noise: Any
@@ -79,6 +90,8 @@ class Approximation(Solver):
             previous_value=zero + jnp.inf,
             retreats=jnp.int32(0),
             next_check=jnp.int32(0),
+            scale=objective.lengths(x),
+            watch=Watch.open(x) if objective.units is None else None,
             rule_state=rule_state,
             oracle_state=gradients.init(x),
             noise=Noise.unknown(zero) if objective.may_be_noisy and reads_values else None,
@@ -92,6 +105,7 @@ class Approximation(Solver):
     def step(
         self, objective: Objective, state: ApproximationState, ledger: Ledger
     ) -> tuple[ApproximationState, Ledger]:
+        objective = replace(objective, scale=state.scale)
         gradients, x, tol = self._gradients(objective, state.rule_state), state.x, objective.limits.tol
         visits = self._visits(gradients, state)
         site, noise, ledger = self._visit(gradients, state, visits, ledger)
@@ -102,18 +116,60 @@ class Approximation(Solver):
         undefined = ~jnp.all(jnp.isfinite(estimate.gradient + step)) | (visits & jnp.isinf(value))
         blocked = self.blocking and ~undefined & (value > state.previous_value + 2 * site.noise)
         optimality = max_abs(objective.projected_gradient(x, estimate.gradient))
-        looks_stationary = (optimality <= tol) & ~undefined & ~ledger.noisy
+        calibrates = gradients.is_calibrating(oracle_state)
+        is_usable = ~undefined & ~ledger.noisy & jnp.logical_not(calibrates)
+        looks_stationary = (optimality <= tol) & is_usable
         conclusive = gradients.is_conclusive(oracle_state)
         converged = looks_stationary & conclusive & (worst_optimality(objective, x, estimate) <= tol)
-        verifies = looks_stationary & jnp.logical_not(conclusive) & (state.nit >= state.next_check)
+        is_due, watch, scale, forward = looks_stationary, state.watch, state.scale, objective.clip(x + step)
+        jumps = jnp.asarray(False)
+        if watch is not None:
+            start_value = jnp.where(state.nit == 0, state.best.value, jnp.inf)
+            watch = select(
+                is_usable, watch.learn(objective, site.point, estimate, start_value, conclusive), watch
+            )
+            watch, passes, waives = watch.test(
+                objective, site.point, estimate, conclusive & is_usable, state.nit
+            )
+            converged = (converged & passes) | waives
+            is_small = watch.steepness(objective, x, estimate.gradient) <= SMALL * watch.steepest
+            is_due = (is_due & (is_small | (state.next_check == 0))) | (
+                state.nit >= STEPS_PER_CHECK * objective.size
+            )
+            if gradients.oracle.exact:
+                # A start with no slope is left for a moment, to see that the function rises around it.
+                nudges = converged & (watch.nudge == NOT_YET) & watch.has_not_gained(objective, site.point)
+                returns = (watch.nudge == NUDGED) & ~watch.evidence.is_concave
+                nearby = objective.stepped_inward(x, NUDGE * scale * generic_direction(x))
+                forward = jnp.where(nudges, nearby, jnp.where(returns, state.previous, forward))
+                converged &= ~nudges & (watch.nudge != NUDGED)
+                watch = replace(
+                    watch,
+                    nudge=jnp.where(nudges, NUDGED, jnp.where(watch.nudge == NUDGED, DONE, watch.nudge)),
+                )
+                jumps = nudges | returns
+            elif self.rule.follows_scale:
+                is_checked = conclusive & is_usable & ~converged
+                # Wrong lengths may have thrown the run far off. They are measured where it began.
+                is_lost = (value > watch.evidence.first_value) & jnp.any(x != watch.evidence.origin)
+                is_lost = (is_checked & is_lost) | (undefined & (state.retreats == 3) & ~ledger.noisy)
+                measured, is_wrong = watch.rescaled(objective, site.point, estimate.gradient)
+                rescales = is_checked & is_wrong & ~is_lost
+                scale = jnp.where(rescales, measured, scale)
+                rule_state = select(rescales, self.rule.init(replace(objective, scale=scale), x), rule_state)
+                jumps = is_lost | rescales
+                forward = jnp.where(is_lost, watch.evidence.origin, jnp.where(rescales, x, forward))
+                oracle_state = select(
+                    is_lost, gradients.verify(oracle_state, x, for_good=False), oracle_state
+                )
+        verifies = is_due & is_usable & jnp.logical_not(conclusive) & (state.nit >= state.next_check)
         oracle_state = select(verifies, gradients.verify(oracle_state, x, for_good=False), oracle_state)
 
-        refused, stays = undefined | blocked, converged | verifies
-        forward = objective.clip(x + step)
+        refused, stays = (undefined | blocked) & ~jumps, converged | verifies | calibrates
         # Halving the last step backs away from where the objective is undefined.
         back = jnp.where(undefined, objective.clip(state.previous + (x - state.previous) / 2), state.previous)
         following = jnp.where(stays, x, jnp.where(refused, back, forward))
-        nit = state.nit + (~stays & (counts | refused))
+        nit = state.nit + (~stays & ~jumps & (counts | refused))
         kept = jnp.where(refused, state.previous, x if self.blocking else following)
         weight = 4 / (nit + 4).astype(x.dtype) if self.averaging else 1
         nominee = jnp.where(converged, x, objective.clip(kept + (1 - weight) * (state.best.x - kept)))
@@ -134,8 +190,14 @@ class Approximation(Solver):
             # A blocked step returns to a point whose new value must not be blocked in turn.
             previous_value=jnp.where(blocked, jnp.inf, jnp.where(undefined, state.previous_value, value)),
             retreats=retreats,
-            next_check=jnp.where(conclusive & ~stays, state.nit + state.nit // 4 + 1, state.next_check),
-            rule_state=select(undefined | stays, state.rule_state, rule_state),
+            scale=scale,
+            watch=watch,
+            next_check=jnp.where(
+                conclusive & ~stays & ~jumps, state.nit + state.nit // 4 + 1, state.next_check
+            ),
+            rule_state=select(
+                undefined | stays | (jumps & gradients.oracle.exact), state.rule_state, rule_state
+            ),
             oracle_state=gradients.follow(oracle_state, following, following - x),
             noise=noise,
         ), ledger

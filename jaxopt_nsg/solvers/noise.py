@@ -66,14 +66,14 @@ class Average:
     covariance: Array
     """Of the iterates with their gradients."""
     variance: Array
-    """Of the gradients."""
+    """Of the gradients, in scaled variables."""
 
     @classmethod
     def empty(cls, x: Array) -> "Average":
         zero = jnp.zeros((), x.dtype)
         return cls(jnp.int32(0), zero + jnp.inf, x, zero, zero, jnp.zeros_like(x), zero, zero)
 
-    def add(self, point: Point, gradient: Array, sigma: Array) -> "Average":
+    def add(self, point: Point, gradient: Array, sigma: Array, units: Array) -> "Average":
         restarts = point.value < self.level - CLEAR_PROGRESS * sigma
         count = jnp.where(restarts, 0, self.count)
         weight = LATENESS / (count + LATENESS).astype(gradient.dtype)
@@ -87,11 +87,11 @@ class Average:
             blend(self.fun, point.fun),
             blend(self.gradient, gradient),
             blend(self.covariance, dot(point.x - self.x, deviation)),
-            blend(self.variance, dot(deviation, deviation)),
+            blend(self.variance, dot(deviation * units, deviation * units)),
         )
 
-    def nominee(self, objective: Objective, latest: Point) -> Point:
+    def nominee(self, objective: Objective, latest: Point, units: Array) -> Point:
         """The mean iterate, moved against the mean gradient by the secant step that fits their scatter."""
         scale = jnp.where(self.variance > 0, jnp.maximum(self.covariance, 0) / self.variance, 0)
-        x = objective.clip(self.x + objective.project_step(self.x, -scale * self.gradient))
+        x = objective.clip(self.x + objective.project_step(self.x, -scale * units * (units * self.gradient)))
         return replace(latest, x=x, value=self.value, fun=self.fun)

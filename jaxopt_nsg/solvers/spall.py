@@ -11,8 +11,8 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree
 from jaxopt_nsg.core.recipe import maker
 from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.core.vectors import nonzero
 from jaxopt_nsg.oracles.oracle import Oracle, Site
-from jaxopt_nsg.oracles.probing import nonzero
 from jaxopt_nsg.oracles.spsa import SPSA, spsa
 from jaxopt_nsg.solvers.approximation import Approximation, UpdateRule
 from jaxopt_nsg.solvers.local import read_oracle
@@ -20,7 +20,7 @@ from jaxopt_nsg.solvers.local import read_oracle
 CALIBRATION_ESTIMATES = 10
 FIRST_STEP = 0.02
 FIRST_WIDTH = 0.01
-"""The calibrated first step and probe width, as shares of each variable's span."""
+"""The calibrated first step and probe width, as shares of each variable's length."""
 
 
 @pytree
@@ -30,7 +30,7 @@ class Gains:
     k: Array
     """The iteration; negative while calibrating."""
     steepness: Array
-    """The mean size of the calibration's gradients, relative to the spans."""
+    """The mean size of the calibration's gradients, relative to the lengths."""
 
 
 @pytree
@@ -41,9 +41,13 @@ class SpallRule(UpdateRule):
     alpha: Any
     gamma: Any
 
+    @property
+    def follows_scale(self) -> bool:
+        return self.a is None and self.c is None
+
     def init(self, objective: Objective, x: Array) -> Gains:
         zero = jnp.zeros((), x.dtype)
-        c = FIRST_WIDTH * objective.span(x) if self.c is None else jnp.full_like(x, self.c)
+        c = FIRST_WIDTH * _lengths(objective, x) if self.c is None else jnp.full_like(x, self.c)
         if self.a is None:
             return Gains(zero, c, jnp.int32(-CALIBRATION_ESTIMATES), zero)
         narrowest = jnp.min(jnp.where(c > 0, c, jnp.max(c)))
@@ -59,8 +63,9 @@ class SpallRule(UpdateRule):
     ) -> tuple[Array, Array, Gains]:
         calibrating = state.k < 0
         # Unequal widths are a change of units, which the step has to share to follow the probed direction.
-        gradient *= (state.c / nonzero(jnp.max(state.c))) ** 2
-        relative = jnp.mean(jnp.abs(gradient) / nonzero(objective.span(site.point.x)))
+        ratios = state.c / nonzero(jnp.max(state.c))
+        gradient = ratios * (ratios * gradient)
+        relative = jnp.mean(jnp.abs(gradient) / objective.lengths(site.point.x))
         steepness = state.steepness + jnp.where(calibrating, relative / CALIBRATION_ESTIMATES, 0)
         a = jnp.where(
             calibrating, FIRST_STEP * (1 + self.stability) ** self.alpha / nonzero(steepness), state.a
@@ -70,6 +75,11 @@ class SpallRule(UpdateRule):
 
     def _iteration(self, state: Gains) -> Array:
         return jnp.maximum(state.k + 1, 1).astype(state.a.dtype)
+
+
+def _lengths(objective: Objective, x: Array) -> Array:
+    """They are 0 for fixed variables."""
+    return jnp.minimum(objective.lengths(x), objective.span(x))
 
 
 @maker()

@@ -14,7 +14,7 @@ import numpy as np
 from jaxopt_nsg.core.history import History
 from jaxopt_nsg.core.problem import Problem
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.core.status import MESSAGES, Status
+from jaxopt_nsg.core.status import Status, describe
 from jaxopt_nsg.core.tracing import freeze, thaw
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.study.peers import Functions, Task, run_peer
@@ -91,7 +91,8 @@ class Arena:
             changes[-1] = True
             kept = np.array([cost, fun, maxcv], float)[:, changes]
             fields |= {"curve_cost": kept[0], "curve_fun": kept[1], "curve_maxcv": kept[2]}
-        return fields | {"status": Status(status).name, "message": MESSAGES[Status(status)]}
+        message = describe(status, x.dtype, njev > 0, self.rules.tol is not None)
+        return fields | {"status": Status(status).name, "message": message}
 
     def record(self, solver: str, seed: int, **fields: Any) -> Run:
         """A run, with the referee's own measure of its `x` if it has one."""

@@ -10,8 +10,9 @@ from jax import Array
 from jaxopt_nsg.core.constraint_set import ConstraintSet
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.vectors import dot, max_abs
-from jaxopt_nsg.oracles.probing import nonzero, room
+from jaxopt_nsg.core.stopping import Evidence, tau
+from jaxopt_nsg.core.vectors import dot, max_abs, nonzero
+from jaxopt_nsg.oracles.probing import room
 from jaxopt_nsg.solvers.constrained.survey import Survey
 
 BEND_SHARE = 0.01
@@ -113,6 +114,39 @@ class Conditions:
             jnp.minimum(
                 jnp.abs(multipliers) / jnp.min(self.allowance), GAP_WEIGHT * jnp.abs(self.gaps(multipliers))
             )
+        )
+
+    def passes_within_rounding(
+        self, multipliers: Array, origin: Array, first_value: Array, failures: Array
+    ) -> Array:
+        """The stopping test, for rounds that gain nothing more. The objective's size stands for D."""
+        survey, point, size = self.survey, self.survey.point, self.sizes[0]
+        eps, to_slope = jnp.finfo(size.dtype).eps, size / survey.units
+        slopes = (self.gradient + multipliers @ self.jacobian) * to_slope
+        size_of_x = point.x.size
+        weights = jnp.abs(multipliers) * self.to_user
+        errors = (
+            None if survey.errors is None else (survey.errors[0] + weights @ survey.errors[1:]) / survey.units
+        )
+        evidence = replace(
+            Evidence.open(origin),
+            first_value=point.fun + jnp.maximum(size, jnp.abs(first_value - point.fun)),
+            root_curvature=jnp.sqrt(jnp.maximum(size, survey.bends[0] / size_of_x)) / survey.units,
+            drift=eps * weights @ (self.terms + jnp.abs(point.constraints)),
+        )
+        free = self.objective.free_slopes(point.x, slopes)
+        verdict = evidence.test(
+            self.objective,
+            replace(point, value=point.fun),
+            slopes,
+            free,
+            errors,
+            gives_up=True,
+            failures=failures,
+        )
+        slack = size * jnp.abs(multipliers * self.gaps(multipliers))
+        return verdict.passes_at_worst & (
+            jnp.sum(slack) <= verdict.gain + 4 * evidence.drift + tau(self.objective) * size / GAP_WEIGHT
         )
 
     def fitted(self, multipliers: Array) -> Array:

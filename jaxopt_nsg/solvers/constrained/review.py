@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.pytree import select
+from jaxopt_nsg.core.scaling import generic_direction
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.core.vectors import max_abs
 from jaxopt_nsg.solvers.constrained.conditions import Conditions
 from jaxopt_nsg.solvers.constrained.state import SOLVE, VISIT, Attempt, Round, RoundsState, Schedule
-from jaxopt_nsg.solvers.constrained.survey import generic_direction, stepped_inward, units_at
 from jaxopt_nsg.solvers.descent import CONFIRMATIONS, DIVERGED, FIRST_STEP
 
 FIRST_TOL = 1e-2
@@ -58,6 +58,7 @@ class Review:
             self.ran_away & counts & ((conditions.violation <= NEAR) | self._is_far(known.x) & known.feasible)
         )
         may_mend = ~jnp.where(self.noisy, known.feasible, point.feasible) | self.is_undefined | self.ran_away
+        may_mend |= self.contradicts
         restarts = self.is_stuck & may_mend & (state.restarts < RESTARTS) & ~is_unbounded
         gives_up = self.is_stuck & ~restarts
         # The last restart after running away looks for a feasible point out there.
@@ -88,6 +89,7 @@ class Review:
             polishes=state.polishes + self.polishes,
             confirmations=jnp.where(self.holds, state.confirmations + 1, 0),
             restarts=state.restarts + restarts,
+            rows_contradict=state.rows_contradict | self.contradicts,
             round=replace(self._next_round(begins_afresh), seeks=seeks),
             attempt=select(begins_afresh, Attempt.open(x), self.attempt),
         ), ledger
@@ -133,7 +135,12 @@ class Review:
     def holds(self) -> Array:
         """Whether the point is feasible and stationary, as far as one survey can tell."""
         survey = self.conditions.survey
-        holds = self.conditions.point.feasible & (self.optimality <= self.tol) & ~self.ran_away
+        idle, limits = self.attempt.idle, self.conditions.objective.limits
+        waives = (idle > 0) & jnp.logical_not(limits.requires_tol) & survey.is_finite
+        waives &= self.conditions.passes_within_rounding(
+            self.fitted, self.state.scale.origin, self.state.scale.first_value, idle
+        )
+        holds = self.conditions.point.feasible & ((self.optimality <= self.tol) | waives) & ~self.ran_away
         if survey.errors is None:
             return holds
         # Differences prove nothing under noise, or if they were too narrow to change the value.
@@ -141,7 +148,24 @@ class Review:
 
     @cached_property
     def converged(self) -> Array:
-        return self.holds & ~self.polishes & (~self.noisy | (self.state.confirmations + 1 >= CONFIRMATIONS))
+        return (
+            self.holds
+            & ~self.polishes
+            & ~self.contradicts
+            & (~self.noisy | (self.state.confirmations + 1 >= CONFIRMATIONS))
+        )
+
+    @cached_property
+    def contradicts(self) -> Array:
+        """Whether a violation that is small enough to pass is one that Newton's step cannot mend."""
+        conditions, rows = self.conditions, self.conditions.rows
+        values, units = conditions.point.constraints, conditions.survey.units
+        mended = values + conditions.survey.slopes[1:] @ (self.correction / units)
+        rounding = (
+            rows.rounding(values, conditions.terms) + jnp.finfo(values.dtype).eps * conditions.sizes[1:]
+        )
+        remains = jnp.any(rows.violations(values) > rounding) & jnp.any(rows.violations(mended) > rounding)
+        return conditions.point.feasible & remains & (self.holds | self.is_stuck)
 
     @cached_property
     def polishes(self) -> Array:
@@ -196,8 +220,8 @@ class Review:
         """Beside the best point known, which may be a saddle of the violation, or back where it ran from."""
         objective = self.conditions.objective
         reach = jnp.where(known.feasible, NEAR, RESTART_REACH).astype(known.x.dtype)
-        step = reach * units_at(objective, known.x) * generic_direction(known.x, self.state.restarts + 2)
-        return jnp.where(self.ran_away, self.state.anchor, stepped_inward(objective, known.x, step))
+        step = reach * self.conditions.survey.units * generic_direction(known.x, self.state.restarts + 2)
+        return jnp.where(self.ran_away, self.state.anchor, objective.stepped_inward(known.x, step))
 
     def _next_round(self, begins_afresh: Array) -> Round:
         state, last, schedule, conditions = self.state, self.state.round, self.schedule, self.conditions

@@ -15,13 +15,15 @@ from jax import Array
 from jaxopt_nsg.core.driver import advance
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree, select
+from jaxopt_nsg.core.pytree import pytree, select, when
 from jaxopt_nsg.core.solver import opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.core.vectors import max_abs
+from jaxopt_nsg.oracles.intervals import Intervals
 from jaxopt_nsg.oracles.oracle import Oracle
 from jaxopt_nsg.oracles.verified import oracle_or_default
 from jaxopt_nsg.solvers.constrained.conditions import Conditions
+from jaxopt_nsg.solvers.constrained.rescaling import Scale
 from jaxopt_nsg.solvers.constrained.review import FIRST_TOL, Review
 from jaxopt_nsg.solvers.constrained.state import (
     NEIGHBOUR,
@@ -34,7 +36,14 @@ from jaxopt_nsg.solvers.constrained.state import (
     Schedule,
     constraints_of,
 )
-from jaxopt_nsg.solvers.constrained.survey import neighbour, rows_of, survey, survey_cost, units_at
+from jaxopt_nsg.solvers.constrained.survey import (
+    Survey,
+    exact_slopes,
+    measure,
+    neighbour,
+    survey,
+    survey_cost,
+)
 from jaxopt_nsg.solvers.constrained.wrapper import Wrapper, settings_named
 from jaxopt_nsg.solvers.descent import FIRST_STEP
 
@@ -68,10 +77,10 @@ class Rounds(Wrapper):
         zero, count, blank = jnp.zeros((), x.dtype), jnp.int32(0), objective.blank(x)
         steps = self._most_steps(objective)
         first = Round(
-            sizes=jnp.ones_like(rows_of(blank)),
+            sizes=jnp.ones_like(blank.rows),
             multipliers=jnp.zeros_like(blank.constraints),
             weight=zero + self.schedule.weight,
-            units=units_at(objective, x),
+            units=objective.lengths(x),
             tol=zero + FIRST_TOL,
             first_step=zero + FIRST_STEP,
             seeks=jnp.asarray(False),
@@ -83,7 +92,7 @@ class Rounds(Wrapper):
             here=blank,
             nearby=blank,
             anchor=x,
-            start_size=jnp.maximum(1, max_abs(x)),
+            start_size=jnp.maximum(max_abs(objective.lengths(x)), max_abs(x)),
             inner=self.inner.init(first.pose(objective, self.schedule), x),
             solved=jnp.asarray(False),
             corrected_gap=zero,
@@ -93,19 +102,26 @@ class Rounds(Wrapper):
             round=first,
             attempt=Attempt.open(x),
             best_multipliers=first.multipliers,
+            scale=Scale.open(objective, x, blank.rows.size),
+            rows_contradict=jnp.asarray(False),
         )
 
     def cost(self, objective: Objective, state: RoundsState, ledger: Ledger) -> Array:
         solving = self.inner.cost(state.round.pose(objective, self.schedule), state.inner, ledger)
-        surveying = survey_cost(objective, self._exact_oracle(objective))
+        surveying = survey_cost(
+            objective, self._exact_oracle(objective), state.scale.measures & ~ledger.noisy
+        )
         return jnp.where(state.phase == SOLVE, solving, jnp.where(state.phase == REVIEW, surveying, 1))
 
     def step(self, objective: Objective, state: RoundsState, ledger: Ledger) -> tuple[RoundsState, Ledger]:
-        rows = replace(constraints_of(objective), sizes=state.round.sizes[1:])
-        passes = [
-            partial(make, replace(objective, constraints=rows))
-            for make in (_visit, self._review, self._solve)
-        ]
+        rows = replace(
+            constraints_of(objective),
+            sizes=state.round.sizes[1:],
+            first_terms=0,
+            contradict=state.rows_contradict,
+        )
+        objective = replace(objective, constraints=rows, scale=state.scale.at(objective, state.x))
+        passes = [partial(make, objective) for make in (_visit, self._review, self._solve)]
         return jax.lax.switch(jnp.maximum(state.phase - NEIGHBOUR, 0), passes, state, ledger)
 
     def observe(self, objective: Objective, state: RoundsState) -> dict[str, Array]:
@@ -128,6 +144,7 @@ class Rounds(Wrapper):
         is_over = (inner.status != RUNNING) | (inner.nit >= state.round.steps)
         phase = jnp.where(is_over, VISIT, state.phase)
         state = replace(state, x=inner.best.x, inner=inner, phase=phase, solved=is_over)
+        state = replace(state, scale=replace(state.scale, is_checked=jnp.asarray(False)))
         # Should the budget end within the first round, the record may know nothing of its progress.
         if self.inner.evaluates_iterates:
             stands_in = ledger.noisy & (inner.nit > 0) & (inner.best.feasible | ~state.best.feasible)
@@ -138,12 +155,52 @@ class Rounds(Wrapper):
         return select(stands_in & (state.nit == 0), provisional, state), ledger
 
     def _review(self, objective: Objective, state: RoundsState, ledger: Ledger) -> tuple[RoundsState, Ledger]:
-        found, ledger = survey(objective, self._exact_oracle(objective), state.here, state.nearby, ledger)
+        """Find the slopes. Once their intervals and the scale are right, judge the point."""
+        oracle, here, noisy = self._exact_oracle(objective), state.here, ledger.noisy
+
+        def by_differences() -> tuple[Any, ...]:
+            found, intervals, spent = measure(objective, state.scale.intervals, here, ledger)
+            scale, changes = state.scale.revised(objective, here, found, noisy)
+            settled = intervals.are_settled
+            intervals = select(settled, Intervals.open(intervals.lengths, intervals.sizes), intervals)
+            scale = replace(select(settled, scale, state.scale), intervals=intervals)
+            errors = found.errors if oracle is None else None
+            return (
+                found.slopes,
+                errors,
+                scale,
+                settled & changes,
+                settled & ~changes & (oracle is None),
+                spent,
+            )
+
+        def exactly() -> tuple[Any, ...]:
+            assert oracle is not None
+            slopes, spent = exact_slopes(objective, oracle, here.x, ledger)
+            return slopes, None, state.scale, jnp.asarray(False), jnp.asarray(True), spent
+
+        measures = state.scale.measures & ~noisy
+        slopes, errors, scale, rescaled, judges, ledger = (
+            by_differences() if oracle is None else jax.lax.cond(measures, by_differences, exactly)
+        )
+        state = replace(state, scale=scale, phase=jnp.where(rescaled, NEIGHBOUR, state.phase))
+        state = replace(state, attempt=select(rescaled, Attempt.open(state.x), state.attempt))
+        found = survey(objective, here, state.nearby, slopes, errors, noisy)
+        return when(judges, lambda carry: self._judge(objective, found, *carry), (state, ledger))
+
+    def _judge(
+        self, objective: Objective, found: Survey, state: RoundsState, ledger: Ledger
+    ) -> tuple[RoundsState, Ledger]:
         conditions = Conditions(
             objective, constraints_of(objective), found, state.round.sizes, state.start_size
         )
+        at_start = jnp.isinf(state.scale.first_value)
+        state = replace(state, scale=state.scale.having_seen(conditions))
         review = Review(self.schedule, state, conditions, ledger.noisy, self._most_steps(objective))
-        state, ledger = review.conclude(ledger)
+        doubts = (at_start | review.holds | review.is_stuck) & ~review.ran_away & ~ledger.noisy
+        doubts &= state.scale.is_doubtful(conditions, review.fitted, at_start)
+        doubting = replace(state, scale=replace(state.scale, measures=jnp.asarray(True))), ledger
+        state, ledger = select(doubts, doubting, review.conclude(ledger))
         posed = state.round.pose(objective, self.schedule)
         # Each active row adds a steep valley to the merit function, so other rows mean other curvature.
         same_rows = jnp.all((state.round.multipliers != 0) == (review.state.round.multipliers != 0))
@@ -158,7 +215,7 @@ def _visit(objective: Objective, state: RoundsState, ledger: Ledger) -> tuple[Ro
     point, ledger = objective.evaluate(
         jnp.where(is_here, state.x, neighbour(objective, state.x, ledger.noisy)), ledger
     )
-    is_undefined = is_here & ~jnp.all(jnp.isfinite(rows_of(point)))
+    is_undefined = is_here & ~jnp.all(jnp.isfinite(point.rows))
     has_no_way_back = is_undefined & jnp.all(state.x == state.anchor)
     return replace(
         state,

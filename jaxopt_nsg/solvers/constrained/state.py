@@ -56,7 +56,14 @@ class Round:
             )
 
         limits = replace(objective.limits, tol=self.tol, max_steps=self.steps)
-        return replace(objective, merit=merit, limits=limits, units=self.units, first_step=self.first_step)
+        return replace(
+            objective,
+            merit=merit,
+            limits=limits,
+            units=self.units,
+            scale=self.units,
+            first_step=self.first_step,
+        )
 
     def implied_multipliers(self, rows: ConstraintSet, values: Array, schedule: Schedule) -> Array:
         """Those whose Lagrangian has the merit function's gradient, in the user's units."""
@@ -114,6 +121,8 @@ class RoundsState(SolverState):
     round: Round
     attempt: Attempt
     best_multipliers: Array
+    scale: Any
+    rows_contradict: Array
 
 
 def constraints_of(objective: Objective) -> ConstraintSet:

@@ -62,6 +62,9 @@ class IfConstrained(Solver):
     def default_steps(self, objective: Objective) -> int:
         return self._chosen(objective).default_steps(objective)
 
+    def reopened(self, objective: Objective, state: Any) -> Any:
+        return self._chosen(objective).reopened(objective, state)
+
     def verdict(self, objective: Objective, state: Any, status: Array) -> Array:
         return self._chosen(objective).verdict(objective, state, status)
 

@@ -8,25 +8,34 @@ from jax import Array
 
 from jaxopt_nsg.core.box import Box
 from jaxopt_nsg.core.ledger import Point
+from jaxopt_nsg.core.pytree import select, when
 from jaxopt_nsg.core.vectors import dot
 from jaxopt_nsg.directions.direction import Move
 from jaxopt_nsg.line_searches.search import Line
 from jaxopt_nsg.oracles.oracle import Estimate
-from jaxopt_nsg.solvers.descent.parts import Parts
+from jaxopt_nsg.solvers.descent.parts import FIRST_STEP, Parts
 from jaxopt_nsg.solvers.descent.state import DescentState
-from jaxopt_nsg.solvers.descent.verdict import judge
+from jaxopt_nsg.solvers.descent.verdict import is_far, measure_optimality
 
-FIRST_STEP = 0.1
-"""How far the first step goes, as a share of each variable's span."""
+NOTHING = 1e-24
+"""A gain below this share of the decrease so far is nothing, even where f has no rounding."""
 CLEAR_CHANGE = 4.0
 """A change of the gradient shows curvature only if it is this many times its noise."""
 
 
-def arrive(parts: Parts, state: DescentState, point: Point, estimate: Estimate, step: Array) -> DescentState:
-    objective, gradient = parts.objective, parts.working_gradient(estimate)
-    move = _describe(parts, state, point, estimate, step)
+def arrive(
+    parts: Parts, state: DescentState, point: Point, estimate: Estimate, step: Array, s: Array, y: Array
+) -> tuple[DescentState, Array]:
+    """The state at `point`, and whether it needs a review."""
+    objective, scale = parts.objective, state.scale
+    if parts.tests:
+        size = when(jnp.isinf(state.first_size), lambda _: scale.first_size(estimate.gradient), scale.size)
+        state = replace(state, scale=replace(scale, size=size))
+    units, gradient = parts.units(state.scale), parts.working_gradient(estimate, state)
+    y, reliable = _gradient_change(parts, state, point, estimate, s, y)
+    move = _describe(parts, state, point, gradient, s, y, reliable, step)
     direction, first, direction_state = parts.direction.turn(state.direction_state, move)
-    direction = direction if objective.units is None else direction * objective.units
+    direction *= units
     slope = dot(gradient, direction)
     usable = jnp.isfinite(slope)
 
@@ -38,70 +47,132 @@ def arrive(parts: Parts, state: DescentState, point: Point, estimate: Estimate, 
     slack = _slack(parts, state, point.value, start_value)
     line = Line(point.value, jnp.where(usable, slope, 0), jnp.minimum(first, longest), longest, slack)
 
-    oracle_state = parts.gradients.follow(state.oracle_state, point.x, point.x - state.x)
+    oracle_state = parts.gradients.follow(state.oracle_state, point.x, s)
     if parts.safeguarded and parts.keeper is None:
         oracle_state = parts.gradients.watch_bounds(oracle_state, point.x, allowed=~state.noisy)
+    first_size = jnp.maximum(jnp.abs(point.value), state.scale.size)
     arrived = replace(
         state,
         x=point.x,
-        nit=state.nit + (step > 0),
+        nit=state.nit + ((step > 0) & jnp.logical_not(state.is_probing)),
         promise=-line.slope * line.first,
         gradient=gradient,
         direction=jnp.where(usable, direction, 0),
         line=line,
         landing=jnp.full_like(step, -1),
         forget=jnp.asarray(False),
+        is_fresh=move.fresh,
+        is_checked=jnp.asarray(parts.gradients.is_conclusive(state.oracle_state)),
         trials=jnp.int32(0),
+        first_size=jnp.where(jnp.isinf(state.first_size), first_size, state.first_size),
         lowest_value=point.value,
         start_value=start_value,
         direction_state=direction_state,
         search_state=parts.search.start(state.search_state, line),
         oracle_state=oracle_state,
     )
-    return judge(parts, arrived, point, estimate, move)
+    if parts.tests:
+        first_value = jnp.where(state.at_start, point.value, state.evidence.first_value)
+        arrived = replace(arrived, evidence=replace(state.evidence, first_value=first_value))
+    arrived, is_level = _count(parts, arrived, state, step)
+    optimality = measure_optimality(parts, arrived, point, estimate)
+    is_due = (
+        is_level
+        | (optimality <= objective.limits.tol)
+        | ~(line.slope < 0)
+        | state.is_probing
+        | is_far(arrived)
+    )
+    is_due |= (step == 0) & ~state.at_start | (arrived.failures > 0) | (not parts.gradients.oracle.exact)
+    if parts.rescales:
+        is_due |= arrived.nit >= state.scale.next_check
+    return _nominate(parts, arrived, point, estimate, optimality), is_due
 
 
-def _describe(parts: Parts, state: DescentState, point: Point, estimate: Estimate, step: Array) -> Move:
-    objective, box, x = parts.objective, parts.objective.box, point.x
-    y, reliable = _gradient_change(parts, state, point, estimate)
-    units = objective.units
-    inward = lambda length: length if units is None else length / units
-    outward = lambda slope: slope if units is None else slope * units
+def _count(
+    parts: Parts, state: DescentState, before: DescentState, step: Array
+) -> tuple[DescentState, Array]:
+    """Count the steps in a row that leave the value as it was, and tell whether this was one."""
+    objective, evidence, value = parts.objective, state.evidence, state.line.value
+    change, gain = jnp.abs(before.line.value - value), before.best.value - value
+    progressed, is_level = gain > state.line.slack, change <= state.line.slack
+    state = replace(
+        state,
+        failures=jnp.where(progressed, 0, state.failures),
+        idle=jnp.where(progressed | state.noisy, 0, state.idle + is_level),
+        least_slope=jnp.where(progressed, jnp.inf, state.least_slope),
+    )
+    if evidence is None:
+        return state, is_level
+    nothing = 2 * evidence.rounding(objective, value) + NOTHING * evidence.decrease(objective, value)
+    gains_nothing = (change <= nothing) & (step > 0)
+    level = jnp.where(gain > nothing, 0, state.level + gains_nothing)
+    return replace(state, level=level), is_level | gains_nothing
+
+
+def _nominate(
+    parts: Parts, state: DescentState, point: Point, estimate: Estimate, optimality: Array
+) -> DescentState:
+    """The lowest point so far, or under noise the average."""
+    nominated = select(point.value <= state.best.value, (point, optimality), (state.best, state.optimality))
+    if state.noise is not None:
+        units = parts.units(state.scale)
+        state = replace(state, average=state.average.add(point, estimate.gradient, state.noise.sigma, units))
+        averaged = state.average.nominee(parts.objective, point, units), jnp.full_like(optimality, jnp.inf)
+        nominated = select(state.noisy, averaged, nominated)
+    return replace(state, best=nominated[0], optimality=nominated[1])
+
+
+def _describe(
+    parts: Parts,
+    state: DescentState,
+    point: Point,
+    gradient: Array,
+    s: Array,
+    y: Array,
+    reliable: Any,
+    step: Array,
+) -> Move:
+    objective, box, x, units = parts.objective, parts.objective.box, point.x, parts.units(state.scale)
+    inverse = parts.per_unit(state.scale)
+    inward, outward = (lambda length: length * inverse), (lambda slope: slope * units)
     return Move(
         x=inward(x),
-        gradient=outward(parts.working_gradient(estimate)),
-        s=inward(x - state.x),
+        gradient=outward(gradient),
+        s=inward(s),
         y=outward(y),
         decrease=state.line.value - point.value,
         step=step,
         # At the start, `forget` alone decides: a run may have inherited its direction's memory.
-        fresh=state.forget | ((step == 0) & ~state.at_start),
+        fresh=state.forget | state.is_on_ray | ((step == 0) & ~state.at_start),
         reliable=reliable,
         room=None if box is None else Box(inward(box.lower - x), inward(box.upper - x)),
         project=lambda step: inward(objective.project_step(x, outward(step))),
-        span=inward(objective.span(x)),
+        span=inward(objective.lengths(x)),
         first_step=FIRST_STEP if objective.first_step is None else objective.first_step,
     )
 
 
 def _gradient_change(
-    parts: Parts, state: DescentState, point: Point, estimate: Estimate
+    parts: Parts, state: DescentState, point: Point, estimate: Estimate, s: Array, y: Array
 ) -> tuple[Array, Any]:
     """The change of the gradient, and whether it is more than noise."""
-    box, x, s = parts.objective.box, point.x, point.x - state.x
-    y = parts.working_gradient(estimate) - state.gradient
     if not parts.safeguarded:
         return y, True
+    units = state.scale.units if parts.keeper is not None else parts.units(state.scale)
     if estimate.sketch is not None:
         # Two sketches explore unrelated directions, so the curvature comes from the values instead.
         bend = 2 * (point.value - state.line.value - dot(s, state.gradient))
-        curvature = bend / jnp.maximum(dot(s, s), jnp.finfo(s.dtype).tiny)
-        return curvature * s, jnp.abs(bend) > CLEAR_CHANGE * state.line.slack
-    if box is not None:
-        y = jnp.where((s == 0) & ((x == box.lower) | (x == box.upper)), 0, y)
-    if state.noise is None or estimate.error is None:
+        scaled = s / units
+        curvature = bend / jnp.maximum(dot(scaled, scaled), jnp.finfo(s.dtype).tiny)
+        is_clear = jnp.abs(bend) > CLEAR_CHANGE * (state.line.slack + dot(jnp.abs(s), estimate.error))
+        are_whole = state.is_checked & parts.gradients.is_conclusive(state.oracle_state)
+        return jnp.where(are_whole, y, curvature * scaled / units), are_whole | is_clear
+    y = parts.unless_held(y, point.x, s)
+    if estimate.error is None:
         return y, True
-    return y, ~state.noisy | (dot(y, y) > 2 * CLEAR_CHANGE**2 * dot(estimate.error, estimate.error))
+    change, error = y * units, estimate.error * units
+    return y, dot(change, change) >= 2 * CLEAR_CHANGE**2 * dot(error, error)
 
 
 def _slack(parts: Parts, state: DescentState, value: Array, start_value: Array) -> Array:

@@ -1,16 +1,37 @@
 """The state of a descent method."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.pytree import pytree
 from jaxopt_nsg.core.solver import SolverState, opening
+from jaxopt_nsg.core.stopping import Evidence
 from jaxopt_nsg.core.vectors import max_abs
 from jaxopt_nsg.line_searches.search import Line
-from jaxopt_nsg.solvers.descent.parts import Parts
+from jaxopt_nsg.solvers.descent.parts import Parts, Scale
+from jaxopt_nsg.solvers.descent.probe import DONE, NOT_YET, Probe
 from jaxopt_nsg.solvers.noise import Average, Noise
+
+NO_LOOK, RAY, SECANT = range(3)
+"""A pass may only look: at the value on a probe's ray, or at the gradient at the end of a secant."""
+FIRST_CHECK = 16
+"""The iteration at which a run with exact gradients first checks its scale."""
+
+
+@pytree
+class Secants:
+    """A measurement of curvature that is under way."""
+
+    count: Array
+    slopes: Array
+    lags: Array
+    root_curvature: Array
+    direction: Array
+    """Of the search that waits."""
 
 
 @pytree
@@ -20,8 +41,13 @@ class DescentState(SolverState):
     line: Line
     landing: Array
     """The step of the next pass if that is a landing, and otherwise negative."""
+    look: Any
     forget: Array
     """The direction starts afresh at the next point."""
+    is_fresh: Array
+    """It did so at this one, and knows no curvature."""
+    is_checked: Array
+    """The gradient is exact, or comes from the second opinion."""
     trials: Array
     lowest_step: Array
     lowest_value: Array
@@ -29,10 +55,19 @@ class DescentState(SolverState):
     failures: Array
     """Failed searches since the last real progress that no better gradient could mend."""
     idle: Array
-    least_optimality: Array
+    """Steps in a row that have lowered neither the value nor `least_slope`."""
+    level: Array
+    """Steps in a row that have left the value as it was."""
+    least_slope: Array
     start_value: Array
     """Infinite until the start has been evaluated."""
+    first_size: Array
+    """Of the value at the start, or of its change over a length."""
     start_size: Array
+    scale: Scale
+    evidence: Any
+    probe: Any
+    secants: Any
     direction_state: Any
     search_state: Any
     oracle_state: Any
@@ -46,8 +81,47 @@ class DescentState(SolverState):
         return jnp.isinf(self.start_value)
 
     @property
+    def looks(self) -> Any:
+        return self.look is not None and self.look != NO_LOOK
+
+    @property
+    def is_probing(self) -> Any:
+        return self.probe is not None and (self.probe.stage != NOT_YET) & (self.probe.stage != DONE)
+
+    @property
+    def is_on_ray(self) -> Any:
+        return self.probe is not None and self.probe.is_on_ray
+
+    @property
     def noisy(self) -> Array:
         return jnp.asarray(False) if self.noise is None else self.noise.variance > 0
+
+
+class Pass(NamedTuple):
+    """What a review needs to know of the pass before it."""
+
+    is_due: Array
+    point: Point
+    """Without its `x`."""
+    estimate: Any
+    """None if it is exact, and so in the state."""
+    step: Array
+    s: Array
+    y: Array
+    """The changes of x and of the gradient."""
+    earlier_value: Array
+    earlier_best: Array
+    landed: Array
+    accepted: Array
+
+    @classmethod
+    def none(cls, state: DescentState) -> "Pass":
+        no, zero, zeros = jnp.asarray(False), jnp.zeros_like(state.landing), jnp.zeros_like(state.x)
+        return cls(no, without_x(state.best), None, zero, zeros, zeros, zero, zero, no, no)
+
+
+def without_x(point: Point) -> Point:
+    return replace(point, x=None)  # type: ignore[arg-type]
 
 
 def first_state(parts: Parts, x: Array) -> DescentState:
@@ -55,6 +129,8 @@ def first_state(parts: Parts, x: Array) -> DescentState:
     x = x if objective.projection is None else objective.projection(x)
     zero, one, inf = (jnp.asarray(number, x.dtype) for number in (0, 1, jnp.inf))
     count = jnp.int32(0)
+    lengths, oracle = objective.lengths(x), parts.gradients.oracle
+    first_check = FIRST_CHECK if oracle.exact else 2 * objective.size * oracle.partial(objective)
     handles_noise = objective.may_be_noisy and parts.safeguarded
     return DescentState(
         **opening(objective, x),
@@ -62,15 +138,24 @@ def first_state(parts: Parts, x: Array) -> DescentState:
         direction=jnp.zeros_like(x),
         line=Line(inf, -one, one, inf, zero),
         landing=zero,
+        look=count + NO_LOOK if parts.tests else None,
         forget=jnp.asarray(True),
+        is_fresh=jnp.asarray(True),
+        is_checked=jnp.asarray(False),
         trials=count,
         lowest_step=zero,
         lowest_value=inf,
         failures=count,
         idle=count,
-        least_optimality=inf,
+        level=count,
+        least_slope=inf,
         start_value=inf,
-        start_size=jnp.maximum(1, max_abs(x)),
+        first_size=inf,
+        start_size=jnp.maximum(max_abs(lengths), max_abs(x)),
+        scale=Scale(lengths, one, one, count + first_check, count - 1),
+        evidence=Evidence.open(x) if parts.tests else None,
+        probe=Probe.open(zero) if parts.tests and objective.first_value is None else None,
+        secants=Secants(count, *[jnp.zeros_like(x)] * 4) if parts.rescales and oracle.exact else None,
         direction_state=parts.direction.init(objective, x),
         search_state=parts.search.init(zero),
         oracle_state=parts.gradients.init(x),

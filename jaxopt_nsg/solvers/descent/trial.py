@@ -1,4 +1,4 @@
-"""One pass: evaluate a point, and accept it, try another, or recover from a failed search."""
+"""One pass: evaluate a point, and accept it or try another. Whatever is rare is left to a review."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,15 +9,16 @@ from jax import Array
 
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.pytree import select
-from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.core.vectors import dot
 from jaxopt_nsg.oracles.oracle import Estimate, Site
 from jaxopt_nsg.solvers.descent.arrival import arrive
 from jaxopt_nsg.solvers.descent.parts import Parts
-from jaxopt_nsg.solvers.descent.state import DescentState
+from jaxopt_nsg.solvers.descent.state import SECANT, DescentState, Pass, without_x
 
-PATIENCE = 25
-"""This many steps in a row that gain nothing beyond rounding count as a failed search."""
+FRESH_DECREASE = 0.05
+"""The share of its predicted decrease that a step without curvature must make."""
+LOST_TRIALS, SHORTENING, SHORTEST = 8, 1e-3, 1e-30
+"""After this many trials with nothing lower, a search starts again this much nearer, down to that step."""
 
 
 def gradient_cost(parts: Parts, state: DescentState, ledger: Ledger) -> Any:
@@ -25,44 +26,65 @@ def gradient_cost(parts: Parts, state: DescentState, ledger: Ledger) -> Any:
     return parts.gradients.cost(state.oracle_state) + repeats
 
 
-def make_pass(parts: Parts, state: DescentState, ledger: Ledger) -> tuple[DescentState, Ledger]:
-    objective, search = parts.objective, parts.search
-    lands = state.landing >= 0
-    step = jnp.where(lands, state.landing, state.search_state.step)
-    x, heading = _along(parts, state, step)
+def repeats_start(state: DescentState) -> Array:
+    """Whether the start's value was all that an earlier budget could buy.
+
+    Its gradient needs that value again. Counting it only once keeps a resumed run equal to an unbroken one.
+    """
+    return state.trials < 0
+
+
+def make_pass(parts: Parts, before: DescentState, ledger: Ledger) -> tuple[DescentState, Ledger, Pass]:
+    objective, search, line = parts.objective, parts.search, before.line
+    lands, looks = before.landing >= 0, before.looks
+    step = jnp.where(lands, before.landing, before.search_state.step)
+    x, heading = _along(parts, before, step)
+    ledger = ledger.charge(values=-repeats_start(before).astype(jnp.int32))
     site, ledger = parts.gradients.oracle.visit(objective, x, ledger)
     value = site.point.value
     undefined = jnp.isinf(value)
 
-    affordable = gradient_cost(parts, state, ledger) <= objective.limits.max_evals - ledger.cost
-    wanted = ~undefined & affordable & (lands | search.needs_slope(state.search_state, state.line, value))
-    point, estimate, state, ledger = _gradient_if(wanted, parts, site, state, ledger)
-    slope = dot(parts.working_gradient(estimate), heading)
-    usable = jnp.isfinite(slope + point.value)
-    value = jnp.where(usable, value, jnp.inf)
+    affordable = gradient_cost(parts, before, ledger) <= objective.limits.max_evals - ledger.cost
+    is_promising = search.needs_slope(before.search_state, line, value)
+    is_too_far = is_promising & ~lands & _is_too_far(parts, before, step, value)
+    wanted = ~undefined & affordable & (lands | is_promising) & ~is_too_far
+    wanted &= jnp.logical_not(looks) | (before.look == SECANT)
+    point, estimate, state, ledger = _gradient_if(wanted, parts, site, before, ledger)
+    gradient = parts.working_gradient(estimate, state)
+    s, y, slope = x - state.x, gradient - state.gradient, dot(gradient, heading)
+    usable = jnp.isfinite(slope + point.value) & ~(~lands & _has_leapt(parts, state, estimate, heading))
+    value = jnp.where(usable & ~is_too_far, value, jnp.inf)
 
     # Each branch asks the search again, so that XLA computes in it only what that branch needs.
-    update = lambda: search.update(state.search_state, state.line, value, slope)
+    update = lambda: search.update(state.search_state, line, value, slope)
 
-    def accept(state: DescentState) -> tuple[DescentState, Array]:
-        state = arrive(parts, replace(state, search_state=update()[1]), point, estimate, step)
-        return state, (state.landing < 0) & (~(state.line.slope < 0) | (state.idle >= PATIENCE))
+    def accept() -> tuple[DescentState, Array]:
+        return arrive(parts, replace(state, search_state=update()[1]), point, estimate, step, s, y)
 
-    def reject(state: DescentState) -> tuple[DescentState, Array]:
+    def reject() -> tuple[DescentState, Array]:
         is_lowest = ~lands & (value < state.lowest_value)
-        state = replace(
+        tried = replace(
             state,
             best=select(state.at_start, point, state.best),
-            search_state=update()[1],
-            trials=state.trials + 1,
+            search_state=select(looks, state.search_state, update()[1]),
+            trials=jnp.where(lands, 0, state.trials + 1),
             lowest_step=jnp.where(is_lowest, step, state.lowest_step),
             lowest_value=jnp.where(is_lowest, value, state.lowest_value),
         )
-        exhausted = lands | (state.trials >= search.max_trials) | ~(state.search_state.step > 0)
-        return state, exhausted & (affordable | undefined)
+        if parts.safeguarded:
+            tried = _shorten_if_lost(parts, tried, step, site.point.value)
+        exhausted = lands | (tried.trials >= search.max_trials) | ~(tried.search_state.step > 0)
+        waits = ~affordable & ~undefined
+        return replace(tried, trials=jnp.where(waits, -1, tried.trials)), exhausted & ~waits
 
-    state, failed = jax.lax.cond(wanted & usable & (lands | update()[0]), accept, reject, state)
-    return _recover_if(failed & (state.status == RUNNING), parts, state, undefined), ledger
+    accepted = wanted & usable & (lands | update()[0]) & jnp.logical_not(looks)
+    state, is_due = jax.lax.cond(accepted, accept, reject)
+    kept = None if parts.gradients.oracle.exact else estimate
+    return (
+        state,
+        ledger,
+        Pass(is_due, without_x(point), kept, step, s, y, line.value, before.best.value, lands, accepted),
+    )
 
 
 def _along(parts: Parts, state: DescentState, step: Array) -> tuple[Array, Array]:
@@ -73,6 +95,35 @@ def _along(parts: Parts, state: DescentState, step: Array) -> tuple[Array, Array
     straight = state.x + shift
     x = objective.clip(straight)
     return x, state.direction if objective.box is None else jnp.where(x == straight, state.direction, 0)
+
+
+def _is_too_far(parts: Parts, state: DescentState, step: Array, value: Array) -> Any:
+    """A step that knows no curvature may leap over the valley, onto a plateau that is a little lower."""
+    if not (parts.safeguarded and parts.tests) or parts.gradients.oracle.partial(parts.objective):
+        return False
+    return state.is_fresh & ~state.noisy & ~state.line.decreases(step, value, FRESH_DECREASE)
+
+
+def _has_leapt(parts: Parts, state: DescentState, estimate: Estimate, heading: Array) -> Any:
+    """Differences that are far too wide foresee such a leap. It shows in slopes that have vanished."""
+    if not (parts.safeguarded and parts.tests) or parts.gradients.oracle.exact:
+        return False
+    vanished = dot(jnp.where(estimate.gradient == 0, state.gradient, 0), heading)
+    is_settled = ~parts.gradients.is_calibrating(state.oracle_state)
+    return state.is_fresh & ~state.is_checked & is_settled & (vanished < state.line.slope / 2)
+
+
+def _shorten_if_lost(parts: Parts, state: DescentState, step: Array, value: Array) -> DescentState:
+    """A search that finds nothing lower starts again, far nearer. So any search finds the scale."""
+    line, first = state.line, step * SHORTENING
+    is_lost = (state.landing < 0) & ~state.noisy & (state.lowest_value >= line.value) & (value != line.value)
+    is_lost &= state.trials >= min(LOST_TRIALS, parts.search.max_trials)
+    is_lost &= (first > SHORTEST) & (step < line.first)
+    line = replace(line, first=first, longest=jnp.where(jnp.isinf(line.longest), line.longest, step))
+    shortened = replace(
+        state, line=line, trials=jnp.int32(0), search_state=parts.search.start(state.search_state, line)
+    )
+    return select(is_lost, shortened, state)
 
 
 def _gradient_if(
@@ -94,32 +145,3 @@ def _gradient_if(
     point, result, oracle_state, noise, spent = jax.lax.cond(wanted, estimate, skip)
     state = replace(state, oracle_state=oracle_state, noise=noise)
     return site.point if point is None else point, result, state, replace(spent, best=ledger.best)
-
-
-def _recover_if(failed: Array, parts: Parts, state: DescentState, undefined: Array) -> DescentState:
-    """After a failed search: land on its lowest trial, or look again with a better gradient, or stop."""
-    if not parts.safeguarded:
-        ending = jnp.where(state.at_start, Status.NON_FINITE, Status.STALLED)
-        return replace(state, status=first_status((failed, ending), otherwise=state.status))
-
-    salvages = (state.landing < 0) & (state.lowest_value < state.line.value - state.line.slack)
-    looks_again = failed & ~salvages
-    # Under noise a failure is ordinary. It counts as a step, so that a budget of steps still ends the run.
-    is_chance = looks_again & state.noisy & ~state.at_start
-    refines = looks_again & ~is_chance
-    refined, can_refine = parts.gradients.refine(state.oracle_state, state.x)
-    hopeless = refines & jnp.logical_not(can_refine)
-    return replace(
-        state,
-        nit=state.nit + is_chance,
-        status=first_status(
-            (state.at_start & (hopeless | (failed & undefined)), Status.NON_FINITE),
-            (hopeless & (state.failures > 0), Status.STALLED),
-            otherwise=state.status,
-        ),
-        landing=jnp.where(failed, jnp.where(salvages, state.lowest_step, 0), state.landing),
-        forget=state.forget | looks_again,
-        failures=state.failures + hopeless,
-        idle=jnp.where(failed, 0, state.idle),
-        oracle_state=select(refines, refined, state.oracle_state),
-    )

@@ -53,7 +53,7 @@ class HybridState(SolverState):
     stationary: Array
     """The nominated point is proven so."""
     finishing: Array
-    """The current polish is of the record, to full precision and in the caller's units."""
+    """The current polish is of the record, and is never abandoned."""
     next_finish: Array
     """The iteration before which the record is not polished again."""
     polishes: Array
@@ -61,6 +61,8 @@ class HybridState(SolverState):
     sequence: Array
     """The last point of the low-discrepancy sequence, as 32-bit fractions."""
     home: Array
+    first_value: Array
+    """The first finite value that was nominated."""
     sigma: Array
     """The standard deviation of a value at the record."""
 
@@ -119,8 +121,15 @@ class Hybrid(Solver):
 
     def verdict(self, objective: Objective, state: HybridState, status: Array) -> Array:
         spent = (status == Status.MAX_STEPS) | (status == Status.MAX_EVALS)
-        converged = spent & state.stationary & (state.optimality <= objective.limits.tol)
+        converged = spent & state.stationary
         return first_status((converged, Status.CONVERGED), otherwise=status)
+
+    def reopened(self, objective: Objective, state: HybridState) -> HybridState:
+        no = jnp.asarray(False)
+        record = replace(state.record, proven=no, stalled=no)
+        return replace(
+            super().reopened(objective, state), record=record, stationary=no, next_finish=state.nit
+        )
 
     def observe(self, objective: Objective, state: HybridState) -> dict[str, Array]:
         return ({} if self.swarm is None else self.swarm.observe(objective, state.swarm)) | {"x": state.x}
@@ -143,7 +152,7 @@ class _Work:
     def init(self, x: Array) -> HybridState:
         objective, swarm = self.objective, self.method.swarm
         hops, count, no = Hops.open(x), jnp.int32(0), jnp.asarray(False)
-        polish = self.local.init(self._local_objective(hops, no), x)
+        polish = self.local.init(self._local_objective(hops, no, hops.value), x)
         fields = opening(objective, x)
         if self.method.needs_finite_box:
             fields["status"] = region.box_status(objective)
@@ -163,6 +172,7 @@ class _Work:
             rounds=count,
             sequence=jnp.zeros(x.size, jnp.uint32),
             home=x,
+            first_value=jnp.asarray(jnp.inf, x.dtype),
             sigma=jnp.zeros((), x.dtype),
         )
 
@@ -208,11 +218,9 @@ class _Work:
         """How many fresh values it takes to know where a polish has ended."""
         return jnp.where(ledger.noisy, REPEATS, int(not self.method.polisher.evaluates)).astype(jnp.int32)
 
-    def _local_objective(self, hops: Hops, finishing: Array) -> Objective:
+    def _local_objective(self, hops: Hops, finishing: Array, first_value: Array) -> Objective:
         first_step = jnp.where(finishing, 1e-4, hops.first_step).astype(self.objective.dtype)
-        return replace(
-            self.objective, units=self.method.polisher.units(self.objective, finishing), first_step=first_step
-        )
+        return replace(self.objective, first_step=first_step, first_value=first_value)
 
     def _polish_objective(self, state: HybridState, ledger: Ledger) -> Objective:
         steps = jnp.int32(self.method.polisher.steps_for(self.objective))
@@ -220,7 +228,7 @@ class _Work:
             # Averaging is what makes a noisy answer precise, so the record's polish grows with the run.
             noisy_steps = NOISY_STEPS + 5 * jnp.minimum(state.nit, 10**8) * state.finishing
             steps = jnp.where(ledger.noisy, noisy_steps, steps)
-        objective = self._local_objective(state.hops, state.finishing)
+        objective = self._local_objective(state.hops, state.finishing, state.first_value)
         return replace(objective, limits=replace(objective.limits, max_steps=steps))
 
     def _fly(self, state: HybridState, ledger: Ledger) -> tuple[HybridState, Ledger]:
@@ -274,19 +282,18 @@ class _Work:
     def _settle(self, state: HybridState, point: Point, sigma: Array, ledger: Ledger) -> HybridState:
         """Take in a polish that has ended at `point`."""
         objective, polish = self.objective, state.polish
-        counts = self.method.polisher.is_in_callers_units(objective, state.finishing)
         found = Finding(
             point,
-            optimality=jnp.where(counts, polish.optimality, jnp.inf),
-            proven=counts & (polish.status == Status.CONVERGED),
-            stalled=counts & (polish.status == Status.STALLED),
+            optimality=polish.optimality,
+            proven=polish.status == Status.CONVERGED,
+            stalled=polish.status == Status.STALLED,
             multipliers=self.local.multipliers(objective, polish),
         )
         margin = NOISE_MARGIN * sigma
-        is_new = found.replaces(objective, state.record, margin)
+        is_new = found.replaces(objective, state.record, margin, state.first_value)
         # The record's own polish knows it best: under noise, its earlier value may have been luck.
         renews = state.finishing & jnp.isfinite(point.value)
-        renews &= ledger.noisy | ~state.record.replaces(objective, found, 0)
+        renews &= ledger.noisy | ~state.record.replaces(objective, found, 0, state.first_value)
         record = select(is_new | renews, found, state.record)
         fruitless = jnp.isinf(record.point.value) & (state.polishes + 1 >= region.FRUITLESS)
         cause = jnp.where(polish.status == Status.INFEASIBLE, Status.INFEASIBLE, Status.NON_FINITE)
@@ -309,7 +316,7 @@ class _Work:
         """Begin what follows the phase that has `ended`."""
         objective, method, record = self.objective, self.method, state.record
         flown, polished = ended == FLYING, ended >= POLISHING
-        unfinished = jnp.isfinite(record.point.value) & ~record.stalled & ~record.is_stationary(objective)
+        unfinished = jnp.isfinite(record.point.value) & ~record.stalled & ~record.proven
         finishes = polished & unfinished & (state.nit >= state.next_finish) & method.polisher.finishes
         x, hops, phase, undecided = record.point.x, state.hops, jnp.int32(POLISHING), ~flown & ~finishes
         if self._scouting:
@@ -344,7 +351,7 @@ class _Work:
             nit=state.nit + (polished & ~finishes),
             phase=phase,
             swarm=swarm,
-            polish=self.local.init(self._local_objective(hops, finishes), x),
+            polish=self.local.init(self._local_objective(hops, finishes, state.first_value), x),
             hops=hops,
             finishing=finishes,
             rounds=state.rounds + restarts,
@@ -354,18 +361,17 @@ class _Work:
     def _nominate(self, state: HybridState, ledger: Ledger) -> HybridState:
         """The record, unless the flight or the polish under way is already clearly lower."""
         objective, best, polish = self.objective, state.record, state.polish
-        counts = self.method.polisher.is_in_callers_units(objective, state.finishing)
         best = replace(best, multipliers=None)
         # Under noise the best of many single values is only luck, and stands in just until there is a record.
         lucky = ledger.noisy & (state.polishes > 0)
         for explorer in (state.swarm, state.scout):
             if explorer is not None:
                 rival = Finding.unpolished(explorer.best, None)
-                best = select(~lucky & rival.replaces(objective, best, 0), rival, best)
+                best = select(~lucky & rival.replaces(objective, best, 0, state.first_value), rival, best)
         if self.method.polisher.evaluates:
             rival = Finding.unpolished(polish.best, None)
-            rival = replace(rival, optimality=jnp.where(counts, polish.optimality, jnp.inf))
-            best = select(rival.replaces(objective, best, LUCK * state.sigma), rival, best)
+            rival = replace(rival, optimality=polish.optimality)
+            best = select(rival.replaces(objective, best, LUCK * state.sigma, state.first_value), rival, best)
         point = best.point
         if not self.method.evaluates_iterates:
             point = replace(point, x=jnp.where(state.polishes == 0, polish.best.x, point.x))
@@ -373,4 +379,12 @@ class _Work:
             # Until some value is finite, the start is nominated with the value it really has.
             first = polish.best if self.method.swarm is None else state.swarm.best
             point = select(jnp.isinf(point.value), select(state.nit == 0, first, state.best), point)
-        return replace(state, x=point.x, best=point, optimality=best.optimality, stationary=best.proven)
+        first_value = jnp.where(jnp.isinf(state.first_value), point.value, state.first_value)
+        return replace(
+            state,
+            x=point.x,
+            best=point,
+            optimality=best.optimality,
+            stationary=best.proven,
+            first_value=first_value,
+        )

@@ -1,18 +1,11 @@
 """How a hybrid uses its local solver."""
 
-from typing import Any
-
-import jax.numpy as jnp
-from jax import Array
-
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.pytree import pytree, static
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.line_searches.search import LineSearch
 from jaxopt_nsg.oracles.finite_difference import finite_difference
 from jaxopt_nsg.oracles.oracle import Oracle
-from jaxopt_nsg.solvers.global_search.record import ranks_by_feasibility
-from jaxopt_nsg.solvers.global_search.region import box_units
 from jaxopt_nsg.solvers.local import SMALL, bfgs, lbfgs, nsg
 
 
@@ -25,7 +18,7 @@ class Polisher:
     steps: int | None = static(default=None)
     """The most that one polish takes; None to choose by size."""
     safeguarded: bool = static(default=True)
-    """Without safeguards, as in the paper, a polish ignores the box's shape and is never taken up again."""
+    """Without safeguards, as in the paper, a polish is never taken up again."""
 
     def solver_for(self, objective: Objective) -> Solver:
         if self.solver is not None:
@@ -54,14 +47,3 @@ class Polisher:
     def finishes(self) -> bool:
         """Whether a record that is not known to be stationary is polished again."""
         return self.safeguarded and self.steps != 0
-
-    def units(self, objective: Objective, finishing: Array) -> Array | None:
-        """A search sees the box as a cube. Convergence is then confirmed in the caller's units."""
-        cube = box_units(objective)
-        if cube is None or not self.safeguarded or ranks_by_feasibility(objective):
-            return objective.units
-        return jnp.where(finishing, 1 if objective.units is None else objective.units, cube)
-
-    def is_in_callers_units(self, objective: Objective, finishing: Array) -> Any:
-        units = self.units(objective, finishing)
-        return units is None or jnp.all(units == (1 if objective.units is None else objective.units))

@@ -128,7 +128,7 @@ def hopping(
 ) -> Solver:
     """`pso_nsg` without the swarm: polish `x0`, hop, and restart. The arguments are the same.
 
-    It needs no bounds. Where a variable has none, hops reach about `max(1, |x|)`.
+    It needs no bounds. Where a variable has none, hops reach as far as its `scale` or its size.
     """
     return Hybrid(
         _read_polisher(inner, oracle, line_search, polish_steps),

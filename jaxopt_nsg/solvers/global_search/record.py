@@ -17,7 +17,7 @@ class Finding:
     point: Point
     optimality: Array
     proven: Array
-    """The polish converged, in the caller's own units."""
+    """The polish converged."""
     stalled: Array
     """It could go no further there, so another polish would be wasted."""
     multipliers: Any
@@ -27,15 +27,12 @@ class Finding:
         no = jnp.asarray(False)
         return cls(point, jnp.full_like(point.value, jnp.inf), no, no, multipliers)
 
-    def is_stationary(self, objective: Objective) -> Array:
-        # A resumed run may have a tighter tolerance than the one that was met.
-        return self.proven & (self.optimality <= objective.limits.tol)
-
-    def replaces(self, objective: Objective, record: "Finding", margin: Any) -> Array:
+    def replaces(self, objective: Objective, record: "Finding", margin: Any, first_value: Array) -> Array:
         """Whether this is lower by `margin`. Within rounding, the one that is proven stationary wins."""
-        level = jnp.where(jnp.isfinite(record.point.value), jnp.abs(record.point.value), 0)
-        rounding = 64 * objective.model.resolution * jnp.maximum(1, level)
-        mine, theirs = (one.is_stationary(objective).astype(level.dtype) for one in (self, record))
+        # A small value may be the difference of terms as large as the first one.
+        level = jnp.maximum(jnp.abs(record.point.value), jnp.abs(first_value) / 8)
+        rounding = 64 * objective.model.resolution * jnp.where(jnp.isfinite(level), level, 0)
+        mine, theirs = (one.proven.astype(level.dtype) for one in (self, record))
         margin += rounding * (theirs - mine)
         if not ranks_by_feasibility(objective):
             return self.point.value < record.point.value - margin

@@ -62,12 +62,3 @@ def reflect(objective: Objective, x: Array) -> Array:
 def in_spans(step: Array, span: Array) -> Array:
     """`step` as a share of each variable's span. A fixed variable has none, and cannot move."""
     return step / jnp.where(span > 0, span, 1)
-
-
-def box_units(objective: Objective) -> Array | None:
-    """The units in which the box is a cube: 1 for its narrowest side, and for fixed and unbounded ones."""
-    if objective.box is None:
-        return None
-    width = objective.box.upper - objective.box.lower
-    counts = jnp.isfinite(width) & (width > 0)
-    return jnp.where(counts, width / jnp.min(jnp.where(counts, width, jnp.inf)), 1)

@@ -1,6 +1,5 @@
 """Particle swarm optimisation. The first pass evaluates the start, and each later one a generation."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ from jax import Array
 
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import T, pytree, select, static
+from jaxopt_nsg.core.pytree import pytree, select, static, when_in_place
 from jaxopt_nsg.core.recipe import part
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import Status, first_status
@@ -53,6 +52,8 @@ class Swarm(Solver):
     first_positions: Any
     particles: int = static()
     ring: bool = static()
+    rebound: float = static(default=0.5)
+    """The share of its speed with which a particle leaves a wall. With none, a swarm can stick to one."""
 
     @property
     def needs_finite_box(self) -> bool:
@@ -91,8 +92,8 @@ class Swarm(Solver):
 
     def step(self, objective: Objective, state: SwarmState, ledger: Ledger) -> tuple[SwarmState, Ledger]:
         scattered = state.scattered
-        carry = _in_place_if(~scattered, lambda carry: self._scatter(objective, *carry), (state, ledger))
-        return _in_place_if(scattered, lambda carry: self._generation(objective, *carry), carry)
+        carry = when_in_place(~scattered, lambda carry: self._scatter(objective, *carry), (state, ledger))
+        return when_in_place(scattered, lambda carry: self._generation(objective, *carry), carry)
 
     def observe(self, objective: Objective, state: SwarmState) -> dict[str, Array]:
         swarm = state.positions
@@ -180,7 +181,7 @@ class Swarm(Solver):
     def _steer(
         self, objective: Objective, state: SwarmState, guides: Array, lost: Array, ledger: Ledger
     ) -> tuple[Array, Ledger]:
-        """The next velocities. A particle that has met a wall has lost its speed in that variable."""
+        """The next velocities."""
         assert objective.box is not None
         x, now = state.positions, lambda setting: _now(setting, state)
         particle, variable = (jax.lax.broadcasted_iota(jnp.uint32, x.shape, axis) for axis in (0, 1))
@@ -192,7 +193,7 @@ class Swarm(Solver):
         at_wall = (x == objective.box.lower[None]) | (x == objective.box.upper[None])
         constriction = now(self.constriction)
         velocities = (
-            constriction * now(self.inertia) * jnp.where(at_wall, 0, state.velocities)
+            constriction * now(self.inertia) * jnp.where(at_wall, -self.rebound, 1) * state.velocities
             + constriction * now(self.cognitive) * own * (state.memories - x)
             + constriction * now(self.social) * shared * (guides - x)
         )
@@ -206,13 +207,6 @@ class Swarm(Solver):
             return velocities
         limit = _now(self.velocity_limit, state) * objective.span(state.x)[None]
         return jnp.clip(velocities, -limit, limit)
-
-
-def _in_place_if(condition: Array, update: Callable[[T], T], value: T) -> T:
-    """`when`, as a loop of one pass or none: around a conditional, XLA would copy the whole swarm."""
-    return jax.lax.while_loop(
-        lambda c: c[0], lambda c: (jnp.asarray(False), update(c[1])), (condition, value)
-    )[1]
 
 
 def _now(setting: Any, state: SwarmState) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.pytree import pytree
+from jaxopt_nsg.core.pytree import pytree, when
 from jaxopt_nsg.directions.direction import FeasibleDirection, Move
 from jaxopt_nsg.linear.region import Course, Region
 
@@ -34,7 +34,9 @@ class Navigator(FeasibleDirection):
 
     def open(self, x: Array, chart: Any) -> Log:
         zeros, inf = jnp.zeros_like(x), jnp.asarray(jnp.inf, x.dtype)
-        course = Course(zeros, inf, zeros, inf, jnp.zeros_like(self.region.sides.lower), chart)
+        course = Course(
+            zeros, inf, zeros, inf, jnp.zeros_like(self.region.sides.lower), (zeros, zeros), chart
+        )
         return Log(course, self.empty_memory(x))
 
     def init(self, objective: Objective, x: Array) -> None:
@@ -43,6 +45,16 @@ class Navigator(FeasibleDirection):
     def turn(self, state: Log, move: Move) -> tuple[Array, Any, Log]:
         log, first = self.plot(state, move)
         return jnp.where(log.course.longest > 0, log.course.direction, 0), first, log
+
+    def reduced(self, state: Log) -> tuple[Array, Array]:
+        return state.course.reduced
+
+    def allowed_step(self, state: Log, x: Array, step: Array) -> Array:
+        return self.region.nudge(state.course.chart, x, step) - x
+
+    def chart_for(self, log: Log, move: Move) -> Any:
+        """A fresh move may come with another scale."""
+        return when(move.fresh, lambda chart: self.region.rescaled(chart, move.span), log.course.chart)
 
     def longest(self, state: Log) -> Array:
         return state.course.longest
@@ -59,4 +71,6 @@ class ToVertex(Navigator):
     """Frank and Wolfe's direction."""
 
     def plot(self, log: Log, move: Move) -> tuple[Log, float]:
-        return Log(self.region.to_vertex(log.course.chart, move.x, move.gradient), None), 1.0
+        return Log(
+            self.region.to_vertex(self.chart_for(log, move), move.x, move.gradient, move.y, move.span), None
+        ), 1.0

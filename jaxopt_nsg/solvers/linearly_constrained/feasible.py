@@ -76,8 +76,6 @@ class FeasibleDescent(Solver):
     def init(self, objective: Objective, x: Array) -> FeasibleState:
         region = self.navigator(objective).region
         x, is_inside, chart = region.enter(x)
-        if objective.constraints is not None:
-            is_inside |= objective.constraints.is_feasible(objective.constraints.values(x))
         state = self.restart(objective, x, chart)
         dense = [matrix for matrix in region.matrices if not isinstance(matrix, SparseMatrix)]
         flaws = [~jnp.isfinite(matrix) for matrix in dense] + [jnp.isnan(side) for side in region.sides]
@@ -86,6 +84,8 @@ class FeasibleDescent(Solver):
 
     def restart(self, objective: Objective, x: Array, chart: Any) -> FeasibleState:
         """The state at a feasible point, given the chart of any other."""
+        if self.rule != "printed":
+            objective = replace(objective, scale=self.navigator(objective).region.scale_of(chart))
         descent = self._descent(objective).init(objective, x)
         descent = replace(descent, direction_state=self.navigator(objective).open(x, chart))
         return FeasibleState.around(descent, jnp.asarray(True), descent.status)

@@ -41,10 +41,13 @@ class Outcome:
     status: Array
     multipliers: Array
     chart: Any
+    drift: Array
 
     @classmethod
     def of(cls, run: FeasibleState) -> "Outcome":
-        return cls(run.best, run.optimality, run.status, run.course.multipliers, run.course.chart)
+        return cls(
+            run.best, run.optimality, run.status, run.course.multipliers, run.course.chart, _drift(run)
+        )
 
 
 @pytree
@@ -54,6 +57,7 @@ class PerturbedState(SolverState):
     """The best of the earlier runs."""
     origin: Array
     """Where this run began."""
+    first_value: Array
     phase: Array
     age: Array
     """Iterations since the last restart. A jump to a candidate is not one."""
@@ -85,13 +89,15 @@ class Perturbed(Solver):
         return 50_000
 
     def init(self, objective: Objective, x: Array) -> PerturbedState:
-        run, zero = self.local.init(objective, x), jnp.int32(0)
+        inf = jnp.asarray(jnp.inf, x.dtype)
+        run, zero = self.local.init(replace(objective, first_value=inf), x), jnp.int32(0)
         shared: dict[str, Any] = opening(objective, run.x) | {"status": run.status}
         return PerturbedState(
             **shared,
             run=run,
             champion=Outcome.of(run),
             origin=run.x,
+            first_value=inf,
             phase=zero + DESCEND,
             age=zero,
             gain=jnp.zeros((), x.dtype),
@@ -104,7 +110,11 @@ class Perturbed(Solver):
         other = jnp.where(state.phase == PERTURB, self.candidates, 0)
         if sweep is not None:
             other = jnp.where(state.phase == SWEEP, sweep.cost(state.x), other)
-        return jnp.where(state.phase == DESCEND, self.local.cost(objective, state.run, ledger), other)
+        return jnp.where(
+            state.phase == DESCEND,
+            self.local.cost(replace(objective, first_value=state.first_value), state.run, ledger),
+            other,
+        )
 
     def step(
         self, objective: Objective, state: PerturbedState, ledger: Ledger
@@ -124,6 +134,10 @@ class Perturbed(Solver):
             state.champion.best.value
         )
         return jnp.where(from_champion, state.champion.multipliers, state.run.course.multipliers)
+
+    def reopened(self, objective: Objective, state: PerturbedState) -> PerturbedState:
+        champion = super().reopened(objective, state.champion)
+        return replace(super().reopened(objective, state), champion=champion)
 
     def spread(self, state: PerturbedState) -> Array:
         """The paper's ξ."""
@@ -165,13 +179,19 @@ class Perturbed(Solver):
         self, objective: Objective, state: PerturbedState, ledger: Ledger
     ) -> tuple[PerturbedState, Ledger]:
         before = state.run
-        run, ledger = self.local.step(objective, before, ledger)
+        run, ledger = self.local.step(replace(objective, first_value=state.first_value), before, ledger)
         stepped = run.nit > before.nit
         gain = jnp.where(stepped, before.best.value - run.best.value, state.gain)
         is_idle = gain < IDLE_SHARE * (run.best.value - state.champion.best.value)
         idle = jnp.where(stepped, jnp.where(is_idle & ~ledger.noisy, state.idle + 1, 0), state.idle)
         state = replace(
-            state, run=run, nit=state.nit + stepped, age=state.age + stepped, gain=gain, idle=idle
+            state,
+            run=run,
+            nit=state.nit + stepped,
+            age=state.age + stepped,
+            gain=gain,
+            idle=idle,
+            first_value=jnp.where(jnp.isinf(state.first_value), run.descent.start_value, state.first_value),
         )
 
         is_final = (run.status == Status.UNBOUNDED) | (run.status == Status.INFEASIBLE)
@@ -216,7 +236,7 @@ class Perturbed(Solver):
             chart = select(leaps & ~restarts, state.run.course.chart, state.champion.chart)
             return replace(
                 state,
-                run=self.local.restart(objective, origin, chart),
+                run=self.local.restart(replace(objective, first_value=state.first_value), origin, chart),
                 origin=origin,
                 age=jnp.where(restarts, 0, state.age),
                 idle=jnp.int32(0),
@@ -228,14 +248,11 @@ class Perturbed(Solver):
     def _leader(self, objective: Objective, state: PerturbedState, ledger: Ledger) -> Outcome:
         """The better of the run and the champion. Between near equals, a proven one wins."""
         run, champion = state.run, state.champion
-        is_proven, was_proven = (
-            (one.status == Status.CONVERGED) & (one.optimality <= objective.limits.tol)
-            for one in (run, champion)
-        )
+        is_proven, was_proven = (one.status == Status.CONVERGED for one in (run, champion))
         edge = _margin(objective, run) * (was_proven.astype(run.x.dtype) - is_proven)
-        is_ahead = ((run.best.value + edge <= champion.best.value) | ledger.noisy) & jnp.isfinite(
-            run.best.value
-        )
+        is_ahead = (
+            (run.best.value + edge + _drift(run) <= champion.best.value + champion.drift) | ledger.noisy
+        ) & jnp.isfinite(run.best.value)
         return select(is_ahead | jnp.isinf(champion.best.value), Outcome.of(run), champion)
 
     def _retire(self, objective: Objective, state: PerturbedState, ledger: Ledger) -> PerturbedState:
@@ -257,8 +274,13 @@ class Perturbed(Solver):
         return Sweep(self._region(objective), oracle_or_default(self.local.oracle, objective))
 
 
+def _drift(run: FeasibleState) -> Array:
+    """How much a value may owe to the rounding that takes its point off the constraints."""
+    return 64 * run.descent.evidence.drift
+
+
 def _margin(objective: Objective, run: FeasibleState) -> Array:
     """The least gain over this run that counts as one."""
-    size = jnp.where(jnp.isfinite(run.best.value), jnp.maximum(1, jnp.abs(run.best.value)), 0)
-    noise = run.descent.noise
-    return objective.model.resolution**0.6 * size + (0 if noise is None else 4 * noise.sigma)
+    value, noise, eps = run.best.value, run.descent.noise, objective.model.resolution
+    rounding = 16 * eps * jnp.abs(value) + eps**0.6 * (run.descent.start_value - value) + _drift(run)
+    return jnp.where(jnp.isfinite(rounding), jnp.abs(rounding), 0) + (0 if noise is None else 4 * noise.sigma)

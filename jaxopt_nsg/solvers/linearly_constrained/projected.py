@@ -13,8 +13,8 @@ from jaxopt_nsg.directions.direction import Move
 from jaxopt_nsg.directions.quasi_newton import LBFGS
 from jaxopt_nsg.directions.spectral import Spectral
 from jaxopt_nsg.linear.polytope import longest_step, nearness
-from jaxopt_nsg.linear.region import Course, stationarity
-from jaxopt_nsg.linear.sparse import SparseRegion
+from jaxopt_nsg.linear.region import Course
+from jaxopt_nsg.linear.sparse import SparseRegion, beyond_rounding
 from jaxopt_nsg.solvers.linearly_constrained.courses import Log, Navigator
 
 ACROSS, ALONG = Spectral("abbmin"), LBFGS(8)
@@ -41,9 +41,11 @@ class Projected(Navigator):
 
     def plot(self, log: Log, move: Move) -> tuple[Log, float]:
         region, memory, n = self.region, log.memory, move.x.size
-        s, y = (jnp.where(move.fresh, 0, vector) for vector in (move.s, move.y))
+        units = self.chart_for(log, move)
+        x, gradient = move.x / units, move.gradient * units
+        s, y = (jnp.where(move.fresh, 0, vector) for vector in (move.s / units, move.y * units))
         multipliers = jnp.where(move.fresh, 0, log.course.multipliers)
-        survey = region.survey(move.x, s, move.gradient, y, multipliers)
+        survey = region.survey(units, x, s, gradient, y, multipliers)
         room, step = Box(survey.lower, survey.upper), survey.step
         free = (room.lower < 0) & (room.upper > 0)
 
@@ -51,7 +53,7 @@ class Projected(Navigator):
         lost = (dot(s, y) - dot(step, survey.face_change)) / jnp.maximum(
             dot(step, step), jnp.finfo(s.dtype).tiny
         )
-        reach = region.reach(move.x)
+        reach = move.span / units
         lifted = replace(
             move,
             gradient=survey.slopes,
@@ -66,20 +68,24 @@ class Projected(Navigator):
         is_new = move.fresh | jnp.any(free != memory.free)
         on_face = replace(lifted, gradient=survey.face_slopes, y=survey.face_change, room=None, fresh=is_new)
         newton, _, along = ALONG.turn(memory.along, on_face)
-        projected, newton, more, pull, residuals = region.project(wish, newton, room)
+        projected, newton, more, pull, residuals = region.project(units, wish, newton, room)
         stays = (along.updates > 0) & (max_abs(jnp.where(free, 0, projected)) <= LEAVING * max_abs(projected))
         stays &= (dot(newton, survey.slopes) < 0) & (longest_step(room, newton) >= 1)
         direction = jnp.where(stays, newton, projected)
         # Going beyond the direction's own length multiplies its error, which has to stay a rounding of x.
         trusted = (
-            nearness(s.dtype) * jnp.maximum(1, max_abs(move.x)) / jnp.where(stays, residuals[1], residuals[0])
+            nearness(s.dtype) * jnp.maximum(1, max_abs(x)) / jnp.where(stays, residuals[1], residuals[0])
         )
         course = Course(
-            direction=direction[:n],
+            direction=direction[:n] * units,
             longest=jnp.minimum(longest_step(room, direction), jnp.maximum(1, trusted)),
-            repair=survey.repair,
-            optimality=stationarity(survey.slopes + pull / across.scale, room),
+            repair=survey.repair * units,
+            optimality=region.optimality(units, survey.slopes + pull / across.scale, room),
             multipliers=multipliers + more / across.scale,
-            chart=None,
+            reduced=(
+                beyond_rounding(-projected[:n] / across.scale, gradient) / units,
+                survey.face_change[:n] / units,
+            ),
+            chart=units,
         )
         return Log(course, Memory(free, across, along)), 1.0

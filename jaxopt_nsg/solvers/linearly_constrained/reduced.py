@@ -36,7 +36,8 @@ class ReducedBFGS(Navigator):
         return Curvature(jnp.ones((), x.dtype), jnp.asarray(False))
 
     def plot(self, log: Log, move: Move) -> tuple[Log, Array]:
-        polytope, basis = log.course.chart.polytope, log.course.chart.basis
+        chart = self.chart_for(log, move)
+        polytope, basis = chart.polytope, chart.basis
         units = polytope.units
         step = jnp.where(move.fresh, 0, move.s / units)
         room = polytope.room(move.x / units, step)
@@ -45,16 +46,14 @@ class ReducedBFGS(Navigator):
         basis, curvature, is_flat = _learn(basis, curvature, move, step, move.y * units)
         heading = steer(polytope, basis, room, move.gradient * units, curvature.scale)
 
-        direction, span = heading.direction, jnp.where(move.span > 0, move.span / units, jnp.inf)
+        direction, span = heading.direction, move.span / units
         stretch = jnp.where(is_flat, jnp.maximum(1, GROWTH * max_abs(step) / max_abs(direction)), 1)
         stretch = jnp.where(move.fresh, move.first_step / max_abs(direction / span), stretch)
         stretch = jnp.where(jnp.isfinite(stretch) & (stretch > 0), stretch, 1)
         basis = replace(heading.basis, metric=stretch * heading.basis.metric)
         heading = Heading(basis, heading.slopes, stretch * direction, stretch * heading.rates)
-        course = self.region.course(polytope, heading, move.x, room)
-        first = jnp.minimum(
-            1, 10 * jnp.maximum(max_abs(move.span), max_abs(move.s)) / max_abs(course.direction)
-        )
+        course = self.region.course(polytope, heading, move.x, room, move.gradient, move.y)
+        first = jnp.minimum(1, 10 * jnp.maximum(max_abs(span), max_abs(step)) / max_abs(heading.direction))
         return Log(course, replace(curvature, scale=stretch * curvature.scale)), first
 
 
@@ -92,7 +91,7 @@ class ReducedSteepest(Navigator):
         direction = basis.expand(jnp.where(basis.held, 0, -slopes))
         rates = jnp.where(basis.sides == 0, polytope.rates(direction), 0)
         heading = Heading(basis, slopes, jnp.where(rates[: units.size] == 0, 0, direction), rates)
-        return Log(self.region.course(polytope, heading, move.x, room), None), 1.0
+        return Log(self.region.course(polytope, heading, move.x, room, move.gradient, move.y), None), 1.0
 
 
 def _swap_out_vanished(polytope: Polytope, basis: Basis, room: Box) -> Basis:

@@ -37,7 +37,7 @@ class Sweep:
 
     def run(self, chart: Any, x: Array, key: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """The lowest point of the scan."""
-        region, reach = self.region, self.region.reach(x)
+        region, reach = self.region, self.region.reach(chart, x)
         draws = region.uniform(key, (x.size + 1,))
         half = jnp.sign(draws[1:] - 0.5) * reach * (WIDTHS[0] + draws[0] * (WIDTHS[1] - WIDTHS[0]))
         start, end = jax.lax.map(lambda step: region.pull_in(chart, x, step), jnp.stack([-half, half]))

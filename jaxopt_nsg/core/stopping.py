@@ -1,0 +1,181 @@
+"""The one stopping test. It does not change with the units of x or f, or with a constant added to f.
+
+With D the decrease made so far, a point passes if for every variable
+
+    |gᵢ| · max(√(D / Hᵢᵢ), |xᵢ - x0ᵢ|) ≤ τ D.
+
+The first length makes it a test of the decrease that a Newton step predicts. The second guards against
+curvature that a kink or a narrow valley has exaggerated. Next to a bound it is enough that the slope times
+the distance to it is at most τ² D.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.core.ledger import Point
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.pytree import pytree, select
+from jaxopt_nsg.core.vectors import dot, max_abs, nonzero
+
+LOOSEST = 0.1
+"""The largest τ. A larger `tol` can only be meant in the user's units."""
+MEMORY = 0.25
+"""What each step leaves of the s·y of earlier ones."""
+COARSER = 100.0
+"""The first change of f that a probe sees may be this many times the rounding."""
+FURTHER_STEPS = 10
+"""Once this many steps have gained nothing, a run without `tol` gives up on the gradient's bound."""
+STALLED = 10.0
+"""τ is this many times larger for a run that a restart has not helped."""
+WORST, PRINTED = 0.72, 0.6
+"""τ to these powers applies to an estimate with its whole error against it, and where a paper stops."""
+
+
+class Verdict(NamedTuple):
+    passes: Array
+    """The slopes that stand out from their error pass."""
+    passes_at_worst: Array
+    """So do those that the error may hide."""
+    gain: Array
+    """The decrease that counts as none."""
+
+
+@pytree
+class Allowance:
+    gain: Array
+    """The most that a Newton step in one variable may be predicted to gain."""
+    first_order: Array
+    """The most that a slope times the distance travelled may be."""
+    decrease: Array
+
+    def with_gain(self, gain: Array) -> "Allowance":
+        """For a run that cannot come closer than `gain` to the least value."""
+        first_order = self.first_order + jnp.sqrt(gain) * jnp.sqrt(self.decrease)
+        return Allowance(self.gain + gain, first_order, self.decrease)
+
+    def with_rounding(self, gain: Array, first_order: Array) -> "Allowance":
+        return Allowance(self.gain + gain, self.first_order + first_order, self.decrease)
+
+
+@pytree
+class Evidence:
+    """What a run has seen of its function."""
+
+    origin: Array
+    first_value: Array
+    """Infinite until `origin` has been evaluated."""
+    root_curvature: Array
+    """√Hᵢᵢ, or less."""
+    recent: Array
+    """s·y of the last few steps."""
+    is_concave: Array
+    quantum: Array
+    """The least change of f that a probe could see, or 0."""
+    drift: Array
+    """How much f changes when rounding moves x off its constraints."""
+
+    @classmethod
+    def open(cls, x: Array) -> "Evidence":
+        zero = jnp.zeros((), x.dtype)
+        return cls(x, zero + jnp.inf, jnp.zeros_like(x), zero, jnp.asarray(False), zero, zero)
+
+    def after_step(self, s: Array, y: Array, change: Array, error: Array, negligible: Array) -> "Evidence":
+        """Learn from a step `s`, which changed the gradient by `y` and the tested slopes by `change`.
+
+        On a convex function Hᵢᵢ ≥ yᵢ² / s·y and 1 / H⁻¹ᵢᵢ ≤ s·y / sᵢ², by the Cauchy-Schwarz inequality.
+        So every step bounds every variable's curvature, in whatever units. A step whose s·y is `negligible`
+        may have been lost in rounding, and lowers nothing.
+        """
+        sy = dot(jnp.abs(s), jnp.abs(y))
+        root = jnp.sqrt(sy)
+        least = jnp.maximum(jnp.abs(change) - error, 0) * jnp.where(sy > 0, 1 / nonzero(root), 0)
+        most = jnp.where(sy > negligible, root, jnp.inf) / jnp.abs(s)
+        return replace(
+            self,
+            root_curvature=jnp.maximum(least, jnp.minimum(self.root_curvature, most)),
+            recent=jnp.where(sy > 0, jnp.maximum(sy, MEMORY * self.recent), self.recent),
+            is_concave=jnp.where(sy > 0, dot(s, y) < 0, self.is_concave),
+        )
+
+    def measured(self, curvature: Array) -> "Evidence":
+        """With the curvature that differences have found, given as a root with its sign."""
+        return replace(self, root_curvature=jnp.abs(curvature), is_concave=jnp.min(curvature) < 0)
+
+    def rounding(self, objective: Objective, value: Array) -> Array:
+        return jnp.maximum(objective.model.resolution * jnp.abs(value), self.quantum / COARSER) + self.drift
+
+    def decrease(self, objective: Objective, value: Array) -> Array:
+        """D, which is never 0."""
+        least = jnp.maximum(self.rounding(objective, value), jnp.finfo(value.dtype).tiny)
+        decrease = self.first_value - value
+        if objective.first_value is not None:
+            decrease = jnp.minimum(decrease, jnp.abs(objective.first_value - value))
+        return jnp.maximum(decrease, least)
+
+    def grid_gain(self, x: Array) -> Array:
+        """The gain that is left at the floating-point number nearest a minimiser."""
+        steps = self.root_curvature * (jnp.finfo(x.dtype).eps * x)
+        return dot(steps, steps)
+
+    def newton_gain(self, slopes: Array) -> Array:
+        return max_abs(jnp.where(slopes != 0, slopes / self.root_curvature, 0)) ** 2
+
+    def has_not_gained(self, objective: Objective, value: Array) -> Array:
+        return self.first_value - value <= 4 * self.rounding(objective, value)
+
+    def test(
+        self,
+        objective: Objective,
+        point: Point,
+        gradient: Array,
+        slopes: Array,
+        error: Array | None,
+        *,
+        gives_up: Any,
+        failures: Any,
+        is_printed: bool = False,
+    ) -> Verdict:
+        """Test the `slopes`, which are the `gradient` less what constraints hold, and may be off by `error`.
+
+        A run that `gives_up` gains nothing more by further steps. Its `failures` are those of its searches.
+        """
+        x, share, has_failed = point.x, tau(objective), failures > 0
+        rounding, decrease = self.rounding(objective, point.value), self.decrease(objective, point.value)
+        floor = jnp.where(gives_up, self.grid_gain(x) + jnp.where(has_failed, self.drift, 0), 0)
+        allowance = lambda share: Allowance(share**2 * decrease, share * decrease, decrease).with_gain(floor)
+        hidden = jnp.where(has_failed, rounding, 0)
+        allowed = allowance(jnp.where(failures > 1, STALLED, 1) * share).with_rounding(
+            hidden / 30, hidden / 2
+        )
+        loosest = allowance(share ** (PRINTED if is_printed else WORST)).with_rounding(
+            rounding, 2.5 * rounding
+        )
+        allowed = loosest if is_printed else allowed
+
+        if error is None:
+            passes = self._passes(objective, x, slopes, allowed)
+            return Verdict(passes, passes, allowed.gain)
+        passes = self._passes(
+            objective, x, jnp.sign(slopes) * jnp.maximum(jnp.abs(slopes) - 1.5 * error, 0), allowed
+        )
+        sides = (
+            self._passes(objective, x, gradient + e, select(gives_up, loosest, allowed))
+            for e in (error, -error)
+        )
+        return Verdict(passes, passes & next(sides) & next(sides), allowed.gain)
+
+    def _passes(self, objective: Objective, x: Array, slopes: Array, allowed: Allowance) -> Array:
+        size, room = jnp.abs(slopes), objective.room_downhill(x, slopes)
+        passes = size <= self.root_curvature * jnp.sqrt(allowed.gain)
+        passes &= size * jnp.abs(x - self.origin) <= allowed.first_order
+        return jnp.all(passes if room is None else passes | (size * room <= allowed.gain))
+
+
+def tau(objective: Objective) -> Array:
+    """τ follows `tol`. Float32's default `tol` is too coarse a share for an ill-conditioned problem."""
+    return jnp.clip(objective.limits.tol, jnp.finfo(objective.dtype).eps ** 0.75, LOOSEST) * (
+        1 if objective.dtype.itemsize == 8 else 0.03
+    )
