@@ -8,7 +8,7 @@ import jax
 import jaxopt_nsg as jn
 from experiments.benchmarks.options import parser_for
 
-NAMES = ("local", "cutest", "noise", "swarms", "constrained", "linear", "cores", "bbob")
+NAMES = ("local", "cutest", "nist", "units", "noise", "swarms", "constrained", "linear", "cores", "bbob")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
