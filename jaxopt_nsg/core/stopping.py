@@ -2,11 +2,11 @@
 
 With D the decrease made so far, a point passes if for every variable
 
-    |gᵢ| · max(√(D / Hᵢᵢ), |xᵢ - x0ᵢ|) ≤ τ D.
+    |gᵢ| · max(√(D / Hᵢᵢ) / 10, |xᵢ - x0ᵢ|) ≤ τ D.
 
 The first length makes it a test of the decrease that a Newton step predicts. The second guards against
 curvature that a kink or a narrow valley has exaggerated. Next to a bound it is enough that the slope times
-the distance to it is at most τ² D.
+the distance to it is at most 100 τ² D.
 """
 
 from dataclasses import replace
@@ -28,8 +28,10 @@ COARSER = 100.0
 """The first change of f that a probe sees may be this many times the rounding."""
 FURTHER_STEPS = 10
 """Once this many steps have gained nothing, a run without `tol` gives up on the gradient's bound."""
-STALLED = 10.0
-"""τ is this many times larger for a run that a restart has not helped."""
+SLOW_STEPS = 1000
+"""So does one that still gains, this long after twice the steps that it took to pass the test."""
+NEWTON = 10.0
+"""The test's first length is divided by this. So is its second, for a run that a restart has not helped."""
 WORST, PRINTED = 0.72, 0.6
 """τ to these powers applies to an estimate with its whole error against it, and where a paper stops."""
 
@@ -123,6 +125,9 @@ class Evidence:
     def newton_gain(self, slopes: Array) -> Array:
         return max_abs(jnp.where(slopes != 0, slopes / self.root_curvature, 0)) ** 2
 
+    def is_lost_in_rounding(self, objective: Objective, point: Point, gain: Array) -> Array:
+        return gain <= COARSER * (self.rounding(objective, point.value) + self.grid_gain(point.x))
+
     def has_not_gained(self, objective: Objective, value: Array) -> Array:
         return self.first_value - value <= 4 * self.rounding(objective, value)
 
@@ -145,14 +150,12 @@ class Evidence:
         x, share, has_failed = point.x, tau(objective), failures > 0
         rounding, decrease = self.rounding(objective, point.value), self.decrease(objective, point.value)
         floor = jnp.where(gives_up, self.grid_gain(x) + jnp.where(has_failed, self.drift, 0), 0)
-        allowance = lambda share: Allowance(share**2 * decrease, share * decrease, decrease).with_gain(floor)
+        allowance = lambda a, b: Allowance(a**2 * decrease, b * decrease, decrease).with_gain(floor)
         hidden = jnp.where(has_failed, rounding, 0)
-        allowed = allowance(jnp.where(failures > 1, STALLED, 1) * share).with_rounding(
-            hidden / 30, hidden / 2
-        )
-        loosest = allowance(share ** (PRINTED if is_printed else WORST)).with_rounding(
-            rounding, 2.5 * rounding
-        )
+        wide = jnp.minimum(NEWTON * share, LOOSEST)
+        allowed = allowance(wide, jnp.where(failures > 1, wide, share)).with_rounding(hidden / 30, hidden / 2)
+        widest = jnp.maximum(wide, share ** (PRINTED if is_printed else WORST))
+        loosest = allowance(widest, widest).with_rounding(rounding, 2.5 * rounding)
         allowed = loosest if is_printed else allowed
 
         if error is None:

@@ -85,7 +85,7 @@ def arrive(
     )
     is_due |= (step == 0) & ~state.at_start | (arrived.failures > 0) | (not parts.gradients.oracle.exact)
     if parts.rescales:
-        is_due |= arrived.nit >= state.scale.next_check
+        is_due |= arrived.nit >= jnp.minimum(state.scale.next_check, state.last_step)
     return _nominate(parts, arrived, point, estimate, optimality), is_due
 
 

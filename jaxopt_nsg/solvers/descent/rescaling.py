@@ -18,10 +18,12 @@ from jaxopt_nsg.solvers.descent import probe
 from jaxopt_nsg.solvers.descent.parts import Parts
 from jaxopt_nsg.solvers.descent.state import NO_LOOK, SECANT, DescentState, Pass, Secants
 
-FROZEN = 100.0
-"""The curvature is measured once a variable is this many steps from the end of its way."""
-KEEPS_UP = 10.0
-"""A variable that is nearer than this keeps its length."""
+FROZEN = 25.0
+"""The curvature is measured once a variable is this many times n steps from the end of its way."""
+KEEPS_UP = 2.5
+"""One that is nearer than this many times n keeps its length. Among many, some lag by chance."""
+SLOW = 30
+"""After this many times n steps in one scale, every variable counts as lagging, and any revision pays."""
 SECANTS = 3
 SPREAD = 8.0
 """A revision restarts the direction, so it must change the lengths' ratios by this factor."""
@@ -36,11 +38,12 @@ def ask_for_curvature(
     objective, scale, gradients = parts.objective, state.scale, parts.gradients
     lags = _lags(state.evidence, slopes, made.s, objective.room_downhill(state.x, slopes))
     is_time = (state.nit >= scale.next_check) & (made.step > 0)
-    is_due = is_time & (gradients.oracle.partial(objective) or max_abs(lags) > FROZEN)
+    is_due = is_time & (gradients.oracle.partial(objective) or max_abs(lags) > FROZEN * objective.size)
     if gradients.oracle.exact:
         restarts = (state.failures > 0) & (made.step == 0) & (state.nit > scale.revised_at)
-        is_due = (is_due | restarts) & ~state.noisy
-        lags = jnp.where(restarts & (slopes != 0), jnp.inf, lags)
+        all_lag = restarts | (is_time & _is_slow(state))
+        is_due = (is_due | all_lag) & ~state.noisy
+        lags = jnp.where(all_lag & (slopes != 0), jnp.inf, lags)
         secants = Secants(jnp.int32(0), slopes, lags, jnp.zeros_like(lags), state.direction)
         return replace(
             state,
@@ -64,6 +67,10 @@ def ask_for_curvature(
         scale=replace(scale, next_check=jnp.where(is_due, state.nit + state.nit // 4 + 1, scale.next_check)),
         oracle_state=select(is_due & ~conclusive & ~state.noisy, asked, state.oracle_state),
     ), revises
+
+
+def _is_slow(state: DescentState) -> Array:
+    return state.nit - state.scale.revised_at >= SLOW * state.x.size
 
 
 def _lags(evidence: Evidence, slopes: Array, s: Array, room: Array | None) -> Array:
@@ -120,7 +127,8 @@ def revise(parts: Parts, state: DescentState, slopes: Array) -> DescentState:
     if objective.coupled is not None:
         lengths = scaling.shared(lengths, objective.coupled)
     most, least = max_abs(lengths / scale.lengths), 1 / max_abs(scale.lengths / lengths)
-    changes = (most > SPREAD * least) | (least > scaling.WRONG) | (most * scaling.WRONG < 1)
+    spread = jnp.where(_is_slow(state), SPREAD / 3, SPREAD)
+    changes = (most > spread * least) | (least > scaling.WRONG) | (most * scaling.WRONG < 1)
     revised = replace(
         scale,
         lengths=lengths,
@@ -129,7 +137,8 @@ def revise(parts: Parts, state: DescentState, slopes: Array) -> DescentState:
         revised_at=state.nit,
     )
     if state.secants is not None:
-        revised = replace(revised, next_check=state.nit + SETTLING)
+        # Should the search fail in the new scale, the curvature is measured once more.
+        revised = replace(revised, next_check=state.nit + SETTLING, revised_at=state.nit - (state.failures == 0))
     afresh = replace(
         state, scale=revised, landing=jnp.zeros_like(size), least_slope=jnp.full_like(size, jnp.inf)
     )
@@ -141,7 +150,7 @@ def _lagging_curvature(lengths: Array, secants: Secants) -> Array:
     scaled = secants.root_curvature * lengths
     stiffest = max_abs(scaled)
     share = jnp.maximum((scaled / nonzero(stiffest)) ** 2, 1 / secants.lags)
-    return stiffest * jnp.sqrt(jnp.where(share * KEEPS_UP < 1, share, 1)) / lengths
+    return stiffest * jnp.sqrt(jnp.where(share * (KEEPS_UP * lengths.size) < 1, share, 1)) / lengths
 
 
 def _size(parts: Parts, state: DescentState) -> Array:

@@ -59,6 +59,8 @@ class DescentState(SolverState):
     level: Array
     """Steps in a row that have left the value as it was."""
     least_slope: Array
+    last_step: Array
+    """The iteration from which the stopping test alone may end the run."""
     start_value: Array
     """Infinite until the start has been evaluated."""
     first_size: Array
@@ -87,6 +89,10 @@ class DescentState(SolverState):
     @property
     def is_probing(self) -> Any:
         return self.probe is not None and (self.probe.stage != NOT_YET) & (self.probe.stage != DONE)
+
+    @property
+    def has_probed(self) -> Array:
+        return jnp.asarray(self.probe is not None and self.probe.stage == DONE)
 
     @property
     def is_on_ray(self) -> Any:
@@ -149,6 +155,7 @@ def first_state(parts: Parts, x: Array) -> DescentState:
         idle=count,
         level=count,
         least_slope=inf,
+        last_step=count + jnp.iinfo(jnp.int32).max,
         start_value=inf,
         first_size=inf,
         start_size=jnp.maximum(max_abs(lengths), max_abs(x)),

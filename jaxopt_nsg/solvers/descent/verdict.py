@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.pytree import select, when
 from jaxopt_nsg.core.status import Status, first_status
-from jaxopt_nsg.core.stopping import FURTHER_STEPS, Verdict
+from jaxopt_nsg.core.stopping import FURTHER_STEPS, SLOW_STEPS, Verdict
 from jaxopt_nsg.core.vectors import max_abs
 from jaxopt_nsg.oracles.oracle import Estimate
 from jaxopt_nsg.oracles.verified import worst_optimality
@@ -37,6 +37,7 @@ class Finding(NamedTuple):
     descent_ends: Any = False
     """The probe's descent has shown what it can."""
     may_diverge: Any = True
+    passes: Any = False
 
 
 def judge(parts: Parts, state: DescentState, made: Pass, slopes: Array) -> DescentState:
@@ -45,6 +46,8 @@ def judge(parts: Parts, state: DescentState, made: Pass, slopes: Array) -> Desce
     state = when(state.is_on_ray, lambda state: _end_ray(state, rise), state)
     found = _examine(parts, state, made, slopes)
     state = _note_steepness(state, slopes, found.optimality)
+    last_step = jnp.minimum(state.last_step, 2 * state.nit + SLOW_STEPS)
+    state = replace(state, last_step=jnp.where(found.passes, last_step, state.last_step))
     if state.noise is not None:
         state = replace(state, confirmations=jnp.where(found.is_proven, state.confirmations + 1, 0))
         found = found._replace(
@@ -73,12 +76,13 @@ def _examine(parts: Parts, state: DescentState, made: Pass, slopes: Array) -> Fi
         )
 
     has_failed = state.failures > 0
-    gives_up = ((state.level >= FURTHER_STEPS) | has_failed) & parts.safeguarded
+    gives_up = ((state.level >= FURTHER_STEPS) | has_failed | (state.nit >= state.last_step)) & parts.safeguarded
     verdict, gain = _test(parts, state, made, slopes, gives_up), evidence.newton_gain(slopes)
     is_convex = ~evidence.is_concave | has_failed | (gain == 0)
-    waives = gives_up & jnp.logical_not(
-        objective.limits.requires_tol | gradients.is_calibrating(state.oracle_state)
-    )
+    may_waive = jnp.logical_not(objective.limits.requires_tol | gradients.is_calibrating(state.oracle_state))
+    # A first failure that rounding does not explain calls for a restart, and not yet for a verdict.
+    restarts = (state.failures == 1) & ~evidence.is_lost_in_rounding(objective, point, gain)
+    waives = gives_up & may_waive & ~(restarts & ~state.has_probed)
     looks_stationary = ((optimality <= tol) | waives) & (
         (verdict.passes & is_convex) | (not parts.safeguarded)
     )
@@ -91,6 +95,7 @@ def _examine(parts: Parts, state: DescentState, made: Pass, slopes: Array) -> Fi
         needs_probe=evidence.has_not_gained(objective, point.value) | jnp.any(unexplored(parts, state)),
         descent_ends=state.probe is not None and (state.probe.has_settled(gain, most_steps) | has_failed),
         may_diverge=gain > evidence.decrease(objective, point.value) * DIVERGING,
+        passes=verdict.passes & ~state.noisy & may_waive,
     )
 
 
