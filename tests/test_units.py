@@ -78,7 +78,12 @@ CASES = {
     ),
     "narrow well": (lambda xp, x: 1 - xp.exp(-((x[0] / 1e-9 - 2) ** 2)), [1e-9], [2e-9], {}),
     "charge": (lambda xp, x: (x[0] / 1.6e-19 - 1) ** 2, [1e-19], [1.6e-19], {}),
-    "likelihood in float32": (likelihood, single(0, 1), [DRAWS.mean(dtype=float), DRAWS.std(dtype=float)], {}),
+    "likelihood in float32": (
+        likelihood,
+        single(0, 1),
+        [DRAWS.mean(dtype=float), DRAWS.std(dtype=float)],
+        {},
+    ),
     "raised bowl in float32": (lambda xp, x: 1000 + xp.sum((x - 3) ** 2), single(0, 1), [3, 3], {}),
     "start of 1e-12": (lambda xp, x: xp.sum(xp.cosh(x - 1)), [1e-12, 0.5], [1, 1], {}),
     "careless box": (lambda xp, x: xp.sum(xp.cosh(x - 1)), [0.0, 0.0], [1, 1], {"bounds": (-1e9, 1e9)}),

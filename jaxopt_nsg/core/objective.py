@@ -61,7 +61,7 @@ class Objective:
     """Set by a solver that makes many runs. None of them may judge by a larger decrease than the whole has
     made, and none probes a flat point, since the others look elsewhere."""
     coupled: Any = None
-    """The variables that `projection` may change. It is nearest in their own units, so they share a length."""
+    """The variables that `projection` may change. It measures in their units, so they share a length."""
 
     @property
     def size(self) -> int:

@@ -90,7 +90,7 @@ def scale_from_rows(
 
 
 def stretched(scale: Array, columns: Array, box: Box | None) -> Array:
-    """The first lengths under linear rows. A variable that is faint in all its rows must move further to matter.
+    """The first lengths under linear rows. A variable that is faint in all its rows must move further.
 
     `columns` holds each column's largest entry, once the variables are scaled and each row's largest is 1.
     """

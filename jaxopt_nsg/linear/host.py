@@ -45,7 +45,7 @@ def generator(seed: np.ndarray) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class HostPolytope:
-    """Variables are scaled, and multipliers are in the user's units. The work is in float64, whatever `dtype`."""
+    """Variables are scaled, and multipliers are in the user's units. The work is always in float64."""
 
     projector: Projector
     box: Box

@@ -63,7 +63,7 @@ class Region(ABC):
         return Box(-far, far)
 
     def reach(self, chart: Any, x: Array) -> Array:
-        """How far each variable may usefully move: the width of the box, or else its length or the size of `x`."""
+        """How far each variable may usefully move: the box's width, or else its length or the size of `x`."""
         width = self.box.upper - self.box.lower
         scale = self.scale_of(chart) * growth(self.scale_of(chart), x)
         return jnp.where(width <= CARELESS * scale, width, scale)
@@ -149,7 +149,7 @@ class Region(ABC):
 
 
 def closed_box(box: Box, x: Array, reach: Array) -> Box:
-    """The box with its open and distant sides closed, far enough from `x` that a run can still diverge quickly."""
+    """The box with its open and distant sides closed, far enough from `x` for a run to diverge quickly."""
     far = 10 * reach
     return Box(jnp.maximum(box.lower, x - far), jnp.minimum(box.upper, x + far))
 

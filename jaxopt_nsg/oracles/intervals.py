@@ -159,7 +159,7 @@ class Intervals:
         )
 
     def _seeing_steps(self, changes: Array, eps: float) -> "Intervals":
-        """A function that falls in steps just beyond where it is flat shows its rounding, and so its terms."""
+        """A function that falls in steps just beyond where it is flat shows the rounding of its terms."""
         least = jnp.min(jnp.where(changes == 0, jnp.inf, jnp.abs(changes)), axis=-1)
         is_stepped = jnp.any(changes == 0, axis=-1) & jnp.any(changes < 0, axis=-1)
         terms = jnp.max(

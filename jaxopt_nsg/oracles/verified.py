@@ -184,7 +184,7 @@ class Verified:
 
 
 def _linearised(objective: Objective, point: Point) -> Objective:
-    """With a merit function that has the same gradient at `point`, and none of the kinks that mislead probes."""
+    """With a merit function that has the same gradient at `point`, and no kinks to mislead probes."""
     if objective.merit is None or objective.units is None:
         return objective
     value, change = jax.linearize(objective.merit, point.fun, point.constraints)

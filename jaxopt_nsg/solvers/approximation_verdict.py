@@ -99,7 +99,7 @@ class Watch:
         return (self.nudge == NUDGED) | self.evidence.has_not_gained(objective, point.value)
 
     def rescaled(self, objective: Objective, point: Point, gradient: Array) -> tuple[Array, Array]:
-        """The lengths that measured curvature implies, and whether a run that is far from its end needs them."""
+        """The lengths that measured curvature implies, and whether a run far from its end needs them."""
         lengths, evidence = objective.lengths(point.x), self.evidence
         slopes, decrease = objective.free_slopes(point.x, gradient), evidence.decrease(objective, point.value)
         room = objective.room_downhill(point.x, slopes)

@@ -138,7 +138,9 @@ def revise(parts: Parts, state: DescentState, slopes: Array) -> DescentState:
     )
     if state.secants is not None:
         # Should the search fail in the new scale, the curvature is measured once more.
-        revised = replace(revised, next_check=state.nit + SETTLING, revised_at=state.nit - (state.failures == 0))
+        revised = replace(
+            revised, next_check=state.nit + SETTLING, revised_at=state.nit - (state.failures == 0)
+        )
     afresh = replace(
         state, scale=revised, landing=jnp.zeros_like(size), least_slope=jnp.full_like(size, jnp.inf)
     )

@@ -76,7 +76,9 @@ def _examine(parts: Parts, state: DescentState, made: Pass, slopes: Array) -> Fi
         )
 
     has_failed = state.failures > 0
-    gives_up = ((state.level >= FURTHER_STEPS) | has_failed | (state.nit >= state.last_step)) & parts.safeguarded
+    gives_up = (
+        (state.level >= FURTHER_STEPS) | has_failed | (state.nit >= state.last_step)
+    ) & parts.safeguarded
     verdict, gain = _test(parts, state, made, slopes, gives_up), evidence.newton_gain(slopes)
     is_convex = ~evidence.is_concave | has_failed | (gain == 0)
     may_waive = jnp.logical_not(objective.limits.requires_tol | gradients.is_calibrating(state.oracle_state))
