@@ -48,7 +48,7 @@ def load() -> list[tuple[jn.Problem, float]]:
     """Every start of every regression, with its certified value."""
     import sif2jax
 
-    sources = [p for p in sif2jax.unconstrained_minimisation_problems if p.name in CERTIFIED]
+    sources: list[Any] = [p for p in sif2jax.unconstrained_minimisation_problems if p.name in CERTIFIED]
     return [
         (as_problem(type(p)(y0_iD=start)), CERTIFIED[p.name])
         for p in sources
