@@ -109,7 +109,8 @@ def test_the_scale_of_the_objective_hardly_matters(solver, scale):
     result = solve(scale)
     assert result.success
     np.testing.assert_allclose(result.x, centre, atol=1e-5)
-    assert result.nfev <= 1.5 * solve(1.0).nfev
+    # A tiny tol also tightens the test without units, to about twice the digits.
+    assert result.nfev <= 2 * solve(1.0).nfev
 
 
 @pytest.mark.parametrize(

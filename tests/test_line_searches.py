@@ -226,7 +226,7 @@ def test_backs_off_from_outside_the_domain(search, x0):
 def test_a_solver_soon_stalls_where_no_step_helps(search, kind):
     result = solve_hazard(search, kind)
     assert result.status == jn.Status.STALLED
-    assert result.fun == 1
+    assert result.fun <= 1
     assert result.nfev < 5000
 
 

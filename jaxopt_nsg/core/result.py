@@ -39,7 +39,7 @@ class Result:
     @property
     def message(self) -> Any:
         """The status in words: a string, or an array of them for a batch. Not available under `jit`."""
-        has_tol = self.state is not None and self.state.notes.requires_tol
+        has_tol = self.state is not None and self.state.requires_tol
         each = np.frompyfunc(lambda status, *facts: describe(status, self.fun.dtype, *facts), 3, 1)
         return each(np.asarray(self.status), np.asarray(self.njev) > 0, np.asarray(has_tol))
 

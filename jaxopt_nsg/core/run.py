@@ -44,6 +44,10 @@ class State:
     ledger: Ledger
     notes: Notes
 
+    @property
+    def requires_tol(self) -> Array:
+        return self.notes.requires_tol
+
 
 @dataclass(frozen=True)
 class Run:

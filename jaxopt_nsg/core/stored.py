@@ -23,6 +23,10 @@ class StoredState:
     arrays: dict[str, Any]
     format: int = static()
 
+    @property
+    def requires_tol(self) -> Any:
+        return self.arrays.get("notes.requires_tol", False)
+
     def __repr__(self) -> str:
         return f"StoredState({len(self.arrays)} arrays)"
 

@@ -14,6 +14,7 @@ from jaxopt_nsg.linear.projection import Projector
 
 POINTS_PER_RAY = 8
 """A projection is dear, so several random points share one."""
+FAR = 1e4
 
 
 class Survey(NamedTuple):
@@ -60,6 +61,8 @@ class HostPolytope:
     def enter(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
         x = np.clip(start, *self.box)
         room, drift = self._room(x)
+        # Rows that differ only by rounding meet far away, where rounding would excuse anything.
+        farthest = FAR * max(np.abs(x).max(), np.abs(drift).max())
         # A long step leaves a rounding error of its own size, which a second look removes.
         for _ in range(2):
             step, _, found = self.projector.project(np.zeros_like(room.lower), room, -drift)
@@ -67,10 +70,10 @@ class HostPolytope:
                 break
             x = self._moved(x, step)
             room, drift = self._room(x)
-        if np.all(self._violations(x) <= self._allowed(x, start)):
+        slack = self._allowed(np.minimum(np.abs(x), farthest), start)
+        if np.all(self._violations(x) <= slack):
             return x, True
 
-        slack = self._allowed(x, start)
         inside = self._linear_programme(
             np.zeros_like(x), self.box, slack, primal_feasibility_tolerance=1e-10
         ).x

@@ -53,7 +53,7 @@ ROSTER = {
     "hopping": Entry(jn.hopping(), call_sites=1),
     "multistart": Entry(jn.multistart(jn.nsg()), call_sites=1),
     "published-pso_nsg": Entry(jn.published.pso_nsg()),
-    "augmented-lagrangian": Entry(jn.augmented_lagrangian(), constraints=ROOMY_BALL, call_sites=3),
+    "augmented-lagrangian": Entry(jn.augmented_lagrangian(), constraints=ROOMY_BALL, call_sites=4),
     "penalty-nsgsp": Entry(jn.penalty(jn.nsgsp()), constraints=ROOMY_BALL, call_sites=5),
     "penalty-fixed": Entry(jn.penalty(jn.nsg(), weight=100), constraints=ROOMY_BALL, call_sites=1),
     "reduced-gradient": Entry(jn.reduced_gradient(), constraints=DENSE, call_sites=1),

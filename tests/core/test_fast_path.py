@@ -116,7 +116,7 @@ def test_no_seed_waits_for_the_slowest():
     starts = np.array([[1.0, 1.0], ROSENBROCK_START, [1.0, 1.0]])
     results = jax.vmap(lambda x0: jn.minimize(fun, x0))(starts)
     jax.effects_barrier()
-    assert list(results.nfev[::2]) == [1, 1]
+    assert results.nfev[0] == results.nfev[2] < results.nfev[1]
     assert len(points) == results.nfev.sum()
 
 

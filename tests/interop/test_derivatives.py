@@ -119,8 +119,8 @@ def test_only_an_isolated_minimiser_has_a_derivative():
         "out of steps": ([-1.0, 1.0], 1.0, 1, [np.nan, np.nan]),
         "unsolved at a bound": ([2.0, 2.0], 1.0, 0, [np.nan, np.nan]),
         "non-finite": ([np.nan, 1.0], 1.0, 100, [np.nan, np.nan]),
-        "saddle": ([-1.0, 0.0], -1.0, 100, [np.nan, np.nan]),
-        "too flat for tol": ([-1.0, 1.0], 1e-9, 100, [np.nan, np.nan]),
+        "off a saddle, onto a bound": ([-1.0, 0.0], -1.0, 100, [1, 1]),
+        "faint in one variable": ([-1.0, 1.0], 1e-9, 100, [1, 1]),
         "a line of minimisers": ([-1.0, 1.0], 0.0, 100, [np.nan, 1]),
     }
     compiled = jax.jit(slopes)

@@ -124,7 +124,9 @@ def rounded(x, offset, digits):
 def test_a_coarse_objective_is_solved_or_not_called_solved(oracle):
     for offset, digits in [(0.0, 0), (100.0, 0), (1e6, 0), (0.0, 3), (0.0, 6)]:
         result = jn.minimize(rounded, 1.0, jn.nsg(oracle=oracle), args=(offset, digits))
-        assert abs(result.x) < (0.3 if offset == 1e6 else 3e-2 if digits == 3 else 1e-2) or not result.success
+        # Float32 has steps of 1/16 at a million, so the value is within one of its least up to √(3/32).
+        radius = (3 / 32) ** 0.5 if offset == 1e6 else 3e-2 if digits == 3 else 1e-2
+        assert abs(result.x) < radius or not result.success
 
 
 @pytest.mark.parametrize("order", [1, 2])

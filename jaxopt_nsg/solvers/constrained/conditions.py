@@ -144,7 +144,7 @@ class Conditions:
             gives_up=True,
             failures=failures,
         )
-        slack = size * jnp.abs(multipliers * self.gaps(multipliers))
+        slack = size * jnp.maximum(-multipliers * self.gaps(multipliers), 0)
         return verdict.passes_at_worst & (
             jnp.sum(slack) <= verdict.gain + 4 * evidence.drift + tau(self.objective) * size / GAP_WEIGHT
         )

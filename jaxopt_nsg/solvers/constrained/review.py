@@ -171,7 +171,10 @@ class Review:
     def polishes(self) -> Array:
         """One more Newton step is cheap, and keeps the answer from depending on where the tolerance fell."""
         eps = jnp.finfo(self.gap.dtype).eps
-        return self.holds & (self.state.polishes < POLISHES) & (self.gap > eps**0.75) & (self.gap <= eps**0.5)
+        is_worthwhile = (self.gap > eps**0.75) & (
+            self.gap <= jnp.maximum(eps**0.5, self.conditions.violation)
+        )
+        return self.holds & (self.state.polishes < POLISHES) & is_worthwhile
 
     @cached_property
     def correction(self) -> Array:
@@ -187,7 +190,7 @@ class Review:
             self.gap < self.state.corrected_gap / 4,
         )
         # An inner solver that cannot converge may never come nearer, and its answer should still be feasible.
-        reach = jnp.where(is_precise, NEAR, 100 * NEAR)
+        reach = jnp.where(is_precise & ~self.polishes, NEAR, 100 * NEAR)
         is_near = jnp.maximum(self.gap, max_abs(self.correction / survey.units)) <= reach
         helps = ~self.conditions.point.feasible | (self.optimality > self.stationarity)
         helps |= self.noisy & self.state.solved

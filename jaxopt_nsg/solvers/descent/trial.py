@@ -94,7 +94,14 @@ def _along(parts: Parts, state: DescentState, step: Array) -> tuple[Array, Array
         return objective.clip(parts.keeper.trial(state.direction_state, state.x, shift)), state.direction
     straight = state.x + shift
     x = objective.clip(straight)
-    return x, state.direction if objective.box is None else jnp.where(x == straight, state.direction, 0)
+    if objective.box is None:
+        return x, state.direction
+    heading = jnp.where(x == straight, state.direction, 0)
+    if parts.rescales:
+        # A step to a bound has been scaled there and back, and may fall short by its rounding.
+        (lower, upper), beyond = objective.box, straight + 4 * jnp.finfo(x.dtype).eps * shift
+        x = jnp.where(beyond <= lower, lower, jnp.where(beyond >= upper, upper, x))
+    return x, heading
 
 
 def _is_too_far(parts: Parts, state: DescentState, step: Array, value: Array) -> Any:

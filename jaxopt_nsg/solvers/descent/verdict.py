@@ -46,7 +46,9 @@ def judge(parts: Parts, state: DescentState, made: Pass, slopes: Array) -> Desce
     state = when(state.is_on_ray, lambda state: _end_ray(state, rise), state)
     found = _examine(parts, state, made, slopes)
     state = _note_steepness(state, slopes, found.optimality)
-    last_step = jnp.minimum(state.last_step, 2 * state.nit + SLOW_STEPS)
+    # A partial oracle needs n steps to see every direction.
+    patience = SLOW_STEPS * (state.x.size if parts.gradients.oracle.partial(parts.objective) else 1)
+    last_step = jnp.minimum(state.last_step, 2 * state.nit + min(patience, 2**30))
     state = replace(state, last_step=jnp.where(found.passes, last_step, state.last_step))
     if state.noise is not None:
         state = replace(state, confirmations=jnp.where(found.is_proven, state.confirmations + 1, 0))
