@@ -13,27 +13,56 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 FORMS = {"dense": np.asarray, "sparse": sparse.csr_array}
 ESTIMATED = jn.lbfgs(oracle=jn.finite_difference())
+BALL = jn.NonlinearConstraint(lambda x: x @ x, upper=100)
 
 
 def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
-@pytest.mark.parametrize("solver", [None, jn.nsg(), ESTIMATED])
-@pytest.mark.parametrize(
-    ("fun", "least"),
-    [
-        (lambda x: jnp.sum((x**2 - 1) ** 2), 0),
-        (lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, 0),
-        (lambda x: x[0] * x[1] + jnp.sum(x**4) / 4, -0.5),
-        (lambda x: -jnp.exp(-jnp.sum((x - 4) ** 2)), -1),
-    ],
-    ids=["maximum", "saddle", "oblique saddle", "plateau"],
-)
-def test_a_stationary_start_is_probed_before_it_is_called_a_solution(fun, least, solver):
-    result = jn.minimize(fun, [0.0, 0.0], solver)
+PROBERS = {
+    "default": {},
+    "nsg": {"solver": jn.nsg()},
+    "differences": {"solver": ESTIMATED},
+    "rows": {"constraints": jn.LinearConstraint(np.ones((1, 2)), -50, 50)},
+    "ball": {"constraints": BALL},
+    "ball, differences": {"solver": jn.augmented_lagrangian(ESTIMATED), "constraints": BALL},
+}
+FLAT_AT_ZERO = {
+    "maximum": (lambda x: jnp.sum((x**2 - 1) ** 2), 0),
+    "saddle": (lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, 0),
+    "oblique saddle": (lambda x: x[0] * x[1] + jnp.sum(x**4) / 4, -0.5),
+    "plateau": (lambda x: -jnp.exp(-jnp.sum((x - 4) ** 2)), -1),
+    "minimum": (lambda x: x @ x, 0),
+}
+
+
+def flat_at_zero(x, index):
+    return jax.lax.switch(index, [fun for fun, _ in FLAT_AT_ZERO.values()], x)
+
+
+@pytest.mark.parametrize("settings", PROBERS.values(), ids=PROBERS)
+def test_a_stationary_start_is_probed_before_it_is_called_a_solution(settings):
+    for index, (name, (_, least)) in enumerate(FLAT_AT_ZERO.items()):
+        result = jn.minimize(flat_at_zero, [0.0, 0.0], args=(np.int32(index),), **settings)
+        assert result.success, name
+        assert result.fun == pytest.approx(least, abs=1e-8), name
+
+
+def test_stochastic_approximation_claims_only_the_minimum_among_stationary_starts():
+    for index, (name, (_, least)) in enumerate(FLAT_AT_ZERO.items()):
+        result = jn.minimize(flat_at_zero, [0.0, 0.0], jn.spall(), args=(np.int32(index),), max_steps=300)
+        assert result.success == (abs(result.fun - least) < 1e-8), name
+
+
+def test_a_projection_with_constraints_gets_advice_that_works():
+    fun, rows = (lambda x: jnp.sum((x - 9) ** 2)), jn.LinearConstraint([[1.0, -1.0]], 2, 2)
+    onto_ball = lambda x: x / jnp.maximum(1, jnp.linalg.norm(x) / 10)
+    with pytest.raises(ValueError, match="as bounds or constraints too, and leave solver unset"):
+        jn.minimize(fun, [0.0, 0.0], jn.nsg(projection=onto_ball), constraints=rows)
+    result = jn.minimize(fun, [0.0, 0.0], constraints=[rows, BALL])
     assert result.success
-    assert result.fun == pytest.approx(least, abs=1e-8)
+    np.testing.assert_allclose(result.x, [8, 6], atol=1e-5)
 
 
 @pytest.mark.parametrize("solver", [None, ESTIMATED])

@@ -83,7 +83,8 @@ def scale_from_rows(
     sizes = jnp.maximum(least, jnp.max(newton, axis=1))
     known = lengths(sizes[0], slopes[0], root_curvature[0])
     # A constraint must not look small only because it is nearly met.
-    reached = jnp.max(slopes * jnp.where(jnp.isfinite(known), within(known, scale, box), 0)[None, :], axis=1)
+    reach = jnp.where(jnp.isfinite(known), within(known, scale, box), 0)[None, :]
+    reached = jnp.max(jnp.maximum(slopes * reach, (root_curvature * reach) ** 2), axis=1)
     sizes = jnp.maximum(sizes, reached)
     measured = within(jnp.min(lengths(sizes[:, None], slopes, root_curvature), axis=0), scale, box)
     return jnp.where(is_wrong(scale, measured), measured, scale)

@@ -122,7 +122,7 @@ class Approximation(Solver):
         conclusive = gradients.is_conclusive(oracle_state)
         converged = looks_stationary & conclusive & (worst_optimality(objective, x, estimate) <= tol)
         is_due, watch, scale, forward = looks_stationary, state.watch, state.scale, objective.clip(x + step)
-        jumps = jnp.asarray(False)
+        jumps = is_aside = jnp.asarray(False)
         if watch is not None:
             start_value = jnp.where(state.nit == 0, state.best.value, jnp.inf)
             watch = select(
@@ -136,20 +136,8 @@ class Approximation(Solver):
             is_due = (is_due & (is_small | (state.next_check == 0))) | (
                 state.nit >= STEPS_PER_CHECK * objective.size
             )
-            if gradients.oracle.exact:
-                # A start with no slope is left for a moment, to see that the function rises around it.
-                nudges = converged & (watch.nudge == NOT_YET) & watch.has_not_gained(objective, site.point)
-                returns = (watch.nudge == NUDGED) & ~watch.evidence.is_concave
-                nearby = objective.stepped_inward(x, NUDGE * scale * generic_direction(x))
-                forward = jnp.where(nudges, nearby, jnp.where(returns, state.previous, forward))
-                converged &= ~nudges & (watch.nudge != NUDGED)
-                watch = replace(
-                    watch,
-                    nudge=jnp.where(nudges, NUDGED, jnp.where(watch.nudge == NUDGED, DONE, watch.nudge)),
-                )
-                jumps = nudges | returns
-            elif self.rule.follows_scale:
-                is_checked = conclusive & is_usable & ~converged
+            if self.rule.follows_scale and not gradients.oracle.exact:
+                is_checked = conclusive & is_usable & ~converged & (watch.nudge != NUDGED)
                 # Wrong lengths may have thrown the run far off. They are measured where it began.
                 is_lost = (value > watch.evidence.first_value) & jnp.any(x != watch.evidence.origin)
                 is_lost = (is_checked & is_lost) | (undefined & (state.retreats == 3) & ~ledger.noisy)
@@ -162,6 +150,20 @@ class Approximation(Solver):
                 oracle_state = select(
                     is_lost, gradients.verify(oracle_state, x, for_good=False), oracle_state
                 )
+            # A start with no slope is left for a moment, to see that the function rises around it.
+            nudges = looks_stationary & conclusive & ~jumps & (watch.nudge == NOT_YET)
+            nudges &= watch.has_not_gained(objective, site.point)
+            has_looked = (watch.nudge == NUDGED) & (undefined | (conclusive & is_usable))
+            returns = has_looked & ~watch.evidence.is_concave
+            nearby = objective.stepped_inward(x, NUDGE * scale * generic_direction(x))
+            forward = jnp.where(nudges, nearby, jnp.where(returns, watch.left, forward))
+            converged &= ~nudges & (watch.nudge != NUDGED)
+            nudge = jnp.where(nudges, NUDGED, jnp.where(has_looked, DONE, watch.nudge))
+            watch = replace(watch, nudge=nudge, left=jnp.where(nudges, x, watch.left))
+            checks_next = gradients.verify(oracle_state, x, for_good=False)
+            oracle_state = select(nudges | returns, checks_next, oracle_state)
+            is_aside = nudges | returns
+            jumps |= is_aside
         verifies = is_due & is_usable & jnp.logical_not(conclusive) & (state.nit >= state.next_check)
         oracle_state = select(verifies, gradients.verify(oracle_state, x, for_good=False), oracle_state)
 
@@ -195,9 +197,7 @@ class Approximation(Solver):
             next_check=jnp.where(
                 conclusive & ~stays & ~jumps, state.nit + state.nit // 4 + 1, state.next_check
             ),
-            rule_state=select(
-                undefined | stays | (jumps & gradients.oracle.exact), state.rule_state, rule_state
-            ),
+            rule_state=select(undefined | stays | is_aside, state.rule_state, rule_state),
             oracle_state=gradients.follow(oracle_state, following, following - x),
             noise=noise,
         ), ledger

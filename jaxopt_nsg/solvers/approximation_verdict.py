@@ -38,11 +38,19 @@ class Watch:
     passing_since: Array
     """The iteration at which the test first held, or -1."""
     nudge: Array
+    left: Array
+    """The point that the nudge left."""
 
     @classmethod
     def open(cls, x: Array) -> "Watch":
         return cls(
-            Evidence.open(x), x, jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(-1), jnp.int32(NOT_YET)
+            Evidence.open(x),
+            x,
+            jnp.zeros_like(x),
+            jnp.zeros((), x.dtype),
+            jnp.int32(-1),
+            jnp.int32(NOT_YET),
+            x,
         )
 
     def learn(
@@ -54,17 +62,16 @@ class Watch:
         evidence = replace(
             evidence, first_value=jnp.where(self.nudge == NUDGED, jnp.maximum(first, point.value), first)
         )
+        s, y = point.x - self.x, gradient - self.gradient
         if estimate.curvature is None:
-            s, y = point.x - self.x, gradient - self.gradient
             negligible = tau(objective) ** 2 * evidence.decrease(objective, point.value)
             evidence = evidence.after_step(
                 s, y, y, 4 * objective.model.resolution * jnp.abs(gradient), negligible
             )
-            evidence = replace(
-                evidence, is_concave=evidence.is_concave | ((self.nudge == NUDGED) & jnp.any(s * y < 0))
-            )
         else:
             evidence = select(conclusive, evidence.measured(estimate.curvature), evidence)
+        is_concave = evidence.is_concave | ((self.nudge == NUDGED) & jnp.any(s * y < 0))
+        evidence = replace(evidence, is_concave=is_concave)
         steepest = jnp.maximum(self.steepest, self.steepness(objective, point.x, gradient))
         return replace(self, evidence=evidence, x=point.x, gradient=gradient, steepest=steepest)
 
@@ -77,7 +84,7 @@ class Watch:
         """Whether the point passes, and whether it has for so long that the gradient's bound is waived."""
         slopes = objective.free_slopes(point.x, estimate.gradient)
         verdict = self.evidence.test(
-            objective, point, estimate.gradient, slopes, estimate.error, gives_up=True, failures=1
+            objective, point, estimate.gradient, slopes, estimate.error, gives_up=True, failures=2
         )
         passes = (
             conclusive

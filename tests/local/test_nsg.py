@@ -112,8 +112,9 @@ def from_random_starts(problem, solver, sigma=0.0, **options):
 @pytest.mark.parametrize(("name", "n"), [("sphere", 30), ("zakharov", 30), ("rosenbrock", 2), ("branin", 2)])
 def test_nsgsp_solves_shifted_problems_and_no_estimate_fakes_convergence(name, n):
     problem = problems.get(name, n, shift=11)
-    for solver in (jn.nsgsp(), jn.nsg(oracle=jn.spsa())):
-        results, errors, gradients = from_random_starts(problem, solver, max_evals=1e5, tol=1e-6)
+    # One pair is slow enough to give up on the gradient's bound, unless tol insists on it.
+    for solver, tol in [(jn.nsgsp(), None), (jn.nsg(oracle=jn.spsa()), 1e-6)]:
+        results, errors, gradients = from_random_starts(problem, solver, max_evals=1e5, tol=tol)
         assert np.all(gradients[np.asarray(results.success)] < 1e-5)
         # A shift can put a wall across one of Branin's three valleys, which makes a true local minimum.
         on_wall = np.any(

@@ -68,7 +68,11 @@ class Scale:
         measured = scaling.scale_from_rows(
             lengths, found.slopes, jnp.abs(found.curvature), least, objective.box
         )
-        changes = scaling.is_wrong(lengths, measured) & ~noisy & ~self.is_checked
+        # A slope does not last beyond an interval that was too wide, even if rounding hides its curvature.
+        measured = jnp.minimum(measured, jnp.maximum(lengths, self.intervals.high))
+        # A start without a slope says nothing of how much f has to change.
+        is_informed = (change > 0) | jnp.any(jnp.abs(found.slopes[0]) > 2 * found.errors[0])
+        changes = scaling.is_wrong(lengths, measured) & is_informed & ~noisy & ~self.is_checked
         lengths = jnp.where(changes, measured, self.lengths)
         origin = jnp.where(changes, point.x, self.origin)
         return replace(

@@ -30,6 +30,7 @@ PATIENCE = 6
 POLISHES = 3
 RESTARTS = 3
 RESTART_REACH = 0.3
+PROBE_REACH = 0.01
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Review:
 
         x = jnp.where(self.corrects, conditions.objective.clip(point.x + self.correction), point.x)
         x = jnp.where(restarts & ~stays_far, self._restart_point(known), x)
+        x = jnp.where(self.probes, self._probe_point(), x)
         looks_again = (restarts & ~stays_far) | self.corrects | (self.holds & ~self.converged)
         return replace(
             state,
@@ -88,10 +90,10 @@ class Review:
             corrected_gap=jnp.where(self.corrects, self.gap, 0),
             polishes=state.polishes + self.polishes,
             confirmations=jnp.where(self.holds, state.confirmations + 1, 0),
-            restarts=state.restarts + restarts,
+            restarts=state.restarts + (restarts | self.probes),
             rows_contradict=state.rows_contradict | self.contradicts,
             round=replace(self._next_round(begins_afresh), seeks=seeks),
-            attempt=select(begins_afresh, Attempt.open(x), self.attempt),
+            attempt=select(begins_afresh | self.probes, Attempt.open(x), self.attempt),
         ), ledger
 
     @property
@@ -151,9 +153,24 @@ class Review:
         return (
             self.holds
             & ~self.polishes
+            & ~self.probes
             & ~self.contradicts
             & (~self.noisy | (self.state.confirmations + 1 >= CONFIRMATIONS))
         )
+
+    @cached_property
+    def unexplored(self) -> Array:
+        """The variables that no round has moved: all at the start, and later those without any slope."""
+        state, conditions = self.state, self.conditions
+        slopes = jnp.abs(conditions.gradient) + jnp.abs(self.fitted) @ jnp.abs(conditions.jacobian)
+        is_still = (state.x == state.scale.origin) & (slopes == 0)
+        return (jnp.maximum(*conditions.room) > 0) & (is_still | ((state.nit == 0) & ~state.solved))
+
+    @cached_property
+    def probes(self) -> Array:
+        """A stationary point that no descent has led to may be a maximum or a saddle, so it is left once."""
+        is_final = self.holds & ~self.polishes & ~self.contradicts & ~self.noisy
+        return is_final & (self.state.restarts == 0) & jnp.any(self.unexplored)
 
     @cached_property
     def contradicts(self) -> Array:
@@ -225,6 +242,11 @@ class Review:
         reach = jnp.where(known.feasible, NEAR, RESTART_REACH).astype(known.x.dtype)
         step = reach * self.conditions.survey.units * generic_direction(known.x, self.state.restarts + 2)
         return jnp.where(self.ran_away, self.state.anchor, objective.stepped_inward(known.x, step))
+
+    def _probe_point(self) -> Array:
+        x = self.state.x
+        step = PROBE_REACH * self.conditions.survey.units * generic_direction(x)
+        return self.conditions.objective.stepped_inward(x, jnp.where(self.unexplored, step, 0))
 
     def _next_round(self, begins_afresh: Array) -> Round:
         state, last, schedule, conditions = self.state, self.state.round, self.schedule, self.conditions
