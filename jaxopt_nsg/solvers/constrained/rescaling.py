@@ -84,6 +84,10 @@ class Scale:
         first = replace(self, first_value=survey.point.fun, first_slopes=survey.slopes[0] / survey.units)
         return select(jnp.isinf(self.first_value), first, self)
 
+    def begun_again(self) -> "Scale":
+        """The next survey counts as the first."""
+        return replace(self, first_value=jnp.full_like(self.first_value, jnp.inf))
+
     def is_doubtful(self, conditions: Conditions, multipliers: Array, at_start: Array) -> Array:
         """Whether a survey at the start, or one that would end the run, hints at wrong lengths."""
         survey = conditions.survey

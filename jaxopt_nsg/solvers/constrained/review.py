@@ -91,6 +91,8 @@ class Review:
             polishes=state.polishes + self.polishes,
             confirmations=jnp.where(self.holds, state.confirmations + 1, 0),
             restarts=state.restarts + (restarts | self.probes),
+            # A run that began at a solution has only the way back from the probe to measure f's changes by.
+            scale=select(self.probes & (state.nit == 0), state.scale.begun_again(), state.scale),
             rows_contradict=state.rows_contradict | self.contradicts,
             round=replace(self._next_round(begins_afresh), seeks=seeks),
             attempt=select(begins_afresh | self.probes, Attempt.open(x), self.attempt),
