@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxopt_nsg.core import scaling
 from jaxopt_nsg.core.pytree import select
-from jaxopt_nsg.core.stopping import Evidence
+from jaxopt_nsg.core.stopping import Evidence, tau
 from jaxopt_nsg.core.vectors import max_abs, nonzero
 from jaxopt_nsg.solvers.descent import probe
 from jaxopt_nsg.solvers.descent.parts import Parts
@@ -102,7 +102,7 @@ def take_secant(parts: Parts, state: DescentState, made: Pass) -> tuple[DescentS
     root_curvature = jnp.maximum(
         secants.root_curvature, jnp.where(is_usable & (moved > 0), root_curvature, 0)
     )
-    seen = state.evidence.after_step(s, y, y, error, jnp.inf)
+    seen = state.evidence.after_step(s, y, y, error, tau(parts.objective) ** 2 * _size(parts, state))
     evidence = select(is_usable, replace(state.evidence, root_curvature=seen.root_curvature), state.evidence)
     is_last = (state.look == SECANT) & (secants.count + 1 >= SECANTS)
     return replace(
