@@ -72,21 +72,24 @@ def revised_scale(
 
 
 def scale_from_rows(
-    scale: Array, slopes: Array, root_curvature: Array, least: Array, box: Box | None
+    scale: Array, slopes: Array, root_curvature: Array, hidden: Array, least: Array, box: Box | None
 ) -> Array:
     """The lengths for several functions, one to a row, of which the first is the objective.
 
-    Each row's size is at least `least`. Lengths that this does not prove wrong are kept.
+    Each row's size is at least `least`. Lengths that this does not prove wrong are kept. No length grows on
+    the word of a slope that the objective's `hidden` curvature could end.
     """
     slopes = jnp.abs(slopes)
     newton = jnp.where(root_curvature > 0, slopes / nonzero(root_curvature), 0) ** 2
     sizes = jnp.maximum(least, jnp.max(newton, axis=1))
     known = lengths(sizes[0], slopes[0], root_curvature[0])
+    known = jnp.minimum(known, jnp.maximum(scale, lengths(sizes[0], slopes[0], hidden)))
     # A constraint must not look small only because it is nearly met.
     reach = jnp.where(jnp.isfinite(known), within(known, scale, box), 0)[None, :]
     reached = jnp.max(jnp.maximum(slopes * reach, (root_curvature * reach) ** 2), axis=1)
     sizes = jnp.maximum(sizes, reached)
-    measured = within(jnp.min(lengths(sizes[:, None], slopes, root_curvature), axis=0), scale, box)
+    shortest = jnp.min(lengths(sizes[:, None], slopes, root_curvature), axis=0)
+    measured = within(jnp.minimum(shortest, known), scale, box)
     return jnp.where(is_wrong(scale, measured), measured, scale)
 
 

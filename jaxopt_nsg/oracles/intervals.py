@@ -48,6 +48,8 @@ class Slopes(NamedTuple):
     """√|Hᵢᵢ| with its sign, and 0 where it cannot be seen."""
     faintest: Array
     """The root of the least curvature that could have been seen."""
+    hidden: Array
+    """The root of the most that rounding and roughness may have hidden."""
 
 
 @pytree
@@ -141,7 +143,8 @@ class Intervals:
         )
 
         over_h = jnp.where(table.h == 0, 0, 1 / nonzero(jnp.abs(table.h)))[None, :]
-        is_seen = jnp.abs(second) > jnp.where(is_smooth, 0, 2 * rough) + 8 * rounding
+        blur = jnp.where(is_smooth, 0, 2 * rough) + 8 * rounding
+        is_seen = jnp.abs(second) > blur
         higher = jnp.where(is_noise, 0, jnp.maximum(rough - 8 * rounding, 0))
         # At an inflection it is the third difference that limits how far the slope lasts.
         third = jnp.where(is_smooth, jnp.sqrt(jnp.abs(first)) * jnp.sqrt(higher), 0)
@@ -152,11 +155,8 @@ class Intervals:
         fifth = higher * jnp.minimum(higher / nonzero(jnp.abs(second)), 1) ** 2
         truncation = fifth * jnp.where(table.is_central, 1, ONE_SIDED_LOSS)[None, :] / 30 * over_h
         errors = jnp.where(is_flat, 0, table.error(rounding / 4) + truncation)
-        return (
-            Slopes(table.slopes, errors, bend * over_h, jnp.where(is_flat, 0, jnp.sqrt(rounding)) * over_h),
-            following,
-            ledger,
-        )
+        faintest, hidden = (jnp.where(is_flat, 0, jnp.sqrt(each)) * over_h for each in (rounding, blur))
+        return Slopes(table.slopes, errors, bend * over_h, faintest, hidden), following, ledger
 
     def _seeing_steps(self, changes: Array, eps: float) -> "Intervals":
         """A function that falls in steps just beyond where it is flat shows the rounding of its terms."""

@@ -66,10 +66,8 @@ class Scale:
         least = jnp.maximum(change, jnp.maximum(finest * eps ** (1 / 3), eps**0.5 * jnp.abs(point.fun)))
         least = jnp.concatenate([least[None], objective.constraints.violations(point.constraints)])
         measured = scaling.scale_from_rows(
-            lengths, found.slopes, jnp.abs(found.curvature), least, objective.box
+            lengths, found.slopes, jnp.abs(found.curvature), found.hidden[0], least, objective.box
         )
-        # A slope does not last beyond an interval that was too wide, even if rounding hides its curvature.
-        measured = jnp.minimum(measured, jnp.maximum(lengths, self.intervals.high))
         # A start without a slope says nothing of how much f has to change.
         is_informed = (change > 0) | jnp.any(jnp.abs(found.slopes[0]) > 2 * found.errors[0])
         changes = scaling.is_wrong(lengths, measured) & is_informed & ~noisy & ~self.is_checked
@@ -87,6 +85,12 @@ class Scale:
     def begun_again(self) -> "Scale":
         """The next survey counts as the first."""
         return replace(self, first_value=jnp.full_like(self.first_value, jnp.inf))
+
+    def in_doubt(self, x: Array) -> "Scale":
+        """Ask for differences. Ones much wider than the way come could see a smooth trend and no more."""
+        travel, lengths = jnp.abs(x - self.origin), self.intervals.lengths
+        lengths = jnp.where(travel > 0, jnp.minimum(lengths, scaling.WRONG * travel), lengths)
+        return replace(self, measures=jnp.asarray(True), intervals=replace(self.intervals, lengths=lengths))
 
     def is_doubtful(self, conditions: Conditions, multipliers: Array, at_start: Array) -> Array:
         """Whether a survey at the start, or one that would end the run, hints at wrong lengths."""

@@ -199,7 +199,7 @@ class Rounds(Wrapper):
         review = Review(self.schedule, state, conditions, ledger.noisy, self._most_steps(objective))
         doubts = (at_start | review.holds | review.is_stuck) & ~review.ran_away & ~ledger.noisy
         doubts &= state.scale.is_doubtful(conditions, review.fitted, at_start)
-        doubting = replace(state, scale=replace(state.scale, measures=jnp.asarray(True))), ledger
+        doubting = replace(state, scale=state.scale.in_doubt(state.x)), ledger
         state, ledger = select(doubts, doubting, review.conclude(ledger))
         posed = state.round.pose(objective, self.schedule)
         # Each active row adds a steep valley to the merit function, so other rows mean other curvature.
