@@ -139,7 +139,7 @@ class Approximation(Solver):
             if self.rule.follows_scale and not gradients.oracle.exact:
                 is_checked = conclusive & is_usable & ~converged & (watch.nudge != NUDGED)
                 # Wrong lengths may have thrown the run far off. They are measured where it began.
-                is_lost = (value > watch.evidence.first_value) & jnp.any(x != watch.evidence.origin)
+                is_lost = (value > watch.start_value) & jnp.any(x != watch.evidence.origin)
                 is_lost = (is_checked & is_lost) | (undefined & (state.retreats == 3) & ~ledger.noisy)
                 measured, is_wrong = watch.rescaled(objective, site.point, estimate.gradient)
                 rescales = is_checked & is_wrong & ~is_lost

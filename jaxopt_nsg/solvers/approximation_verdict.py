@@ -30,6 +30,8 @@ FAR = 1e-2
 @pytree
 class Watch:
     evidence: Evidence
+    start_value: Array
+    """No answer is above it. The evidence counts its decrease from a nudge instead, if that is higher."""
     x: Array
     gradient: Array
     """Where the last gradient was taken, and that gradient."""
@@ -45,6 +47,7 @@ class Watch:
     def open(cls, x: Array) -> "Watch":
         return cls(
             Evidence.open(x),
+            jnp.asarray(jnp.inf, x.dtype),
             x,
             jnp.zeros_like(x),
             jnp.zeros((), x.dtype),
@@ -57,8 +60,9 @@ class Watch:
         self, objective: Objective, point: Point, estimate: Estimate, start_value: Array, conclusive: Any
     ) -> "Watch":
         evidence, gradient = self.evidence, estimate.gradient
-        first = jnp.where(jnp.isfinite(start_value), start_value, point.value)
-        first = jnp.where(jnp.isinf(evidence.first_value), first, evidence.first_value)
+        start_value = jnp.where(jnp.isfinite(start_value), start_value, point.value)
+        start_value = jnp.where(jnp.isinf(self.start_value), start_value, self.start_value)
+        first = jnp.where(jnp.isinf(evidence.first_value), start_value, evidence.first_value)
         evidence = replace(
             evidence, first_value=jnp.where(self.nudge == NUDGED, jnp.maximum(first, point.value), first)
         )
@@ -73,7 +77,9 @@ class Watch:
         is_concave = evidence.is_concave | ((self.nudge == NUDGED) & jnp.any(s * y < 0))
         evidence = replace(evidence, is_concave=is_concave)
         steepest = jnp.maximum(self.steepest, self.steepness(objective, point.x, gradient))
-        return replace(self, evidence=evidence, x=point.x, gradient=gradient, steepest=steepest)
+        return replace(
+            self, evidence=evidence, start_value=start_value, x=point.x, gradient=gradient, steepest=steepest
+        )
 
     def steepness(self, objective: Objective, x: Array, gradient: Array) -> Array:
         return max_abs(objective.free_slopes(x, gradient) * objective.lengths(x))
@@ -91,9 +97,7 @@ class Watch:
             & verdict.passes_at_worst
             & ~(self.evidence.is_concave & self.has_not_gained(objective, point))
         )
-        passes &= point.value <= self.evidence.first_value + 4 * self.evidence.rounding(
-            objective, point.value
-        )
+        passes &= point.value <= self.start_value + 4 * self.evidence.rounding(objective, point.value)
         since = jnp.where(passes & (self.passing_since < 0), nit, self.passing_since)
         waives = (
             passes
