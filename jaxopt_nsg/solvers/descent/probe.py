@@ -41,11 +41,13 @@ class Probe:
     def is_on_ray(self) -> Array:
         return (self.stage == FIRST_RAY) | (self.stage == SECOND_RAY)
 
-    def step(self, lengths: Array, unexplored: Array) -> Array:
-        """The step along the ray. If some variables have never had a slope, it moves only those."""
+    def step(self, lengths: Array, unexplored: Array, travel: Array) -> Array:
+        """Rays move only the unexplored variables, if any. The second takes them back the way they came."""
         distance = jnp.where(self.stage == FIRST_RAY, self.distance, -self.distance)
         moves = unexplored | ~jnp.any(unexplored)
-        return jnp.where(moves, distance * lengths * generic_direction(lengths), 0)
+        heading = generic_direction(lengths)
+        heading = jnp.where(unexplored & (heading * travel < 0), -heading, heading)
+        return jnp.where(moves, distance * lengths * heading, 0)
 
     def is_clear(self, change: Array, rounding: Array, precision: float) -> Array:
         """Whether a change of f ends the ray. One length away, any change that can be seen does."""

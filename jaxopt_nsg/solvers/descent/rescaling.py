@@ -102,8 +102,11 @@ def take_secant(parts: Parts, state: DescentState, made: Pass) -> tuple[DescentS
     root_curvature = jnp.maximum(
         secants.root_curvature, jnp.where(is_usable & (moved > 0), root_curvature, 0)
     )
-    seen = state.evidence.after_step(s, y, y, error, tau(parts.objective) ** 2 * _size(parts, state))
-    evidence = select(is_usable, replace(state.evidence, root_curvature=seen.root_curvature), state.evidence)
+    size = _size(parts, state)
+    seen = state.evidence.after_step(s, y, y, error, tau(parts.objective) ** 2 * size)
+    # A secant that has climbed a far wall shows a wrong length, but not the curvature here.
+    is_local = is_usable & (made.point.value - state.line.value <= size)
+    evidence = select(is_local, replace(state.evidence, root_curvature=seen.root_curvature), state.evidence)
     is_last = (state.look == SECANT) & (secants.count + 1 >= SECANTS)
     return replace(
         state,

@@ -66,9 +66,12 @@ def _walk(parts: Parts, state: DescentState, value: Array) -> DescentState:
     lands = is_clear & ~is_blocked & ((change < 0) | (ray.stage == probe.SECOND_RAY))
     ray = select(lands, ray, ray.further(is_blocked | is_clear))
     is_finer = (change != 0) & jnp.isfinite(change) & ((jnp.abs(change) < quantum) | (quantum == 0))
+    # Intervals that suit a plateau are wrong at its edge.
+    reopened = parts.gradients.verify(state.oracle_state, state.x, for_good=False)
     return replace(
         state,
         probe=ray,
+        oracle_state=select(lands, reopened, state.oracle_state),
         evidence=replace(evidence, quantum=jnp.where(is_finer, jnp.abs(change), quantum)),
         look=jnp.where(lands | ~ray.is_on_ray, NO_LOOK, RAY),
         landing=jnp.where(ray.is_on_ray, 1, jnp.zeros_like(state.landing)),
@@ -79,7 +82,9 @@ def _aim(parts: Parts, state: DescentState) -> DescentState:
     """Set the direction of a pass that only looks."""
     objective, step = parts.objective, jnp.zeros_like(state.x)
     if state.probe is not None:
-        step = state.probe.step(state.scale.lengths, unexplored(parts, state))
+        step = state.probe.step(
+            state.scale.lengths, unexplored(parts, state), state.x - state.evidence.origin
+        )
     if state.secants is not None:
         step = jnp.where(state.look == SECANT, secant_step(parts, state), step)
     if parts.keeper is not None:

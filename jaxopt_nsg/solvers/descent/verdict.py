@@ -149,7 +149,7 @@ def _act(parts: Parts, state: DescentState, made: Pass, found: Finding) -> Desce
     if state.probe is not None:
         wants_probe = ends & ~noisy & (found.needs_probe | (~proven & parts.safeguarded))
         is_lower = (gain > found.margin) & parts.safeguarded
-        state, descends, returns = _steer_probe(state, wants_probe, is_lower, found.descent_ends)
+        state, descends, returns = _steer_probe(state, wants_probe, is_lower, found.descent_ends, calibrates)
         ends &= ~descends & ~state.is_on_ray
         is_answer, goes_back = (ends & proven) | state.is_on_ray, jnp.where(descends, returns, goes_back)
 
@@ -206,21 +206,23 @@ def _end_ray(state: DescentState, rise: Array) -> DescentState:
 
 
 def _steer_probe(
-    state: DescentState, is_wanted: Array, is_lower: Array, descent_ends: Array
+    state: DescentState, is_wanted: Array, is_lower: Array, descent_ends: Array, calibrates: Any
 ) -> tuple[DescentState, Array, Array]:
     """Begin a probe, or end its descent. Also tell whether it was descending, and must go back now."""
     stage, steps = state.probe.stage, state.probe.steps
     descends, begins = stage == probe.DESCENDING, is_wanted & (stage == probe.NOT_YET)
     # A ray goes downhill even if the gradient is wrong. Only the descent from its end shows a way on.
     escapes = descends & is_lower & (steps > 0)
-    returns = descends & ~escapes & descent_ends
+    # Differences that are still seeking their intervals give zeros, which say nothing of the descent.
+    has_slopes = jnp.logical_not(calibrates)
+    returns = descends & ~escapes & descent_ends & has_slopes
     stage = first_status(
         (begins, probe.FIRST_RAY), (escapes, probe.NOT_YET), (returns, probe.DONE), otherwise=stage
     )
     state = replace(
         state,
         nit=state.nit + escapes,
-        probe=replace(state.probe, stage=stage, steps=jnp.where(descends, steps + 1, 0)),
+        probe=replace(state.probe, stage=stage, steps=jnp.where(descends, steps + has_slopes, 0)),
         failures=jnp.where(returns, 1, state.failures),
         look=jnp.where(begins, RAY, state.look),
         landing=jnp.where(begins, 1, state.landing),
@@ -229,9 +231,10 @@ def _steer_probe(
 
 
 def unexplored(parts: Parts, state: DescentState) -> Array:
-    """The variables that could move, but have neither moved nor a slope."""
-    box, is_still = parts.objective.box, (state.x == state.evidence.origin) & (state.gradient == 0)
-    return is_still if box is None else is_still & (box.lower < box.upper)
+    """The variables that could move but have no slope, and either never moved or have reached a plateau."""
+    box, evidence = parts.objective.box, state.evidence
+    is_flat = (state.gradient == 0) & ((state.x == evidence.origin) | (evidence.root_curvature == 0))
+    return is_flat if box is None else is_flat & (box.lower < box.upper)
 
 
 def measure_optimality(parts: Parts, state: DescentState, point: Point, estimate: Estimate) -> Array:
