@@ -8,7 +8,19 @@ import jax
 import jaxopt_nsg as jn
 from experiments.benchmarks.options import parser_for
 
-NAMES = ("local", "cutest", "nist", "units", "noise", "swarms", "constrained", "linear", "cores", "bbob")
+NAMES = (
+    "local",
+    "cutest",
+    "nist",
+    "units",
+    "noise",
+    "swarms",
+    "constrained",
+    "hock_schittkowski",
+    "linear",
+    "cores",
+    "bbob",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxopt_nsg.base.numerics import finite_or_inf
 from jaxopt_nsg.base.pytree import pytree, select
+from jaxopt_nsg.core.random import GOLDEN
 
 
 @pytree
@@ -96,8 +97,9 @@ class Ledger:
 
     def draw(self) -> tuple[Array, "Ledger"]:
         """A fresh key for the solver's own random choices."""
-        kept, given = jax.random.split(as_key(self.key))
-        return given, replace(self, key=jax.random.key_data(kept))
+        # The first word counts the draws and the second is the seed's, which spares the cost of a split.
+        data = jnp.stack([self.key[0] + GOLDEN, self.key[1]])
+        return as_key(data), replace(self, key=data)
 
 
 def as_key(data: Array) -> Array:

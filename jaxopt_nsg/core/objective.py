@@ -83,6 +83,11 @@ class Objective:
         return self.model.has_key or self.model.traced.calls_host
 
     @property
+    def has_open_constraints(self) -> bool:
+        """Whether there are constraints that no outer solver has folded into the value."""
+        return self.constraints is not None and self.merit is None
+
+    @property
     def functions(self) -> list[Traced]:
         """The user's objective, and the constraints if there are any."""
         return [self.model.traced, *([] if self.constraints is None else [self.constraints.values])]
@@ -125,6 +130,10 @@ class Objective:
             return projected
         lost_to_rounding = (x - gradient) == x
         return jnp.where(lost_to_rounding, gradient, projected)
+
+    def with_steps(self, steps: Any) -> "Objective":
+        """For an inner run of at most `steps` iterations."""
+        return replace(self, limits=replace(self.limits, max_steps=jnp.asarray(steps, jnp.int32)))
 
     def lengths(self, x: Array) -> Array:
         """Each variable's natural length, which is never 0."""

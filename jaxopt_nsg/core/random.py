@@ -6,7 +6,6 @@ a counter instead, in a few integer operations that fuse with whatever uses them
 
 import itertools
 import math
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,16 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nsg.core.ledger import Ledger, as_key
-
 GOLDEN = np.uint32(0x9E3779B9)
 """2³² over the golden ratio. It is odd, so a counter that adds it visits every word."""
-
-
-def next_key(ledger: Ledger) -> tuple[Array, Ledger]:
-    """As `ledger.draw()`, with no split: the first word counts the draws, and the second is the seed's."""
-    data = jnp.stack([ledger.key[0] + GOLDEN, ledger.key[1]])
-    return as_key(data), replace(ledger, key=data)
 
 
 def words(key: Array, index: Array) -> Array:

@@ -93,11 +93,7 @@ class Solver(ABC, Generic[State]):
 
     def check(self, objective: Objective) -> None:
         """Refuse a problem that this solver cannot honour."""
-        if objective.constraints is not None and objective.merit is None:
-            raise ValueError(
-                "constraints: this solver honours bounds only. Leave solver unset, or wrap it, as in "
-                "jn.augmented_lagrangian(solver)."
-            )
+        require_no_constraints(objective)
 
     @property
     def inner_solvers(self) -> tuple["Solver", ...]:
@@ -137,3 +133,11 @@ class Solver(ABC, Generic[State]):
     def multipliers(self, objective: Objective, state: State) -> Array | None:
         """One Lagrange multiplier per constraint row at `state.best`, if the solver has them."""
         return None
+
+
+def require_no_constraints(objective: Objective) -> None:
+    if objective.has_open_constraints:
+        raise ValueError(
+            "constraints: this solver honours bounds only. Leave solver unset, or wrap it, as in "
+            "jn.augmented_lagrangian(solver)."
+        )

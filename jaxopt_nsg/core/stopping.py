@@ -19,6 +19,7 @@ from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.inputs.bounds import Box
 
 LOOSEST = 0.1
 """The largest τ. A larger `tol` can only be meant in the user's units."""
@@ -107,7 +108,7 @@ class Evidence:
         if estimate.curvature is not None:
             return select(conclusive, self.measured(estimate.curvature), self)
         error = 4 * objective.model.resolution * jnp.abs(estimate.gradient)
-        return self.after_step(s, y, y, error, self.negligible(objective, value))
+        return self.after_step(s, y, y, error, negligible(objective, self.decrease(objective, value)))
 
     def held_by_constraints(self, x: Array, slopes: Array) -> "Evidence":
         return replace(self, drift=jnp.finfo(x.dtype).eps * dot(jnp.abs(slopes), jnp.abs(x)))
@@ -129,10 +130,6 @@ class Evidence:
 
     def travel(self, x: Array) -> Array:
         return x - self.origin
-
-    def negligible(self, objective: Objective, value: Array) -> Array:
-        """An s·y that may have been lost in rounding."""
-        return (tau(objective) / 10) ** 2 * self.decrease(objective, value)
 
     def grid_gain(self, x: Array) -> Array:
         """The gain that is left at the floating-point number nearest a minimiser."""
@@ -219,3 +216,25 @@ class Evidence:
 def tau(objective: Objective) -> Array:
     tol = jnp.maximum(objective.limits.tol, jnp.finfo(objective.dtype).eps ** 0.75)
     return jnp.minimum(PER_TOL[objective.dtype.name] * tol, LOOSEST)
+
+
+def negligible(objective: Objective, decrease: Array) -> Array:
+    """An s·y that may have been lost in rounding."""
+    return (tau(objective) / 10) ** 2 * decrease
+
+
+def projected_slopes(slopes: Array, room: Box) -> Array:
+    """The sizes of a Lagrangian's slopes, but no more than the `room` to step against them."""
+    return jnp.abs(jnp.clip(-slopes, jnp.minimum(room.lower, 0), jnp.maximum(room.upper, 0)))
+
+
+def size_of_start(objective: Objective, x: Array) -> Array:
+    return jnp.maximum(max_abs(objective.lengths(x)), max_abs(x))
+
+
+def has_run_off(x: Array, start_size: Array) -> Array:
+    return max_abs(x) > DIVERGED * start_size
+
+
+def has_plunged(value: Array, first_size: Array) -> Array:
+    return value < -(DIVERGED**2) * first_size

@@ -71,6 +71,12 @@ class QuasiNewton(ScaledDirection[QuasiNewtonState]):
         return direction, 1.0, QuasiNewtonState(scale, updates + learns, model)
 
 
+def bfgs_update(inverse: Array, s: Array, y: Array, hy: Array, rho: Array) -> Array:
+    """(I - ρ s yᵀ) H (I - ρ y sᵀ) + ρ s sᵀ, given H y (Nocedal and Wright, 6.17). With ρ = 0 it is H."""
+    w = jnp.where(rho > 0, rho * (0.5 * (1 + rho * dot(y, hy)) * s - hy), 0)
+    return inverse + (s[:, None] * w[None, :] + w[:, None] * s[None, :])
+
+
 @pytree
 class BFGS(QuasiNewton):
     def check(self, objective: Objective) -> None:
@@ -91,10 +97,8 @@ class BFGS(QuasiNewton):
         ratio = rho * dot(y, hy)
         # BFGS is slow to enlarge a model that is too small, so it is scaled up first.
         growth = jnp.where(ratio > 0, jnp.clip(1 / ratio, 1, LARGEST_GROWTH), 1)
-        # The update is s wᵀ + w sᵀ.
-        w = jnp.where(rho > 0, rho * (0.5 * (1 + growth * ratio) * s - growth * hy), 0)
         base = jnp.where(updates == 0, scale * jnp.eye(s.size, dtype=s.dtype), growth * model)
-        model = base + (s[:, None] * w[None, :] + w[:, None] * s[None, :])
+        model = bfgs_update(base, s, y, growth * hy, rho)
         return model @ vector, model
 
 

@@ -19,7 +19,7 @@ from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
-from jaxopt_nsg.core.stopping import COARSER, DIVERGED, Evidence, tau
+from jaxopt_nsg.core.stopping import COARSER, Evidence, has_plunged, has_run_off, size_of_start, tau
 from jaxopt_nsg.directions.base import Direction, FeasibleDirection, move_to
 from jaxopt_nsg.line_searches.base import Line, LineSearch
 from jaxopt_nsg.oracles.base import Estimate, Oracle
@@ -172,7 +172,7 @@ class PrintedDescent(Solver[PrintedState]):
             )
         stops = (optimality <= tol) | ((state.phase == VERIFY) & (state.nit > 0))
         verifies = stops & jnp.logical_not(conclusive)
-        is_far = max_abs(x) > DIVERGED * jnp.maximum(max_abs(objective.lengths(x)), max_abs(evidence.origin))
+        is_far = has_run_off(x, size_of_start(objective, evidence.origin))
         diverges = is_far & evidence.promises_more(objective, point.value, slopes)
         is_best = (point.value <= state.best.value) | passes | probes
         return replace(
@@ -182,7 +182,7 @@ class PrintedDescent(Solver[PrintedState]):
             status=first_status(
                 (verifies | probes, RUNNING),
                 (passes, Status.CONVERGED),
-                (diverges | (point.value < -(DIVERGED**2) * first_size), Status.UNBOUNDED),
+                (diverges | has_plunged(point.value, first_size), Status.UNBOUNDED),
                 (stops | ~(state.line.slope < 0) | (state.idle >= PATIENCE), Status.STALLED),
             ),
             phase=first_status((verifies, VERIFY), (probes, PROBE), otherwise=SEARCH),
@@ -248,6 +248,9 @@ class PrintedDescent(Solver[PrintedState]):
     def reopened(self, objective: Objective, state: PrintedState) -> PrintedState:
         phase = jnp.where(state.phase == PROBE, SEARCH, state.phase)
         return replace(super().reopened(objective, state), phase=phase)
+
+    def observe(self, objective: Objective, state: PrintedState) -> dict[str, Array]:
+        return self._prober.observe(objective, state)  # type: ignore[arg-type]
 
     def default_steps(self, objective: Objective) -> int:
         return 5000

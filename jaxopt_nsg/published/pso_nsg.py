@@ -18,15 +18,15 @@ from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.base.recipe import maker, part
 from jaxopt_nsg.core.driver import advance
+from jaxopt_nsg.core.incumbent import Incumbent, verdict
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.random import next_key, uniform
+from jaxopt_nsg.core.random import uniform
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.published.nsg import nsg
 from jaxopt_nsg.sets.box import anywhere
-from jaxopt_nsg.solvers.global_search.incumbent import Incumbent
 from jaxopt_nsg.solvers.population.base import PopulationSolver, PopulationState
 from jaxopt_nsg.solvers.population.pso import pso
 
@@ -68,7 +68,7 @@ class PSONSG(Solver[PSONSGState]):
             is_due, lambda _: self.nsg.init(self._local(objective, first_value), swarm.best.x), state.polish
         )
         return replace(
-            _offer(objective, state, Incumbent.unpolished(swarm.best, None)),
+            _offer(objective, state, Incumbent.unpolished(swarm.best)),
             nit=state.nit + swarm.nit - state.swarm.nit,
             status=first_status((jnp.isinf(first_value), swarm.status)),
             swarm=swarm,
@@ -82,7 +82,7 @@ class PSONSG(Solver[PSONSGState]):
         is_over = (polish.status != RUNNING) | (polish.nit >= self.polish_steps)
 
         def new_swarm(carry: tuple[PopulationState, Ledger]) -> tuple[PopulationState, Ledger]:
-            key, ledger = next_key(carry[1])
+            key, ledger = carry[1].draw()
             (fractions,) = uniform(key, objective.dtype, (1, objective.size))
             return self.swarm.init(objective, anywhere(objective.bounds, fractions)[0]), ledger
 
@@ -90,7 +90,7 @@ class PSONSG(Solver[PSONSGState]):
             is_over & (state.swarm.nit >= self.generations), new_swarm, (state.swarm, ledger)
         )
         return replace(
-            _offer(objective, state, Incumbent.of(polish, polish.best, None)),
+            _offer(objective, state, Incumbent(polish.best, polish.optimality, polish.status, None)),
             nit=state.nit + is_over,
             status=first_status((polish.status == Status.UNBOUNDED, Status.UNBOUNDED)),
             swarm=swarm,
@@ -106,7 +106,7 @@ class PSONSG(Solver[PSONSGState]):
             swarm=swarm,
             polish=self.nsg.init(self._local(objective, inf), x),
             is_polishing=jnp.asarray(False),
-            incumbent=Incumbent.unpolished(objective.blank(x), None),
+            incumbent=Incumbent.unpolished(objective.blank(x)),
             first_value=inf,
         )
 
@@ -115,10 +115,10 @@ class PSONSG(Solver[PSONSGState]):
         return jnp.where(state.is_polishing, polishing, self.swarm.cost(objective, state.swarm, ledger))
 
     def verdict(self, objective: Objective, state: PSONSGState, status: Array) -> Array:
-        return state.incumbent.verdict(status)
+        return verdict(state.incumbent.is_proven, status)
 
     def reopened(self, objective: Objective, state: PSONSGState) -> PSONSGState:
-        return replace(state, incumbent=replace(state.incumbent, proven=jnp.asarray(False)))
+        return replace(state, incumbent=state.incumbent.reopened())
 
     def observe(self, objective: Objective, state: PSONSGState) -> dict[str, Array]:
         return self.swarm.observe(objective, state.swarm) | {"x": state.x}
@@ -134,12 +134,12 @@ class PSONSG(Solver[PSONSGState]):
         return self.swarm, self.nsg
 
     def _local(self, objective: Objective, first_value: Array) -> Objective:
-        limits = replace(objective.limits, max_steps=jnp.int32(self.polish_steps))
-        return replace(objective, limits=limits, first_value=first_value)
+        return replace(objective.with_steps(self.polish_steps), first_value=first_value)
 
 
 def _offer(objective: Objective, state: PSONSGState, found: Incumbent) -> PSONSGState:
-    wins = found.replaces(objective, state.incumbent, 0, state.first_value) | jnp.isinf(state.first_value)
+    rounding = state.incumbent.rounding(objective, state.first_value)
+    wins = found.replaces(objective, state.incumbent, rounding) | jnp.isinf(state.first_value)
     return replace(state, incumbent=select(wins, found, state.incumbent))
 
 

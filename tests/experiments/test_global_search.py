@@ -1,5 +1,3 @@
-import importlib.util
-
 import pandas as pd
 import pytest
 
@@ -24,9 +22,6 @@ def test_every_published_row_names_a_problem_that_is_run():
 
 
 def test_the_swarm_race_runs(tmp_path, monkeypatch):
-    pytest.importorskip("evosax")
-    if importlib.util.find_spec("pyswarms") is None:  # Importing it would write a log file.
-        pytest.skip("pyswarms is not installed")
     monkeypatch.chdir(tmp_path)
     swarms.main(["--quick", "--out", "out"])
     table = pd.read_csv("out/swarms.csv", index_col=["problem", "solver"])
@@ -35,7 +30,6 @@ def test_the_swarm_race_runs(tmp_path, monkeypatch):
 
 
 def test_the_bbob_race_runs_and_resumes(tmp_path):
-    pytest.importorskip("cocoex")
     bbob.main(["--quick", "--out", str(tmp_path), "--solvers", "pso_nsg", "cma", "basinhopping"])
     table = pd.read_csv(tmp_path / "runs.csv")
     assert table.calls.max() <= 200

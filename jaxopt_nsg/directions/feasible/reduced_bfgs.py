@@ -9,6 +9,7 @@ from jaxopt_nsg.base.numerics import dot, max_abs
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.directions.base import Move
 from jaxopt_nsg.directions.feasible.base import DirectionState, PolytopeDirection
+from jaxopt_nsg.directions.quasi_newton import bfgs_update
 from jaxopt_nsg.sets.polytope.dense.basis import (
     Basis,
     ReducedDirection,
@@ -71,7 +72,5 @@ def _learn(
     learns = ~move.fresh & move.reliable & (sy > rounding) & (yy > 0) & jnp.isfinite(yy + 1 / sy + 1 / yy)
     scale = jnp.where(learns, sy / yy, curvature.scale)
     metric = jnp.where(curvature.is_known, basis.metric, scale * plain)
-    hy = metric @ y
-    w = jnp.where(learns, (0.5 * (1 + dot(y, hy) / sy) * s - hy) / sy, 0)
-    metric += jnp.outer(s, w) + jnp.outer(w, s)
+    metric = bfgs_update(metric, s, y, metric @ y, jnp.where(learns, 1 / sy, 0))
     return replace(basis, metric=metric), Curvature(scale, curvature.is_known | learns), ~learns

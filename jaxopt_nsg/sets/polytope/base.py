@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import max_abs
 from jaxopt_nsg.base.pytree import pytree
+from jaxopt_nsg.core import random
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.scaling import CARELESS, growth
 from jaxopt_nsg.inputs.bounds import Box
@@ -49,10 +49,6 @@ class FeasibleSet(ABC):
         return [part.A for part in parts if isinstance(part, LinearConstraint)]
 
     @property
-    def box(self) -> Box:
-        return self.objective.bounds
-
-    @property
     def sides(self) -> Box:
         """The rows' sides. Without any rows, one that limits nothing stands in, so that no array is empty."""
         constraints = self.objective.constraints
@@ -63,7 +59,7 @@ class FeasibleSet(ABC):
 
     def reach(self, set_state: Any, x: Array) -> Array:
         """How far each variable may usefully move: the box's width, or else its length or the size of `x`."""
-        width = self.box.upper - self.box.lower
+        width = self.objective.bounds.upper - self.objective.bounds.lower
         scale = self.scale_of(set_state) * growth(self.scale_of(set_state), x)
         return jnp.where(width <= CARELESS * scale, width, scale)
 
@@ -71,14 +67,13 @@ class FeasibleSet(ABC):
         """`x + step` in the box, and exactly on each bound that it reaches up to rounding."""
         if self.objective.box is None:
             return x + step
-        (lower, upper), end = self.box, x + step
+        (lower, upper), end = self.objective.bounds, x + step
         rounding = nearness(x.dtype) * jnp.abs(step) + jnp.finfo(x.dtype).eps * jnp.abs(x) * (step != 0)
         return jnp.where(end <= lower + rounding, lower, jnp.where(end >= upper - rounding, upper, end))
 
     def uniform(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Draws from the open interval (0, 1)."""
-        dtype = self.objective.dtype
-        return jax.random.uniform(key, shape, dtype, jnp.finfo(dtype).eps)
+        return random.uniform(key, self.objective.dtype, shape)[0]
 
     def gaussians(self, key: Array, count: int, movable: Array) -> Array:
         """Rows of Gaussian draws. Each moves at least one variable, and their number is log-uniform."""
@@ -86,14 +81,14 @@ class FeasibleSet(ABC):
         share = jnp.maximum(jnp.sum(movable, dtype=draws.dtype), 1) ** -draws[:, :1]
         lots = jnp.where(movable[None, :], draws[:, 1 : movable.size + 1], 2)
         chosen = movable[None, :] & (lots <= jnp.maximum(share, jnp.min(lots, axis=1, keepdims=True)))
-        return jnp.where(chosen, 2**0.5 * jax.lax.erf_inv(2 * draws[:, movable.size + 1 :] - 1), 0)
+        return jnp.where(chosen, random.as_normal(draws[:, movable.size + 1 :]), 0)
 
     def find_feasible(self, x: Array) -> tuple[Array, Array, Any]:
         """A feasible point near `x`, whether there is one, and the set's first state.
 
         Many functions are undefined on a bound. So if it can, it keeps off each bound that `x` is off.
         """
-        scale, box = self.first_scale(x), self.box
+        scale, box = self.first_scale(x), self.objective.bounds
         margins = jnp.array(MARGINS if self.objective.box is not None else [0], x.dtype)
         below, above = (jnp.minimum(room, scale) for room in (x - box.lower, box.upper - x))
 
@@ -153,8 +148,3 @@ def closed_box(box: Box, x: Array, reach: Array) -> Box:
     """The box with its open and distant sides closed, far enough from `x` for a run to diverge quickly."""
     far = 10 * reach
     return Box(jnp.maximum(box.lower, x - far), jnp.minimum(box.upper, x + far))
-
-
-def stationarity(slopes: Array, room: Box) -> Array:
-    """The largest entry of the Lagrangian's gradient, once projected onto the room."""
-    return max_abs(jnp.clip(-slopes, jnp.minimum(room.lower, 0), jnp.maximum(room.upper, 0)))

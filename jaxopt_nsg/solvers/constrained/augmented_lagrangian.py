@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import max_abs
 from jaxopt_nsg.base.pytree import pytree, select, when
 from jaxopt_nsg.core.driver import advance
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
+from jaxopt_nsg.core.stopping import size_of_start
 from jaxopt_nsg.directions.base import FIRST_STEP
 from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.oracles.intervals import Intervals
@@ -93,7 +93,7 @@ class AugmentedLagrangian(Wrapper):
             here=blank,
             nearby=blank,
             anchor=x,
-            start_size=jnp.maximum(max_abs(objective.lengths(x)), max_abs(x)),
+            start_size=size_of_start(objective, x),
             inner=self.inner.init(first.objective(objective, self.schedule), x),
             solved=jnp.asarray(False),
             corrected_gap=zero,

@@ -10,7 +10,8 @@ from jax import Array
 from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.stopping import Evidence, tau
+from jaxopt_nsg.core.stopping import Evidence, projected_slopes, tau
+from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import ConstraintSet
 from jaxopt_nsg.solvers.constrained.linearization import Linearization
 
@@ -181,7 +182,7 @@ class KKT:
 
     def _projected(self, slope: Array) -> Array:
         below, above = self.room
-        return jnp.minimum(jnp.abs(slope), GAP_WEIGHT * jnp.where(slope > 0, below, above))
+        return projected_slopes(slope, Box(-GAP_WEIGHT * below, GAP_WEIGHT * above))
 
 
 def _least_squares(matrix: Array, target: Array) -> Array:

@@ -5,12 +5,12 @@ from typing import Any
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.oracles.base import Oracle
+from jaxopt_nsg.oracles.base import Oracle, read_oracle
 from jaxopt_nsg.solvers.constrained.augmented_lagrangian import AugmentedLagrangian
 from jaxopt_nsg.solvers.constrained.penalty import FixedPenalty
 from jaxopt_nsg.solvers.constrained.state import PenaltySchedule
 from jaxopt_nsg.solvers.constrained.wrapper import IfConstrained
-from jaxopt_nsg.solvers.local.methods import bfgs, lbfgs
+from jaxopt_nsg.solvers.local.default import DefaultDescent
 from jaxopt_nsg.solvers.population.base import read_solver
 
 WEIGHT = 10.0
@@ -29,16 +29,16 @@ def augmented_lagrangian(
     """The method of multipliers, which scales the problem by itself. One step is a whole inner solve.
 
     Args:
-        inner: any solver for bounds; unless given, `jn.bfgs()`, or `jn.lbfgs()` above 100 variables. If
-            it uses no exact gradients, nothing is differentiated.
+        inner: any solver for bounds; unless given, the descent that `minimize` would choose. If it uses
+            no exact gradients, nothing is differentiated.
         oracle: the oracle of the default inner solver.
         weight: the first weight of the penalty, in the scaled problem.
         growth: the factor on the weight after an inner solve that made too little progress.
         inner_steps: a cap on the steps of each inner solve. Left unset, it starts at 200 + 20n and
             doubles when that proves too few.
     """
-    inner, large = _read_inner(inner, oracle)
-    return IfConstrained(_read_schedule(inner, weight, growth, inner_steps, uses_multipliers=True), large)
+    inner = _read_inner(inner, oracle)
+    return IfConstrained(_read_schedule(inner, weight, growth, inner_steps, uses_multipliers=True))
 
 
 @maker()
@@ -58,23 +58,20 @@ def penalty(
             answer violates each constraint that matters. Left unset, it is scaled to the problem and grows.
         growth: the factor on the weight after each inner solve.
     """
-    inner, large = _read_inner(inner, oracle)
+    inner = _read_inner(inner, oracle)
     if weight is None or growth is not None:
-        return IfConstrained(
-            _read_schedule(inner, weight, growth, inner_steps, uses_multipliers=False), large
-        )
+        return IfConstrained(_read_schedule(inner, weight, growth, inner_steps, uses_multipliers=False))
     if inner_steps is not None:
         raise ValueError("inner_steps: a fixed weight makes one inner solve, so use max_steps.")
-    return IfConstrained(FixedPenalty(inner, checks.positive("weight", weight)), large)
+    return IfConstrained(FixedPenalty(inner, checks.positive("weight", weight)))
 
 
-def _read_inner(inner: Any, oracle: Oracle | None) -> tuple[Solver, Solver | None]:
-    """The inner solver, and the one that takes its place on a large problem."""
+def _read_inner(inner: Any, oracle: Oracle | None) -> Solver:
     if inner is None:
-        return bfgs(oracle=oracle), lbfgs(oracle=oracle)
+        return DefaultDescent(read_oracle(oracle))
     if oracle is not None:
         raise ValueError("Give inner or oracle, not both: put the oracle inside, as in jn.nsg(oracle=...).")
-    return read_solver("inner", inner), None
+    return read_solver("inner", inner)
 
 
 def _read_schedule(

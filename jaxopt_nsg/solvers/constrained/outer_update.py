@@ -12,7 +12,7 @@ from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.scaling import generic_direction
 from jaxopt_nsg.core.status import Status, first_status
-from jaxopt_nsg.core.stopping import CONFIRMATIONS, DIVERGED
+from jaxopt_nsg.core.stopping import CONFIRMATIONS, has_run_off
 from jaxopt_nsg.directions.base import FIRST_STEP
 from jaxopt_nsg.solvers.constrained.kkt import KKT
 from jaxopt_nsg.solvers.constrained.state import (
@@ -267,7 +267,7 @@ class OuterUpdate:
         return is_lost & ~self.takes_newton_step & ~self.kkt_satisfied
 
     def _is_far(self, x: Array) -> Array:
-        return max_abs(x) > DIVERGED * self.state.start_size
+        return has_run_off(x, self.state.start_size)
 
     def _inner_ended(self, status: Status) -> Array:
         return self.state.inner.status == status

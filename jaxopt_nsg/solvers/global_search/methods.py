@@ -7,8 +7,11 @@ from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
-from jaxopt_nsg.solvers.global_search.local_polish import LocalPolish
+from jaxopt_nsg.solvers.global_search.basin_hopping import Hops
+from jaxopt_nsg.solvers.global_search.explorers import CMAStarts, SwarmStarts
 from jaxopt_nsg.solvers.global_search.restarts import RestartedLocalSearch
+from jaxopt_nsg.solvers.global_search.sources import EvenStarts
+from jaxopt_nsg.solvers.local.default import DefaultDescent
 from jaxopt_nsg.solvers.population.base import Population, PopulationSolver, read_solver
 from jaxopt_nsg.solvers.population.pso import pso
 
@@ -47,16 +50,13 @@ def pso_nsg(
         raise TypeError(f"swarm must be jn.pso(), jn.cma_es() or a jn.extend.Population, got {swarm!r}.")
     if cma_share is not None and scouting is not None:
         raise ValueError("Give cma_share or scouting, not both: they are two names for one setting.")
-    return RestartedLocalSearch(
-        _read_polish(inner, oracle, line_search, polish_steps),
-        swarm=swarm,
-        generations=checks.count("generations", generations, least=1),
-        cma_share=_read_share("cma_share", cma_share)
-        if scouting is None
-        else _read_share("scouting", scouting),
-        patience=None if patience is None else checks.count("patience", patience),
-        hopping=True,
+    share = _read_share("cma_share", cma_share) if scouting is None else _read_share("scouting", scouting)
+    sources = (
+        CMAStarts(share),
+        _hops(patience),
+        SwarmStarts(swarm, checks.count("generations", generations, least=1)),
     )
+    return RestartedLocalSearch(sources, *_read_polish(inner, oracle, line_search, polish_steps))
 
 
 @maker()
@@ -73,11 +73,7 @@ def hopping(
     It needs no bounds. Where a variable has none, hops reach as far as its `scale` or its size.
     """
     return RestartedLocalSearch(
-        _read_polish(inner, oracle, line_search, polish_steps),
-        swarm=None,
-        generations=None,
-        patience=None if patience is None else checks.count("patience", patience),
-        hopping=True,
+        (_hops(patience), EvenStarts()), *_read_polish(inner, oracle, line_search, polish_steps)
     )
 
 
@@ -93,13 +89,16 @@ def multistart(
 
     The arguments are those of `pso_nsg`. It honours constraints if `inner` does.
     """
-    polish_with = _read_polish(inner, oracle, line_search, polish_steps)
     return RestartedLocalSearch(
-        polish_with, swarm=None, generations=None, patience=None, hopping=False, steps=100
+        (EvenStarts(),), *_read_polish(inner, oracle, line_search, polish_steps), steps=100
     )
 
 
-def _read_polish(inner: Any, oracle: Any, line_search: Any, steps: Any) -> LocalPolish:
+def _hops(patience: Any) -> Hops:
+    return Hops(None if patience is None else checks.count("patience", patience))
+
+
+def _read_polish(inner: Any, oracle: Any, line_search: Any, steps: Any) -> tuple[Solver, int | None]:
     if inner is not None:
         inner = read_solver("inner", inner)
         if oracle is not None or line_search is not None:
@@ -107,7 +106,8 @@ def _read_polish(inner: Any, oracle: Any, line_search: Any, steps: Any) -> Local
     if line_search is not None:
         checks.instance("line_search", line_search, LineSearch, "jn.line_searches.nonmonotone()")
     steps = None if steps is None else checks.size("polish_steps", steps, least=0)
-    return LocalPolish(inner, read_oracle(oracle), line_search, steps)
+    # Most polishes are abandoned early, so cheap differences serve. Convergence is verified anyway.
+    return inner or DefaultDescent(read_oracle(oracle), line_search, order=1), steps
 
 
 def _read_share(name: str, share: Any) -> float | None:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.base.recipe import part
+from jaxopt_nsg.core.incumbent import Incumbent
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
@@ -36,32 +37,20 @@ LARGEST_BATCH = 2**26
 
 
 @pytree
-class Outcome:
-    """What is kept of a run."""
-
-    best: Point
-    optimality: Array
-    status: Array
-    multipliers: Array
+class FeasibleIncumbent(Incumbent):
     set_state: Any
     drift: Array
 
     @classmethod
-    def of(cls, run: FeasibleState) -> "Outcome":
-        return cls(
-            run.best,
-            run.optimality,
-            run.status,
-            run.feasible_step.multipliers,
-            run.feasible_step.set_state,
-            _drift(run),
-        )
+    def of(cls, run: FeasibleState) -> "FeasibleIncumbent":
+        step = run.feasible_step
+        return cls(run.best, run.optimality, run.status, step.multipliers, step.set_state, _drift(run))
 
 
 @pytree
 class SPRGBState(SolverState):
     run: FeasibleState
-    incumbent: Outcome
+    incumbent: FeasibleIncumbent
     """The best of the earlier runs."""
     origin: Array
     """Where this run began."""
@@ -106,7 +95,7 @@ class SPRGB(Solver[SPRGBState]):
         return SPRGBState(
             **shared,
             run=run,
-            incumbent=Outcome.of(run),
+            incumbent=FeasibleIncumbent.of(run),
             origin=run.x,
             first_value=inf,
             phase=zero + DESCEND,
@@ -134,20 +123,18 @@ class SPRGB(Solver[SPRGBState]):
             lambda: self._perturb_or_restart(objective, state, ledger),
         )
         leader = self._leader(objective, state, ledger)
-        return replace(state, x=state.run.x, best=leader.best, optimality=leader.optimality), ledger
+        return replace(state, x=state.run.x, best=leader.point, optimality=leader.optimality), ledger
 
     def multipliers(self, objective: Objective, state: SPRGBState) -> Array | None:
         if objective.constraints is None:
             return None
-        from_incumbent = jnp.all(state.best.x == state.incumbent.best.x) & jnp.isfinite(
-            state.incumbent.best.value
+        from_incumbent = jnp.all(state.best.x == state.incumbent.point.x) & jnp.isfinite(
+            state.incumbent.point.value
         )
         return jnp.where(from_incumbent, state.incumbent.multipliers, state.run.feasible_step.multipliers)
 
     def reopened(self, objective: Objective, state: SPRGBState) -> SPRGBState:
-        status = state.incumbent.status
-        incumbent = replace(state.incumbent, status=jnp.where(status == Status.CONVERGED, RUNNING, status))
-        return replace(super().reopened(objective, state), incumbent=incumbent)
+        return replace(super().reopened(objective, state), incumbent=state.incumbent.reopened())
 
     def xi(self, state: SPRGBState) -> Array:
         """The paper's ξ."""
@@ -193,7 +180,7 @@ class SPRGB(Solver[SPRGBState]):
         run, ledger = self.local.step(replace(objective, first_value=state.first_value), before, ledger)
         stepped = run.nit > before.nit
         gain = jnp.where(stepped, before.best.value - run.best.value, state.gain)
-        is_idle = gain < IDLE_SHARE * (run.best.value - state.incumbent.best.value)
+        is_idle = gain < IDLE_SHARE * (run.best.value - state.incumbent.point.value)
         idle = jnp.where(stepped, jnp.where(is_idle & ~ledger.noisy, state.idle + 1, 0), state.idle)
         state = replace(
             state,
@@ -206,7 +193,7 @@ class SPRGB(Solver[SPRGBState]):
         )
 
         is_final = (run.status == Status.UNBOUNDED) | (run.status == Status.INFEASIBLE)
-        is_final |= jnp.isinf(state.incumbent.best.value) & (run.status == Status.NON_FINITE)
+        is_final |= jnp.isinf(state.incumbent.point.value) & (run.status == Status.NON_FINITE)
         perturbs = state.is_over | (stepped & self._is_due(objective, state.age))
         phase = jnp.where(perturbs, PERTURB, state.phase)
         return replace(state, status=first_status((is_final, run.status)), phase=phase), ledger
@@ -231,11 +218,11 @@ class SPRGB(Solver[SPRGBState]):
 
         def random_walk() -> tuple[Array, Array, Ledger]:
             lengths = jnp.full(RESTART_MOVES, self.xi(state))
-            return feasible_set.random_walk(incumbent.set_state, incumbent.best.x, key, lengths), yes, ledger
+            return feasible_set.random_walk(incumbent.set_state, incumbent.point.x, key, lengths), yes, ledger
 
         def follow_smoothed_gradient() -> tuple[Array, Array, Ledger]:
             assert smoothed is not None
-            x, spent = smoothed.run(incumbent.set_state, incumbent.best.x, key, ledger)
+            x, spent = smoothed.run(incumbent.set_state, incumbent.point.x, key, ledger)
             return x, yes, spent
 
         moves = (
@@ -250,7 +237,7 @@ class SPRGB(Solver[SPRGBState]):
         def start_over(state: SPRGBState) -> SPRGBState:
             state = self._update_incumbent(objective, state, ledger)
             # A finished solve also starts over, at its answer, in case it is resumed with a tighter tol.
-            origin = jnp.where(jumps, x, state.incumbent.best.x)
+            origin = jnp.where(jumps, x, state.incumbent.point.x)
             set_state = select(
                 jumps & ~restarts, state.run.feasible_step.set_state, state.incumbent.set_state
             )
@@ -265,18 +252,17 @@ class SPRGB(Solver[SPRGBState]):
 
         return when(jumps | (state.status != RUNNING), start_over, state), ledger
 
-    def _leader(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> Outcome:
+    def _leader(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> FeasibleIncumbent:
         """The better of the run and the incumbent. Between near equals, a proven one wins."""
-        run, incumbent = state.run, state.incumbent
-        is_proven, was_proven = (one.status == Status.CONVERGED for one in (run, incumbent))
-        edge = _margin(objective, run) * (was_proven.astype(run.x.dtype) - is_proven)
-        is_ahead = (
-            (run.best.value + edge + _drift(run) <= incumbent.best.value + incumbent.drift) | ledger.noisy
-        ) & jnp.isfinite(run.best.value)
-        return select(is_ahead | jnp.isinf(incumbent.best.value), Outcome.of(run), incumbent)
+        run, incumbent = FeasibleIncumbent.of(state.run), state.incumbent
+        by_value, margin = replace(objective, constraints=None), incumbent.drift - run.drift
+        stays = incumbent.replaces(by_value, run, _margin(objective, state.run), margin) & ~ledger.noisy
+        return select(
+            (stays | jnp.isinf(run.point.value)) & jnp.isfinite(incumbent.point.value), incumbent, run
+        )
 
     def _update_incumbent(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> SPRGBState:
-        has_paid = state.run.best.value < state.incumbent.best.value - _margin(objective, state.run)
+        has_paid = state.run.best.value < state.incumbent.point.value - _margin(objective, state.run)
         incumbent = self._leader(objective, state, ledger)
         return replace(
             state, incumbent=incumbent, failed_restarts=jnp.where(has_paid, 0, state.failed_restarts)
@@ -284,7 +270,7 @@ class SPRGB(Solver[SPRGBState]):
 
     def _has_missed(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> Array:
         """Whether a point that no descent has started from is the lowest seen."""
-        is_lower = ledger.best.value < state.incumbent.best.value - _margin(objective, state.run)
+        is_lower = ledger.best.value < state.incumbent.point.value - _margin(objective, state.run)
         return is_lower & ~ledger.noisy & jnp.any(ledger.best.x != state.origin)
 
     def _feasible_set(self, objective: Objective) -> FeasibleSet:

@@ -60,7 +60,7 @@ class Descent(Solver[DescentState]):
         return self.projection is not None
 
     def check(self, objective: Objective) -> None:
-        if self.projection is not None and objective.constraints is not None and objective.merit is None:
+        if self.projection is not None and objective.has_open_constraints:
             raise ValueError(
                 "Give constraints or projection, not both: state the projection's set as bounds or "
                 "constraints too, and leave solver unset."

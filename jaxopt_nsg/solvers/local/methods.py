@@ -22,9 +22,6 @@ from jaxopt_nsg.solvers.local.descent import Descent
 
 StepRule = str | Callable[[Array, Array], Array]
 
-SMALL = 50
-"""BFGS takes fewer steps than L-BFGS, at n² work each. Up to this size that always pays."""
-
 
 @maker("extend")
 def descent(

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import max_abs
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.solver import SolverState, opening
-from jaxopt_nsg.core.stopping import Evidence
+from jaxopt_nsg.core.stopping import Evidence, size_of_start
 from jaxopt_nsg.line_searches.base import Line
 from jaxopt_nsg.solvers.local.noise import Average, Noise
 from jaxopt_nsg.solvers.local.parts import Parts, Scale
@@ -158,7 +157,7 @@ def first_state(parts: Parts, x: Array) -> DescentState:
         last_step=count + jnp.iinfo(jnp.int32).max,
         start_value=inf,
         first_size=inf,
-        start_size=jnp.maximum(max_abs(lengths), max_abs(x)),
+        start_size=size_of_start(objective, x),
         scale=Scale(lengths, one, lengths, 1 / lengths, one, count + first_check, count - 1),
         evidence=Evidence.open(x) if parts.tests else None,
         probe=Probe.open(zero) if parts.tests and objective.first_value is None else None,

@@ -13,7 +13,6 @@ from jaxopt_nsg.base.pytree import pytree, select, when_in_place
 from jaxopt_nsg.base.recipe import part
 from jaxopt_nsg.core.ledger import Ledger, Point, as_key, lowest_of
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.random import next_key
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.sets import box
@@ -120,7 +119,7 @@ class PopulationSolver(Solver[PopulationState]):
         self, objective: Objective, state: PopulationState, ledger: Ledger
     ) -> tuple[PopulationState, Ledger]:
         start, ledger = objective.evaluate(state.x, ledger)
-        key, ledger = next_key(ledger)
+        key, ledger = ledger.draw()
         method = self.method.tell_start(self.method.init(objective, state.x, key), start.value, ledger.noisy)
         return replace(
             state, best=start, has_started=jnp.asarray(True), method=_typed(objective, method)
@@ -145,7 +144,7 @@ def run_generation(
     method: Population[State], objective: Objective, state: State, ledger: Ledger
 ) -> tuple[State, Point, Ledger]:
     """Ask, evaluate and tell. Also give the lowest of the points."""
-    key, ledger = next_key(ledger)
+    key, ledger = ledger.draw()
     rows, state = _typed(objective, method.ask(state, key))
     rows = rows if objective.box is None else box.inside(objective.bounds, rows)
     if objective.constraints is None and objective.merit is None:

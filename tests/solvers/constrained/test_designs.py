@@ -42,7 +42,7 @@ def test_the_spring_is_solved_as_well_in_any_units():
 
 def test_spsa_inside_solves_the_spring_without_gradients():
     results, errors = from_random_starts("spring", jn.augmented_lagrangian(jn.nsgsp()))
-    assert np.mean(errors <= 1e-4) >= 0.9
+    assert np.all(errors <= 1e-4)
     assert np.all(results.njev == 0)
 
 

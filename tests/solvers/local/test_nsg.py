@@ -121,7 +121,7 @@ def test_nsgsp_solves_shifted_problems_and_no_estimate_fakes_convergence(name, n
             np.isclose(results.x, problem.bounds[0]) | np.isclose(results.x, problem.bounds[1]), axis=1
         )
         walled_in = (name == "branin") & on_wall & results.success
-        assert solver != jn.nsgsp() or np.all((errors <= 1e-4) | walled_in)
+        assert np.any(results.success) and np.all((errors <= 1e-4) | walled_in)
 
 
 def test_the_printed_nsgsp_stops_early_and_says_so():

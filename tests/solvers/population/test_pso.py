@@ -132,9 +132,9 @@ def test_bad_settings_are_named(make, message):
 def test_draws_are_uniform_and_independent_across_entries_draws_and_small_seeds():
     def stream(seed):
         def draw(ledger, _):
-            key, ledger = random.next_key(ledger)
+            key, ledger = ledger.draw()
             wholes = random.uniform(key, float, (2,), (4,))
-            key, ledger = random.next_key(ledger)
+            key, ledger = ledger.draw()
             halves = random.uniform_pairs(key, float, jnp.arange(3, dtype=jnp.uint32))
             return ledger, jnp.concatenate([*wholes, *halves])
 

@@ -9,9 +9,10 @@ from jax import Array
 from jaxopt_nsg.base.numerics import max_abs
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.scaling import stretched, visible
+from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import contradiction
-from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep, closed_box, stationarity
+from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep, closed_box
 from jaxopt_nsg.sets.polytope.dense.basis import Basis, ReducedDirection, first_largest
 from jaxopt_nsg.sets.polytope.dense.scaled_rows import Polytope, largest_in_columns, longest_step
 from jaxopt_nsg.sets.polytope.dense.simplex import hold_equalities, least_violation, lowest_vertex
@@ -67,7 +68,9 @@ class DenseSet(FeasibleSet):
         return self._in_units(set_state, visible(scale, largest_in_columns(self._matrix, scale)))
 
     def _in_units(self, set_state: BasisState, units: Array) -> BasisState:
-        polytope = Polytope.build(self._matrix, self.sides, self.box, units if self.scaled else None)
+        polytope = Polytope.build(
+            self._matrix, self.sides, self.objective.bounds, units if self.scaled else None
+        )
         return BasisState(polytope, set_state.basis.rescaled(set_state.polytope, polytope))
 
     @property
@@ -108,7 +111,7 @@ class DenseSet(FeasibleSet):
 
     def project(self, set_state: BasisState, x: Array, step: Array) -> Array:
         inside, found, _ = self.find_feasible_within(
-            self.step_in_box(x, step), set_state.polytope.units, self.box
+            self.step_in_box(x, step), set_state.polytope.units, self.objective.bounds
         )
         return jnp.where(found, inside, x)
 
@@ -121,7 +124,7 @@ class DenseSet(FeasibleSet):
         self, set_state: BasisState, x: Array, gradient: Array, change: Array, reach: Array
     ) -> FeasibleStep:
         polytope, n = set_state.polytope, x.size
-        units, box = polytope.units, closed_box(self.box, x, reach)
+        units, box = polytope.units, closed_box(self.objective.bounds, x, reach)
         closed = replace(
             polytope,
             lower=jnp.concatenate([box.lower / units, polytope.lower[n:]]),
@@ -135,7 +138,9 @@ class DenseSet(FeasibleSet):
             direction=vertex * units - x,
             longest=jnp.ones((), x.dtype),
             repair=jnp.zeros_like(x),
-            optimality=stationarity(slopes * polytope.gauge, Box(*(side / polytope.gauge for side in room))),
+            optimality=max_abs(
+                projected_slopes(slopes * polytope.gauge, Box(*(side / polytope.gauge for side in room)))
+            ),
             multipliers=(-slopes * polytope.weights)[n:],
             reduced=_reduced(BasisState(polytope, basis), excused, along_edges, gradient, change),
             set_state=BasisState(polytope, basis),

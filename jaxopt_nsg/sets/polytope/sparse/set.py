@@ -12,9 +12,10 @@ from jax import Array
 from jaxopt_nsg.backend.host_callback import call_host
 from jaxopt_nsg.base.numerics import max_abs
 from jaxopt_nsg.core.scaling import power_of_two, stretched, visible
+from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.matrices import SparseMatrix
-from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep, closed_box, stationarity
+from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep, closed_box
 from jaxopt_nsg.sets.polytope.sparse.numpy_side import FaceData, HostPolytope, generator, projector_for
 from jaxopt_nsg.sets.polytope.sparse.projection import TOLERABLE
 
@@ -60,7 +61,7 @@ class SparseSet(FeasibleSet):
     def optimality(self, set_state: Array, slopes: Array, room: Box) -> Array:
         """Of the Lagrangian's scaled and lifted gradient, in the user's units."""
         units = jnp.pad(set_state, (0, slopes.size - set_state.size), constant_values=jnp.min(set_state))
-        return stationarity(slopes / units, Box(room.lower * units, room.upper * units))
+        return max_abs(projected_slopes(slopes / units, Box(room.lower * units, room.upper * units)))
 
     def project(self, set_state: Array, x: Array, step: Array) -> Array:
         (u,) = self._on_host(HostPolytope.project, set_state, (x / set_state, step / set_state), (x,))
@@ -82,7 +83,7 @@ class SparseSet(FeasibleSet):
         inputs = (
             x / set_state,
             gradient * set_state,
-            *(side / set_state for side in closed_box(self.box, x, reach)),
+            *(side / set_state for side in closed_box(self.objective.bounds, x, reach)),
         )
         step, multipliers, slopes, lower, upper, free = self._on_host(
             HostPolytope.to_vertex, set_state, inputs, like
@@ -158,7 +159,9 @@ class SparseSet(FeasibleSet):
                         stack[lane] = result
             return stacks
 
-        return call_host(rows, [*inputs, units, *(box or self.box), *self.sides, *dense], outputs)
+        return call_host(
+            rows, [*inputs, units, *(box or self.objective.bounds), *self.sides, *dense], outputs
+        )
 
 
 def beyond_rounding(slopes: Array, gradient: Array) -> Array:

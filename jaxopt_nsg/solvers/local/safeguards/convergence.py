@@ -11,7 +11,14 @@ from jaxopt_nsg.base.pytree import select, when
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.status import Status, first_status
-from jaxopt_nsg.core.stopping import CONFIRMATIONS, DIVERGED, FURTHER_STEPS, SLOW_STEPS, Verdict
+from jaxopt_nsg.core.stopping import (
+    CONFIRMATIONS,
+    FURTHER_STEPS,
+    SLOW_STEPS,
+    Verdict,
+    has_plunged,
+    has_run_off,
+)
 from jaxopt_nsg.oracles.base import Estimate
 from jaxopt_nsg.oracles.verification import worst_optimality
 from jaxopt_nsg.solvers.local.parts import Parts
@@ -150,7 +157,8 @@ def _act(parts: Parts, state: DescentState, made: Pass, found: Finding) -> Desce
         ends &= ~descends & ~state.is_on_ray
         is_answer, goes_back = (ends & proven) | state.is_on_ray, jnp.where(descends, returns, goes_back)
 
-    diverged = _is_low(state) | ((gain > state.line.slack) & found.may_diverge & is_far(state))
+    diverged = has_plunged(state.line.value, state.first_size)
+    diverged |= (gain > state.line.slack) & found.may_diverge & is_far(state)
     redraws = found.looks_stationary & noisy & ~ends
     stays = (verifies | goes_back | redraws | calibrates) & jnp.logical_not(state.is_on_ray)
     best, optimality = select(is_answer, (point, found.optimality), (state.best, state.optimality))
@@ -173,11 +181,7 @@ def _act(parts: Parts, state: DescentState, made: Pass, found: Finding) -> Desce
 
 
 def is_far(state: DescentState) -> Array:
-    return _is_low(state) | (max_abs(state.x) > DIVERGED * state.start_size)
-
-
-def _is_low(state: DescentState) -> Array:
-    return state.line.value < -(DIVERGED**2) * state.first_size
+    return has_plunged(state.line.value, state.first_size) | has_run_off(state.x, state.start_size)
 
 
 def _note_steepness(state: DescentState, slopes: Array, optimality: Array) -> DescentState:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxopt_nsg.base.numerics import max_abs, nonzero
 from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core.scaling import growth
+from jaxopt_nsg.core.stopping import negligible
 from jaxopt_nsg.directions.base import FIRST_STEP
 from jaxopt_nsg.solvers.local.parts import Parts
 from jaxopt_nsg.solvers.local.state import DescentState, Pass
@@ -48,8 +49,8 @@ def learn(parts: Parts, state: DescentState, made: Pass, slopes: Array, change: 
         s = jnp.where(gradients.is_calibrating(state.oracle_state), 0, made.s)
         y = parts.unless_held(made.y, state.x, made.s)
         change = change if parts.has_only_a_box else jnp.maximum(jnp.abs(change), jnp.abs(y))
-        negligible = evidence.negligible(objective, made.point.value)
-        evidence = evidence.after_step(s, y, change, error, negligible)
+        decrease = evidence.decrease(objective, made.point.value)
+        evidence = evidence.after_step(s, y, change, error, negligible(objective, decrease))
     if not gradients.oracle.exact:
         curvature = estimate.curvature
         if not parts.has_only_a_box:

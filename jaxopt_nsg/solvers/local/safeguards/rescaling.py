@@ -13,7 +13,7 @@ from jax import Array
 from jaxopt_nsg.base.numerics import max_abs, nonzero
 from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core import scaling
-from jaxopt_nsg.core.stopping import Evidence, tau
+from jaxopt_nsg.core.stopping import Evidence, negligible
 from jaxopt_nsg.solvers.local.parts import Parts
 from jaxopt_nsg.solvers.local.safeguards import probe
 from jaxopt_nsg.solvers.local.state import NO_LOOK, SECANT, DescentState, Pass, Secants
@@ -103,7 +103,7 @@ def take_secant(parts: Parts, state: DescentState, made: Pass) -> tuple[DescentS
         secants.root_curvature, jnp.where(is_usable & (moved > 0), root_curvature, 0)
     )
     size = _size(parts, state)
-    seen = state.evidence.after_step(s, y, y, error, (tau(parts.objective) / 10) ** 2 * size)
+    seen = state.evidence.after_step(s, y, y, error, negligible(parts.objective, size))
     # A secant that has climbed a far wall shows a wrong length, but not the curvature here.
     is_local = is_usable & (made.point.value - state.line.value <= size)
     evidence = select(is_local, replace(state.evidence, root_curvature=seen.root_curvature), state.evidence)

@@ -1,0 +1,61 @@
+"""The one rule that chooses a descent method: alone, as a polish, or inside a constrained solver."""
+
+import math
+from typing import Any
+
+from jaxopt_nsg.backend.tracing import Traced
+from jaxopt_nsg.base.pytree import pytree, static
+from jaxopt_nsg.core.chooser import Chooser
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.line_searches.base import LineSearch
+from jaxopt_nsg.oracles.base import Oracle
+from jaxopt_nsg.oracles.finite_difference import finite_difference
+from jaxopt_nsg.solvers.local.methods import bfgs, lbfgs, nsg, nsgsp
+
+SMALL = 50
+"""BFGS takes fewer steps than L-BFGS, at n² work each. Up to this size that always pays."""
+LARGE = 1000
+"""Up to this size BFGS still pays, if `fun` costs as much as one of its steps."""
+HUGE = 100_000
+"""From here L-BFGS spends its time reading its memory, so it keeps half as much."""
+
+
+@pytree
+class DefaultDescent(Chooser):
+    oracle: Oracle | None = None
+    line_search: LineSearch | None = None
+    order: int = static(default=2)
+    """Of the differences for a black box."""
+
+    @property
+    def oracles(self) -> list[Any]:
+        return [self.oracle]
+
+    def choose(self, objective: Objective) -> Solver:
+        """Quasi-Newton steps, unless `fun` takes a key: noise spoils their model, and spectral steps cope."""
+        estimates, n = self.oracle is None and not objective.is_differentiable, objective.size
+        parts: dict[str, Any] = {"oracle": self.oracle, "line_search": self.line_search}
+        if objective.model.has_key:
+            return nsgsp(**parts) if estimates else nsg(**parts)
+        if estimates:
+            parts["oracle"] = finite_difference(self.order)
+        is_dear = lambda: (
+            not objective.is_differentiable or sum(map(_operations, objective.functions)) >= n**2
+        )
+        if n <= SMALL or (n <= LARGE and is_dear()):
+            return bfgs(**parts)
+        return lbfgs(**parts, memory=10 if n < HUGE else 5)
+
+
+def _operations(function: Traced) -> int:
+    """A rough count of the arithmetic in one call."""
+
+    def count(equation: Any) -> int:
+        results = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
+        if equation.primitive.name != "dot_general":
+            return results
+        (summed, _), _ = equation.params["dimension_numbers"]
+        return results * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+
+    return sum(map(count, function.equations()))
