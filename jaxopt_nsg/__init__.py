@@ -4,9 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxopt_nsg import extend, line_searches, published
+from jaxopt_nsg.ask_tell import ask_tell
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.inputs.black_box import black_box
-from jaxopt_nsg.inputs.constraints import Bounds, LinearConstraint, NonlinearConstraint
+from jaxopt_nsg.inputs.constraints import Bounds, LinearConstraint, NonlinearConstraint, OutputConstraint
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.interop.from_optax import from_optax
 from jaxopt_nsg.interop.scipy_method import scipy_method
@@ -20,7 +21,7 @@ from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.runtime.parallel import parallel_vmap
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.runtime.save_load import load, save
-from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian, penalty
+from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian, penalty, sqp
 from jaxopt_nsg.solvers.global_search.methods import hopping, multistart, pso_nsg
 from jaxopt_nsg.solvers.linear.methods import frank_wolfe, reduced_gradient, sprgb
 from jaxopt_nsg.solvers.local.methods import bfgs, conjugate_gradient, lbfgs, nsg, nsgsp, steepest_descent
@@ -36,9 +37,11 @@ __all__ = [
     "History",
     "LinearConstraint",
     "NonlinearConstraint",
+    "OutputConstraint",
     "Problem",
     "Result",
     "Status",
+    "ask_tell",
     "augmented_lagrangian",
     "autodiff",
     "bfgs",
@@ -68,6 +71,7 @@ __all__ = [
     "spall",
     "sprgb",
     "spsa",
+    "sqp",
     "steepest_descent",
     "study",
     "to_optax",

@@ -12,8 +12,10 @@ from jaxopt_nsg.backend.solve_primitive import MODES, run_batchable
 from jaxopt_nsg.backend.tracing import Static, freeze, is_eager, uses_x64
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.bounds import Box, read_box, read_scale
 from jaxopt_nsg.inputs.constraint_set import read_constraints
+from jaxopt_nsg.inputs.handles import begin_logs, behind_handles
 from jaxopt_nsg.inputs.variables import read_start
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.runtime.callbacks import Reports, advance_reporting
@@ -56,7 +58,7 @@ def minimize(
     """Minimise `fun` from `x0`. It works under `jax.jit`, and `jax.vmap` is the fast way to run many seeds.
 
     The result can be differentiated with respect to the problem's data. Outside `jit`, Ctrl-C ends a long
-    solve with the result so far.
+    solve with the result so far, and an exception that ends one carries it as `error.result`.
 
     Args:
         fun: `fun(x, *args)` gives a real scalar.
@@ -65,7 +67,8 @@ def minimize(
         args: further arguments of `fun`. They are traced, so new data does not recompile.
         bounds: `(lower, upper)`, each a scalar, an array or a pytree like `x0`; `jn.Bounds`; SciPy's
             `Bounds`; or a list of `(low, high)` tuples. `fun` is never called outside them.
-        constraints: one or several `LinearConstraint` or `NonlinearConstraint`, ours or SciPy's.
+        constraints: one or several `LinearConstraint`, `NonlinearConstraint` or `OutputConstraint`, or
+            SciPy's classes and dicts.
         scale: each variable's typical size, a scalar or like `x0`. Left unset, it is found from the box, the
             start and what the run sees. Under noise little can be seen, so there it matters most.
         key: a JAX key or an integer seed. None is seed 0.
@@ -79,10 +82,12 @@ def minimize(
         history: True keeps the best value against cost; a `jn.History` keeps more.
         state: an earlier `result.state` of the same call, to continue from. The budgets include its past.
         callback: is given the result so far, and stops the run by returning True or raising `StopIteration`.
-        callback_every: the number of steps between its calls.
+        callback_every: the number of steps between its calls. With 1, a solver whose steps are whole inner
+            solves also calls it after each gradient's worth of calls to a black box.
         progress: show a progress bar.
         batching: how `jax.vmap` runs seeds: "sequential", "vectorized", or "auto" to choose.
     """
+    boxes: list[BlackBox] = []
     call = read_call(
         fun,
         x0,
@@ -100,6 +105,7 @@ def minimize(
         has_key=has_key,
         history=history,
         batching=batching,
+        boxes=boxes,
     )
     state, reports = _read_state(state), _read_reports(callback, callback_every, progress)
     if reports is not None and batching == "vectorized":
@@ -108,7 +114,8 @@ def minimize(
         if isinstance(state, StoredState) and state.format < FORMAT:
             state = migrate(call, state)
         if is_eager():
-            return solve_eagerly(call, state, reports)
+            return solve_eagerly(call, state, reports, boxes)
+        begin_logs(boxes, 0)
         return _solve(call, state, reports)
 
 
@@ -146,20 +153,24 @@ def read_call(
     has_key: bool = False,
     history: bool | History = False,
     batching: str = "auto",
+    boxes: list[BlackBox] | None = None,
 ) -> Call:
-    """Check the arguments that state the problem."""
+    """Check the arguments that state the problem. Black boxes get handles if `boxes` is there to hold them."""
     x, layout = read_start(x0)
     box = read_box(bounds, layout)
     if solver is not None:
         solver = read_solver("solver", solver)
         _check_box_suits(solver, box)
+    start = lambda: jax.tree.map(np.asarray, layout.unflatten(x if box is None else np.clip(x, *box)))
+    functions = checks.function("fun", fun), read_constraints(constraints, start if is_eager() else None)
+    fun, constraints = functions if boxes is None else behind_handles(functions, boxes)
     return Call(
-        fun=freeze(checks.function("fun", fun)),
+        fun=freeze(fun),
         x0=x,
         solver=freeze(solver),
         args=freeze(args if isinstance(args, tuple) else (args,)),
         box=box,
-        constraints=freeze(read_constraints(constraints)),
+        constraints=freeze(constraints),
         scale=read_scale(scale, layout),
         key=read_key(key),
         requires_tol=np.bool_(tol is not None),

@@ -19,9 +19,10 @@ LAYERS = [
     "directions",
     "solvers.local solvers.population",
     "solvers.global_search solvers.constrained solvers.linear",
+    "solvers.derivative_free",
     "solvers.defaults",
     "published minimize",
-    "stepper contract",
+    "stepper contract ask_tell",
     "study interop extend",
 ]
 """From the bottom up. A package may import those of lower lines, but not its neighbours."""

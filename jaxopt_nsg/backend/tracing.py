@@ -37,6 +37,11 @@ class Traced:
         return any(equation.primitive.name in HOST_CALLS for equation in self.equations())
 
     @property
+    def host_functions(self) -> list[Any]:
+        """What it calls through `call_host`."""
+        return [e.params["rows"] for e in self.equations() if e.primitive.name == "host_rows"]
+
+    @property
     def is_differentiable(self) -> bool:
         """False if it leaves JAX, unless it does so behind a derivative rule of its own."""
         return not any(e.primitive.name in HOST_CALLS for e in _equations(self.jaxpr, skip=CUSTOM_RULES))

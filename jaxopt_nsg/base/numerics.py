@@ -21,7 +21,7 @@ def norm(a: Array) -> Array:
 def max_abs(a: Array) -> Array:
     """The largest magnitude, or NaN if there is one. It has no derivative."""
     if not 16 < a.size < 4096:
-        return jnp.max(jnp.abs(a))
+        return jnp.max(jnp.abs(a)) if a.size else jnp.zeros((), a.dtype)
     # Magnitudes sort as their bit patterns do, and a maximum of integers vectorises.
     bits = jax.lax.bitcast_convert_type(jnp.abs(a), jnp.dtype(f"int{8 * a.dtype.itemsize}"))
     return jax.lax.bitcast_convert_type(jnp.max(bits), a.dtype)

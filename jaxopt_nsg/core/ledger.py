@@ -42,7 +42,16 @@ class Point:
     @property
     def rows(self) -> Array:
         """`fun`, and then the constraints."""
-        return jnp.concatenate([self.fun[None], self.constraints])
+        return (
+            self.fun[None]
+            if self.constraints is None
+            else jnp.concatenate([self.fun[None], self.constraints])
+        )
+
+    @property
+    def is_defined(self) -> Array:
+        """Whether all of those are finite."""
+        return jnp.all(jnp.isfinite(self.rows))
 
     @property
     def excess(self) -> Array:

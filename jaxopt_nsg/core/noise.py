@@ -7,45 +7,60 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core.ledger import Ledger, Point, as_key
-from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.objective import TRIES, Objective
 
 REPEATS = 10
 """How many noisy values make one mean."""
 
 
 def mean_of_repeats(
-    objective: Objective, x: Array, ledger: Ledger, repeats: Any
+    objective: Objective, x: Array, ledger: Ledger, repeats: Any, spare: Any = 0
 ) -> tuple[Point, Array, Ledger]:
-    """The point with the mean of `repeats` new values, and that mean's standard error.
+    """The point with the mean of `repeats` new values, and the standard error of each of its rows.
 
-    With no repeats the point is blank.
+    Up to `spare` calls that fail are made again. With no repeats the point is blank.
     """
-
     x = objective.clip(x)
 
-    def repeat(i: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
-        mean, squares = carry
+    def repeat(carry: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
+        calls, count, mean, squares = carry
         # Solvers count their noise keys up from 0; counting down from the top keeps clear of them.
-        index = ~(ledger.nfev + i).astype(jnp.uint32)
+        index = ~(ledger.nfev + calls).astype(jnp.uint32)
         key = jax.random.fold_in(as_key(ledger.noise_key), index) if objective.model.has_key else None
         point = objective.point_at(x, key)
-        first = (i == 0) | ~jnp.isfinite(point.fun)
-        fun = jnp.where(first, point.fun, mean.fun + (point.fun - mean.fun) / (i + 1).astype(x.dtype))
-        squares += jnp.where(first, 0, (point.fun - mean.fun) * (point.fun - fun))
-        return objective.assemble(x, fun, point.aux, point.constraints), squares
+        change = point.rows - mean.rows
+        rows = jnp.where(count == 0, point.rows, mean.rows + change / (count + 1).astype(x.dtype))
+        squares += jnp.where((count > 0) & point.is_defined, change * (point.rows - rows), 0)
+        updated = objective.assemble(x, rows[0], point.aux, None if point.constraints is None else rows[1:])
+        return (
+            calls + 1,
+            count + point.is_defined,
+            select(point.is_defined | (count == 0), updated, mean),
+            squares,
+        )
 
-    repeats = jnp.asarray(repeats, jnp.int32)
-    point, squares = jax.lax.fori_loop(
-        jnp.int32(0), repeats, repeat, (objective.blank(x), jnp.zeros((), x.dtype))
+    zero, blank = jnp.int32(0), objective.blank(x)
+    calls, count, point, squares = jax.lax.while_loop(
+        lambda carry: (carry[1] < repeats) & (carry[0] < repeats + spare),
+        repeat,
+        (zero, zero, blank, jnp.zeros_like(blank.rows)),
     )
-    error = jnp.sqrt(squares / jnp.maximum(repeats * (repeats - 1), 1).astype(x.dtype))
-    return point, error, ledger.charge(values=repeats)
+    return (
+        point,
+        jnp.sqrt(squares / jnp.maximum(count * (count - 1), 1).astype(x.dtype)),
+        ledger.charge(values=calls),
+    )
 
 
 def evaluate_start(objective: Objective, x: Array, ledger: Ledger, allowed: Any) -> tuple[Point, Ledger]:
-    """Evaluate the start. A function from outside JAX is called twice, which shows whether it is noisy."""
-    wanted = 2 if objective.may_be_noisy and not objective.model.has_key else 1
-    repeats = jnp.where(allowed, jnp.clip(objective.limits.max_evals, 0, wanted), 0)
-    point, error, ledger = mean_of_repeats(objective, x, ledger, repeats)
-    return point, replace(ledger, noisy=ledger.noisy | (error > 0)).record(point)
+    """Evaluate the start. Unless the user has said, a second call shows whether a black box is noisy."""
+    stated = {box.noisy for box in objective.black_boxes} or {None}
+    detects = objective.may_be_noisy and not objective.model.has_key and None in stated and True not in stated
+    budget = jnp.maximum(objective.limits.max_evals, 0)
+    repeats = jnp.where(allowed, jnp.minimum(budget, 1 + detects), 0)
+    spare = jnp.minimum(budget - repeats, (TRIES - 1) * objective.calls_host)
+    point, errors, ledger = mean_of_repeats(objective, x, ledger, repeats, spare)
+    noisy = ledger.noisy | jnp.any(errors > 0) | (objective.may_be_noisy and True in stated)
+    return point, replace(ledger, noisy=noisy).record(point)

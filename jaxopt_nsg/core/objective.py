@@ -12,9 +12,10 @@ from jax import Array
 from jaxopt_nsg.backend import cpu_fusion
 from jaxopt_nsg.backend.tracing import Traced
 from jaxopt_nsg.base.numerics import finite_or_inf
-from jaxopt_nsg.base.pytree import pytree
+from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger, Point, as_key
 from jaxopt_nsg.core.scaling import first_scale
+from jaxopt_nsg.inputs.black_box import BlackBox, boxes_in
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import ConstraintSet
 from jaxopt_nsg.inputs.function import Model
@@ -30,6 +31,10 @@ class Limits:
     target: Any = None
     requires_tol: Any = False
     """Whether the user gave `tol`, so that no success may exceed it."""
+
+
+TRIES = 3
+"""How often a black box is called at a point that is needed, before it counts as undefined there."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,16 @@ class Objective:
     def may_be_noisy(self) -> bool:
         """False when two calls at one point cannot differ, so that noise handling is not even compiled."""
         return self.model.has_key or self.model.traced.calls_host
+
+    @property
+    def calls_host(self) -> bool:
+        """Whether values come from outside JAX, where a call is dear and may fail by chance."""
+        return any(function.calls_host for function in self.functions)
+
+    @property
+    def black_boxes(self) -> list[BlackBox]:
+        """Those that the objective and the constraints call."""
+        return [box for function in self.functions for box in boxes_in(function)]
 
     @property
     def has_open_constraints(self) -> bool:
@@ -172,6 +187,11 @@ class Objective:
         """Count one evaluation, and offer the point to the record. `x` is clipped to the box first."""
         key, ledger = self.noise_keys(ledger)
         point = self.point_at(self.clip(x), key)
+        if self.calls_host:
+            # A black box that fails where it has worked before has failed by chance.
+            best = ledger.best
+            is_known = ~point.is_defined & best.is_defined & jnp.all(point.x == best.x)
+            point = select(is_known, self.assemble(best.x, best.fun, best.aux, best.constraints), point)
         return point, ledger.charge(values=1).record(point)
 
     def evaluate_many(self, xs: Array, ledger: Ledger) -> tuple[Point, Ledger]:
@@ -195,6 +215,29 @@ class Objective:
             points = jax.lax.map(lambda row: self.point_at(*row), (xs, keys))
         return points, ledger.charge(values=len(xs))
 
+    def probe_retrying(
+        self, xs: Array, ledger: Ledger, *, later: Any = 0, sharing: int = 1
+    ) -> tuple[Point, Ledger]:
+        """`probe`, which calls a black box again where it has failed, if the budget covers `later` calls too."""
+        points, ledger = self.probe(xs, ledger, sharing=sharing)
+        if not self.calls_host:
+            return points, ledger
+        has_failed = lambda points, tries: ~jax.vmap(lambda point: point.is_defined)(points) & (tries < TRIES)
+
+        def goes_on(carry: tuple[Point, Array, Ledger]) -> Array:
+            return jnp.any(has_failed(*carry[:2])) & (self.limits.max_evals - carry[2].cost > later)
+
+        def retry(carry: tuple[Point, Array, Ledger]) -> tuple[Point, Array, Ledger]:
+            points, tries, ledger = carry
+            i = jnp.argmax(has_failed(points, tries))
+            key, ledger = self.noise_keys(ledger)
+            again = self.point_at(points.x[i], key)
+            points = jax.tree.map(lambda rows, row: rows.at[i].set(row), points, again)
+            return points, tries.at[i].add(1), ledger.charge(values=1)
+
+        points, _, ledger = jax.lax.while_loop(goes_on, retry, (points, jnp.ones(len(xs), jnp.int32), ledger))
+        return points, ledger
+
     def noise_keys(self, ledger: Ledger, offsets: Array | None = None) -> tuple[Any, Ledger]:
         """A fresh key for `fun`, or one per offset; None if it takes no key."""
         if not self.model.has_key:
@@ -206,7 +249,12 @@ class Objective:
     def point_at(self, x: Array, key: Array | None) -> Point:
         """The bare evaluation. Whoever calls it charges the ledger."""
         fun, aux = self.model(x, key)
-        return self.assemble(x, fun, aux, None if self.constraints is None else self.constraints.values(x))
+        return self.assemble(x, fun, aux, None if self.constraints is None else self.constraints.at(x, aux))
+
+    def rows_at(self, x: Array, key: Array | None) -> Array:
+        """The constraints alone, uncounted. The objective is called only if they read its outputs."""
+        assert self.constraints is not None
+        return self.constraints.at(x, self.model(x, key)[1] if self.constraints.reads_outputs else None)
 
     def merit_of(self, fun: Array, values: Any) -> Array:
         """What is minimised, given the objective's value and the constraints'."""

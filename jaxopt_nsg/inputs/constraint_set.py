@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,31 +13,46 @@ from jax import Array
 
 from jaxopt_nsg.backend.tracing import Traced, trace
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.inputs.constraints import LinearConstraint, NonlinearConstraint
+from jaxopt_nsg.base.pytree import pytree
+from jaxopt_nsg.inputs.black_box import BlackBox
+from jaxopt_nsg.inputs.constraints import LinearConstraint, NonlinearConstraint, OutputConstraint
 from jaxopt_nsg.inputs.function import suggesting_black_box
 from jaxopt_nsg.inputs.matrices import linear_terms, linear_values, read_linear
 from jaxopt_nsg.inputs.variables import Layout
 
-Constraint = LinearConstraint | NonlinearConstraint
+
+@pytree
+class HostConstraint:
+    """A `NonlinearConstraint` whose function is or holds black boxes. As leaves, they can get handles."""
+
+    fun: Any
+    lower: Any
+    upper: Any
+
+
+Constraint = LinearConstraint | NonlinearConstraint | OutputConstraint | HostConstraint
 
 ROUNDINGS = 32
 """How many rounding errors of its terms a constraint's value may hold."""
 
 
-def read_constraints(constraints: Any) -> tuple[Constraint, ...]:
-    """One or several constraints, ours or SciPy's, as a tuple of ours."""
+def read_constraints(constraints: Any, start: Callable[[], Any] | None = None) -> tuple[Constraint, ...]:
+    """One or several constraints, ours or SciPy's, as a tuple of ours.
+
+    A dict has no sides that tell how many values its black box gives. That is then called at `start()`.
+    """
     if constraints is None:
         return ()
     several = constraints if isinstance(constraints, list | tuple) else [constraints]
-    return tuple(_read_one(f"constraints[{i}]", constraint) for i, constraint in enumerate(several))
+    return tuple(_read_one(f"constraints[{i}]", constraint, start) for i, constraint in enumerate(several))
 
 
-def _read_one(name: str, given: Any) -> Constraint:
-    constraint = given if isinstance(given, Constraint) else _from_scipy(name, given)
+def _read_one(name: str, given: Any, start: Callable[[], Any] | None) -> Constraint:
+    constraint = given if isinstance(given, Constraint) else _from_scipy(name, given, start)
     lower = _read_side(f"{name}.lower", constraint.lower, -math.inf)
     upper = _read_side(f"{name}.upper", constraint.upper, math.inf)
     try:
-        np.broadcast_shapes(lower.shape, upper.shape)
+        shape = np.broadcast_shapes(lower.shape, upper.shape)
     except ValueError:
         raise ValueError(f"{name}: lower has shape {lower.shape}, but upper has {upper.shape}.") from None
     if not checks.is_traced((lower, upper)) and np.any(np.asarray(lower) > np.asarray(upper)):
@@ -45,15 +60,25 @@ def _read_one(name: str, given: Any) -> Constraint:
     constraint = replace(constraint, lower=lower, upper=upper)
     if isinstance(constraint, LinearConstraint):
         return read_linear(name, constraint)
-    checks.function(f"{name}.fun", constraint.fun)
-    return constraint
+    if isinstance(constraint, OutputConstraint):
+        checks.function(f"{name}.pick", constraint.pick)
+        return constraint
+    fun = checks.function(f"{name}.fun", constraint.fun)
+    if not any(isinstance(leaf, BlackBox) for leaf in jax.tree.leaves(fun)):
+        return constraint
+    # A black box gives as many values as the constraint has sides.
+    return HostConstraint(fun.expecting(shape) if isinstance(fun, BlackBox) else fun, lower, upper)
 
 
-def _from_scipy(name: str, given: Any) -> Constraint:
+def _from_scipy(name: str, given: Any, start: Callable[[], Any] | None) -> Constraint:
     if isinstance(given, Mapping) and "fun" in given:
         kind = checks.one_of(f"{name}['type']", str(given.get("type")).lower(), ("eq", "ineq"))
         fun, args = checks.function(f"{name}['fun']", given["fun"]), tuple(given.get("args", ()))
-        return NonlinearConstraint((lambda x: fun(x, *args)) if args else fun, 0, 0 if kind == "eq" else None)
+        values = (lambda x: fun(x, *args)) if args else fun
+        if isinstance(fun, BlackBox):
+            values = fun.with_args(args) if args else fun
+            values = values if start is None else values.sized_at(start())
+        return NonlinearConstraint(values, 0, 0 if kind == "eq" else None)
     if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
         hint = " For g(x) <= 0, write jn.NonlinearConstraint(g, upper=0)." if callable(given) else ""
         raise TypeError(f"{name} must be a LinearConstraint or a NonlinearConstraint, got {given!r}.{hint}")
@@ -82,12 +107,13 @@ def _read_side(name: str, side: Any, absent: float) -> Any:
 
 @dataclass(frozen=True)
 class ConstraintSet:
-    """`lower <= values(x) <= upper`, with the rows in the order that the user gave them."""
+    """`lower <= values(x, aux) <= upper`, with the rows in the order that the user gave them."""
 
     parts: tuple[Constraint, ...]
     counts: tuple[int, ...]
     """Of each part's rows."""
     values: Traced
+    """It takes `aux`, the objective's second output, only if it `reads_outputs`."""
     lower: Array
     upper: Array
     sizes: Any = None
@@ -96,6 +122,13 @@ class ConstraintSet:
     """`terms` at the start. A run that ends near 0 still carries their rounding."""
     contradict: Any = False
     """The rows have been seen to contradict each other, so that only rounding excuses a violation."""
+
+    @property
+    def reads_outputs(self) -> bool:
+        return _read_outputs(self.parts)
+
+    def at(self, x: Array, aux: Any) -> Array:
+        return self.values(x, aux if self.reads_outputs else None)
 
     def violations(self, values: Array) -> Array:
         return jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0)
@@ -141,15 +174,24 @@ def contradiction(dtype: Any) -> float:
     return max(4 * float(jnp.finfo(dtype).eps), 2e-9)
 
 
-def trace_constraints(parts: tuple[Constraint, ...], layout: Layout) -> ConstraintSet | None:
-    """None if there are no rows."""
+def _read_outputs(parts: tuple[Constraint, ...]) -> bool:
+    return any(isinstance(part, OutputConstraint) for part in parts)
+
+
+def trace_constraints(parts: tuple[Constraint, ...], layout: Layout, aux: Any = None) -> ConstraintSet | None:
+    """None if there are no rows. `aux` has the shapes of the objective's second output."""
     if not parts:
         return None
+    if _read_outputs(parts) and aux is None:
+        raise ValueError(
+            "constraints: an OutputConstraint reads the objective's aux. Return (value, aux) from fun, and "
+            "pass has_aux=True to minimize."
+        )
     names = [f"constraints[{i}]" for i in range(len(parts))]
     shapes: list[tuple[int, ...]] = []
 
-    def values(x: Array) -> Array:
-        rows = [_values_of(name, part, x, layout) for name, part in zip(names, parts, strict=True)]
+    def values(x: Array, aux: Any) -> Array:
+        rows = [_values_of(name, part, x, aux, layout) for name, part in zip(names, parts, strict=True)]
         shapes.extend(row.shape for row in rows)
         return jnp.concatenate([row.astype(layout.dtype).reshape(-1) for row in rows])
 
@@ -161,18 +203,23 @@ def trace_constraints(parts: tuple[Constraint, ...], layout: Layout) -> Constrai
             ]
         )
 
-    traced = trace(values, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
+    traced = trace(
+        values, jax.ShapeDtypeStruct((layout.size,), layout.dtype), aux if _read_outputs(parts) else None
+    )
     counts = tuple(map(math.prod, shapes))
     return ConstraintSet(parts, counts, traced, side("lower"), side("upper")) if traced.outputs.size else None
 
 
-def _values_of(name: str, part: Constraint, x: Array, layout: Layout) -> Array:
+def _values_of(name: str, part: Constraint, x: Array, aux: Any, layout: Layout) -> Array:
     if isinstance(part, LinearConstraint):
         if part.A.shape[-1] != x.size:
             raise ValueError(f"{name}.A has {part.A.shape[-1]} columns, but x0 has {x.size} variables.")
         return linear_values(part, x)
-    with suggesting_black_box(f"{name}.fun"):
-        returned = part.fun(layout.unflatten(x))
+    if isinstance(part, OutputConstraint):
+        name, returned = f"{name}.pick", part.pick(aux)
+    else:
+        with suggesting_black_box(name := f"{name}.fun"):
+            returned = part.fun(layout.unflatten(x))
     if not isinstance(returned, list | tuple):
         return _real_values(name, returned)
     return jnp.concatenate([x[:0], *(_real_values(name, entry).reshape(-1) for entry in returned)])
@@ -180,12 +227,12 @@ def _values_of(name: str, part: Constraint, x: Array, layout: Layout) -> Array:
 
 def _real_values(name: str, returned: Any) -> Array:
     if not isinstance(returned, Array | np.ndarray | np.generic | numbers.Number | list | tuple):
-        raise TypeError(f"{name}.fun must return numbers, got a {type(returned).__name__}.")
+        raise TypeError(f"{name} must return numbers, got a {type(returned).__name__}.")
     values = jnp.asarray(returned)
     if values.dtype == bool:
-        raise TypeError(f"{name}.fun returned a truth value. Return g(x) itself, and set lower or upper.")
+        raise TypeError(f"{name} returned a truth value. Return g(x) itself, and set lower or upper.")
     if jnp.iscomplexobj(values):
-        raise TypeError(f"{name}.fun must return real numbers, got the complex dtype {values.dtype}.")
+        raise TypeError(f"{name} must return real numbers, got the complex dtype {values.dtype}.")
     return values
 
 

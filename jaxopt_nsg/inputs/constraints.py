@@ -31,3 +31,12 @@ class NonlinearConstraint:
     fun: Callable[..., Any] = static()
     lower: Any = -math.inf
     upper: Any = math.inf
+
+
+@pytree
+class OutputConstraint:
+    """`lower <= pick(aux) <= upper`, where `aux` is the objective's second output. It costs no further call."""
+
+    pick: Callable[[Any], Any] = static()
+    lower: Any = -math.inf
+    upper: Any = math.inf

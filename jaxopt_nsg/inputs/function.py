@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxopt_nsg.backend.tracing import Traced, trace
 from jaxopt_nsg.inputs.black_box import BlackBox
+from jaxopt_nsg.inputs.handles import Handle
 from jaxopt_nsg.inputs.variables import Layout
 
 UNTRACEABLE = (
@@ -56,7 +57,8 @@ def trace_model(
         return _strongly_typed(value.astype(layout.dtype)), jax.tree.map(_strongly_typed, aux)
 
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")) if has_key else None
-    if has_aux and isinstance(fun, BlackBox) and fun.outputs is None:
+    box = fun.likeness if isinstance(fun, Handle) else fun
+    if has_aux and isinstance(box, BlackBox) and box.outputs is None:
         raise TypeError(
             "With has_aux=True, a black box needs an example of its output, as in "
             "jn.black_box(fun, returns=(0.0, np.zeros(3)))."

@@ -1,10 +1,9 @@
 """A solver as a `method` of `scipy.optimize.minimize`."""
 
-import contextlib
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -75,16 +74,16 @@ def _minimize(
     if constraints and isinstance(solver, Descent | PrintedDescent | Approximation):
         solver = augmented_lagrangian(solver)
 
-    with jax.enable_x64(True), _borrowed_relay() as relay:
+    with jax.enable_x64(True):
         x0, bounds = np.asarray(x0, float), _read_bounds(bounds)
         box = read_bounds(bounds, x0)
         start = x0 if box is None else np.clip(x0, *box)
         result = minimize(
-            relay.connect("fun", fun, jac, args, shape=(), size=x0.size),
+            _as_function(fun, jac, args, start, is_vector=False),
             x0,
             solver,
             bounds=bounds,
-            constraints=[_read_constraint(i, each, relay, start) for i, each in enumerate(constraints)],
+            constraints=[_read_constraint(i, each, start) for i, each in enumerate(constraints)],
             callback=None if callback is None else _adapt_callback(callback),
             **settings,
         )
@@ -96,50 +95,28 @@ def _minimize(
     return _as_scipy_result(result)
 
 
-class _Relay:
-    """Stands between the compiled solve and the user's functions, so that new ones need no compilation."""
-
-    def __init__(self) -> None:
-        self.functions: dict[str, tuple[Any, ...]] = {}
-        self._boxes: dict[tuple[Any, ...], Callable[..., Any]] = {}
-
-    def connect(self, name: str, fun: Any, jac: Any, args: Any, *, shape: tuple[int, ...], size: int) -> Any:
-        self.functions[name] = fun, jac, tuple(args)
-        kind = name, shape, size, callable(jac)
-        if kind not in self._boxes:
-            self._boxes[kind] = self._box(*kind)
-        return self._boxes[kind]
-
-    def _call(self, name: str, which: int, x: np.ndarray) -> Any:
-        returned = self.functions[name][which](x, *self.functions[name][2])
-        return returned.toarray() if hasattr(returned, "toarray") else returned
-
-    def _box(self, name: str, shape: tuple[int, ...], size: int, has_jac: bool) -> Callable[..., Any]:
-        values = black_box(functools.partial(self._call, name, 0), returns=np.zeros(shape))
-        if not has_jac:
-            return values
-        jacobian = black_box(functools.partial(self._call, name, 1), returns=np.zeros((*shape, size)))
-        # The backward pass runs only at points that the solver keeps, so `jac` is called `njev` times.
-        with_jac = jax.custom_vjp(lambda x: values(x))
-        backward = lambda x, weights: (weights.reshape(-1) @ jacobian(x).reshape(-1, size),)
-        with_jac.defvjp(lambda x: (values(x), x), backward)
-        return with_jac
+def _as_function(fun: Any, jac: Any, args: Any, x: np.ndarray, *, is_vector: bool) -> Any:
+    """Black boxes are the leaves of what this gives, so that new functions need no compilation."""
+    values: Any = black_box(lambda x: fun(x, *args))
+    values = values.sized_at(x) if is_vector else values
+    if not callable(jac):
+        return values
+    dense = lambda matrix: matrix.toarray() if hasattr(matrix, "toarray") else matrix
+    shape = values.outputs.shapes[0] if is_vector else ()
+    jacobian = black_box(lambda x: dense(jac(x, *args)), returns=np.zeros((*shape, x.size)))
+    return jax.tree_util.Partial(_with_jacobian, values, jacobian)
 
 
-_free_relays: list[_Relay] = []
+@jax.custom_vjp
+def _with_jacobian(values: Any, jacobian: Any, x: Any) -> Any:
+    return values(x)
 
 
-@contextlib.contextmanager
-def _borrowed_relay() -> Iterator[_Relay]:
-    """Each solve under way, nested or in another thread, has its own."""
-    try:
-        relay = _free_relays.pop()
-    except IndexError:
-        relay = _Relay()
-    yield relay
-    # After an error the solve may still be calling, so the relay is not used again.
-    relay.functions.clear()
-    _free_relays.append(relay)
+# The backward pass runs only at points that the solver keeps, so `jac` is called `njev` times.
+_with_jacobian.defvjp(
+    lambda values, jacobian, x: (values(x), (jacobian, x)),
+    lambda kept, weights: (None, None, weights.reshape(-1) @ kept[0](kept[1]).reshape(-1, kept[1].size)),
+)
 
 
 def _read_bounds(bounds: Any) -> Any:
@@ -147,13 +124,18 @@ def _read_bounds(bounds: Any) -> Any:
     if bounds is None or isinstance(bounds, Bounds) or hasattr(bounds, "lb"):
         return bounds
     try:
-        pairs = [(low, high) for low, high in bounds]
+        pairs = [(_side(low), _side(high)) for low, high in bounds]
     except (TypeError, ValueError):
         raise ValueError(f"bounds must be Bounds or a sequence of (low, high), got {bounds!r}.") from None
     return Bounds(*pairs[0]) if len(pairs) == 1 else pairs or None
 
 
-def _read_constraint(index: int, constraint: Any, relay: _Relay, x: np.ndarray) -> Any:
+def _side(side: Any) -> Any:
+    """SciPy takes an array of one number for that number."""
+    return np.asarray(side).item()
+
+
+def _read_constraint(index: int, constraint: Any, x: np.ndarray) -> Any:
     name = f"constraints[{index}]"
     if isinstance(constraint, dict):
         kind = checks.one_of(f"{name}['type']", str(constraint.get("type")).lower(), UPPER_SIDES)
@@ -163,8 +145,7 @@ def _read_constraint(index: int, constraint: Any, relay: _Relay, x: np.ndarray) 
         fun, jac, args, sides = constraint.fun, constraint.jac, (), (constraint.lb, constraint.ub)
     else:
         return constraint
-    rows = np.size(fun(x.copy(), *args))
-    return NonlinearConstraint(relay.connect(name, fun, jac, args, shape=(rows,), size=x.size), *sides)
+    return NonlinearConstraint(_as_function(fun, jac, args, x, is_vector=True), *sides)
 
 
 def _adapt_callback(callback: Callable[..., Any]) -> Callable[[Result], None]:

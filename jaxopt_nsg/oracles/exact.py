@@ -61,7 +61,7 @@ class UserGradient(ExactOracle):
                 return gradient
 
             def linearised_merit(z: Array) -> Array:
-                values = None if constraints is None else constraints.values(z)
+                values = None if constraints is None else objective.rows_at(z, key)
                 return objective.merit_of(point.fun + gradient @ (z - x), values)
 
             return jax.grad(linearised_merit)(x)

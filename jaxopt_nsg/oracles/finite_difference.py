@@ -90,7 +90,7 @@ def probe_axes(
         variables, shifts = batch
         is_moved = variables[:, None, None] == jnp.arange(n, dtype=jnp.int32)[None, None, :]
         probes = x[None, :] + jnp.where(is_moved, shifts[:, :, None], 0).reshape(-1, n)
-        points, ledger = objective.probe(probes, ledger)
+        points, ledger = objective.probe_retrying(probes, ledger, later=order * (n - 1 - variables[-1]))
         return ledger, jax.vmap(read)(points)
 
     shifts = (stencil(0) * h[:, None]).reshape(-1, size, order)

@@ -57,7 +57,9 @@ class SPSA(ProbingOracle):
             signs = signs_from(i * size)
             moves = jnp.stack([signs, -signs], axis=1).reshape(-1, n) * width[None, :]
             probes = centre[None, :] + moves
-            points, ledger = objective.probe(probes, ledger, sharing=2 if self.common_noise else 1)
+            points, ledger = objective.probe_retrying(
+                probes, ledger, later=2 * (pairs - (i + 1) * size), sharing=2 if self.common_noise else 1
+            )
             up, down = points.value.reshape(-1, 2).T
             slopes = (up - down) / 2
             bend += jnp.sum(jnp.abs(up + down - 2 * site.point.value))

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_nsg.backend.tracing import Static, thaw
@@ -15,7 +14,6 @@ from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.core.objective import Limits, Objective
 from jaxopt_nsg.core.scaling import first_scale
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import Constraint, trace_constraints
 from jaxopt_nsg.inputs.function import suggesting_black_box, trace_model
@@ -70,7 +68,7 @@ class Call:
             jnp.asarray(self.requires_tol),
         )
         with suggesting_black_box("constraints: a function"):
-            constraints = trace_constraints(tuple(map(_sized, thaw(self.constraints))), self.layout)
+            constraints = trace_constraints(thaw(self.constraints), self.layout, model.traced.outputs[1])
         x0 = jax.lax.stop_gradient(jnp.asarray(self.x0) if self.box is None else jnp.clip(self.x0, *self.box))
         scale = first_scale(x0, jax.lax.stop_gradient(self.box))
         if self.scale is not None:
@@ -78,7 +76,7 @@ class Call:
             scale = jnp.where(jnp.isfinite(self.scale) & (self.scale > 0), as_real(self.scale), jnp.nan)
         constraints = constraints and constraints.scaled(x0, scale)
         objective = Objective(model, limits, self.box, constraints, scale=scale)
-        if self.batching == "vectorized" and any(function.calls_host for function in objective.functions):
+        if self.batching == "vectorized" and objective.calls_host:
             raise ValueError("batching: 'vectorized' would call a black box for seeds that have finished.")
 
         solver = self.choose_solver(objective) if self.solver is None else self.solver
@@ -90,11 +88,3 @@ class Call:
             steps = next_multiple(earlier_steps, solver.default_steps(objective))
             objective = replace(objective, limits=replace(limits, max_steps=as_budget(steps)))
         return Run(solver, objective, self.history)
-
-
-def _sized(constraint: Any) -> Constraint:
-    """A black box gives as many values as the constraint has sides."""
-    if not isinstance(getattr(constraint, "fun", None), BlackBox):
-        return constraint
-    shape = np.broadcast_shapes(*(jnp.asarray(side).shape for side in (constraint.lower, constraint.upper)))
-    return replace(constraint, fun=constraint.fun.expecting(shape))

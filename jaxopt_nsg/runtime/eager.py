@@ -4,6 +4,7 @@ One compiled program opens the run, advances it by a slice and closes it. It rem
 be, so a short solve takes one call.
 """
 
+import contextlib
 import functools
 import time
 import warnings
@@ -21,6 +22,8 @@ from jaxopt_nsg.backend.tracing import trace, uses_x64
 from jaxopt_nsg.base.checks import LARGEST_COUNT
 from jaxopt_nsg.base.threads import deferred_interrupt
 from jaxopt_nsg.core.status import Status
+from jaxopt_nsg.inputs.black_box import BlackBox
+from jaxopt_nsg.inputs.handles import begin_logs
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.runtime.callbacks import Bar, Reports
 from jaxopt_nsg.runtime.result import Result
@@ -29,6 +32,8 @@ from jaxopt_nsg.runtime.run import Run, State, next_multiple
 
 SLICE_SECONDS = 0.2
 GROWTH = 8
+AT_RISK = 16
+"""An exception loses the slice that it ends. So a black box's slice is one pass, or one in this many calls."""
 WORTH_KEEPING_SECONDS = 1.0
 """Ctrl-C in a shorter solve is raised as usual, so that it also ends a Python loop over many solves."""
 LARGEST_KEPT_BLANK = 2**17
@@ -36,22 +41,28 @@ ORDERS = jax.ShapeDtypeStruct((5,), np.int32)
 """For a slice: whether it is the first, and the last; the steps of earlier calls; its last step; its cost."""
 
 
-def solve_eagerly(call: Call, state: Any, reports: Reports | None) -> Result:
+def solve_eagerly(call: Call, state: Any, reports: Reports | None, boxes: list[BlackBox]) -> Result:
     solve = _Solve(call, state, reports)
+    begin_logs(boxes + solve.program.boxes, solve.reported_calls)
     try:
-        if not solve.take_slice():
-            return solve.result
+        with original_errors():
+            if not solve.take_slice():
+                return solve.result
         began = time.monotonic()
         try:
             with deferred_interrupt() as check_interrupt, original_errors():
                 while not solve.is_told_to_stop and solve.take_slice():
                     check_interrupt()
-        except KeyboardInterrupt as interrupt:
+        except KeyboardInterrupt:
             if time.monotonic() - began < WORTH_KEEPING_SECONDS:
-                interrupt.result = solve.result  # type: ignore[attr-defined]
                 raise
             warnings.warn("Ctrl-C stopped the solve. Continue from result.state.", RuntimeWarning, 3)
-        return solve.finish()
+        with original_errors():
+            return solve.finish()
+    except BaseException as error:
+        with contextlib.suppress(AttributeError):
+            error.result = getattr(solve, "result", None)  # type: ignore[attr-defined]
+        raise
     finally:
         solve.bar.close()
 
@@ -67,26 +78,39 @@ class _Solve:
         self.is_fresh = state is None
         self.state = self.program.blank() if self.is_fresh else fit_state(state, self.program.shapes)
         self.earlier_steps = self.steps = 0 if self.is_fresh else int(self.state.solver.nit)
+        self.reported_calls = 0 if self.is_fresh else int(self.state.ledger.nfev)
         self.reports = reports if reports is not None and reports.calls_back else None
         self.bar = Bar(reports is not None and reports.progress)
         self.is_told_to_stop = False
-        if self.program.calls_host:
-            # The same black box may be far slower this time.
-            self.program.spend = 1
+        # A black box's pace is its own, and the same one may be far slower this time.
+        self.pace = _Pace() if self.program.calls_host else self.program.pace
+        self.reports_within_steps = self.program.has_long_steps and getattr(self.reports, "every", 0) == 1
 
     def take_slice(self) -> bool:
         """Advance and report. Tell whether the run could go on."""
         until = LARGEST_COUNT if self.reports is None else next_multiple(self.steps, self.reports.every)
+        # The start has a slice to itself, so that an exception in the first step finds a result to carry.
+        only_opens = self.is_fresh and self.program.opens_with_call
         start = time.monotonic()
-        result, share = self._run(self.state, until, last=False)
+        result, share = self._run(self.state, 0 if only_opens else until, last=False)
         running = _is_unfinished(result)
         self.result, self.state, self.is_fresh = result, result.state, False
         if running or self.reports is not None:
             self.steps = int(result.nit)
         if running and self.steps < until:
-            self.program.pace(time.monotonic() - start)
+            self.pace.adapt(time.monotonic() - start)
+        is_due = self.steps >= until
+        if self.program.calls_host:
+            calls = int(result.nfev)
+            self.pace.spend = 1 if self.reports_within_steps else min(self.pace.spend, 1 + calls // AT_RISK)
+            is_due |= (
+                self.reports_within_steps
+                and running
+                and calls > self.reported_calls + self.state.solver.x.size + 1
+            )
+            self.reported_calls = calls if is_due else self.reported_calls
         self.bar.show(result, share)
-        if self.reports is not None and self.steps >= until:
+        if self.reports is not None and is_due:
             self.is_told_to_stop = self.reports.wants_stop(result)
         return running
 
@@ -97,7 +121,7 @@ class _Solve:
         return jax.block_until_ready(self._run(self.result.state, until=0, last=True)[0])
 
     def _run(self, state: State, until: int, last: bool) -> tuple[Result, Array]:
-        orders = np.array([self.is_fresh, last, self.earlier_steps, until, self.program.spend], np.int32)
+        orders = np.array([self.is_fresh, last, self.earlier_steps, until, self.pace.spend], np.int32)
         return self.program.compiled(self.leaves, state, orders)
 
 
@@ -117,10 +141,13 @@ class _Program:
 
     shapes: State
     calls_host: bool
+    boxes: list[BlackBox]
+    opens_with_call: bool
+    has_long_steps: bool
+    """Whether a step may hold many gradients' worth of calls to a black box."""
 
     def __init__(self, tree: Any, kinds: tuple[Any, ...]) -> None:
-        self.spend = 1
-        """The cost of a slice."""
+        self.pace = _Pace()
         self._blank: State | None = None
         like = lambda shape, dtype, weak: jax.ShapeDtypeStruct(shape, dtype, weak_type=weak)
         leaves = [kind() if isinstance(kind, type) else like(*kind) for kind in kinds]
@@ -133,7 +160,9 @@ class _Program:
     def _trace(self, call: Call, orders: Array) -> list[Any]:
         """Trace the slice as a function of the state, and give what else it reads."""
         run = call.prepare(earlier_steps=orders[2])
-        self.calls_host = any(function.calls_host for function in run.objective.functions)
+        self.calls_host, self.boxes = run.objective.calls_host, run.objective.black_boxes
+        self.opens_with_call = run.objective.model.traced.calls_host
+        self.has_long_steps = self.calls_host and run.solver.composite
         self.shapes = jax.eval_shape(run.open, call.x0, call.key)
         traced = trace(lambda state: _slice(call, run, state, orders), self.shapes)
         self._rest = replace(traced, constants=[])
@@ -148,7 +177,12 @@ class _Program:
             self._blank = blank
         return blank
 
-    def pace(self, seconds: float) -> None:
+
+class _Pace:
+    spend = 1
+    """The cost of a slice."""
+
+    def adapt(self, seconds: float) -> None:
         factor = min(GROWTH, SLICE_SECONDS / max(seconds, 1e-9))
         self.spend = int(np.clip(self.spend * factor, 1, LARGEST_COUNT))
 

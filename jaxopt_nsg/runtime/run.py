@@ -108,7 +108,7 @@ class Run:
             needed = (status != Status.TARGET) & (status != Status.NON_FINITE) & (ledger.nfev > 0)
             repeats = jnp.minimum(self._repeats(ledger), objective.limits.max_evals - ledger.cost) * needed
             fresh, _, ledger = mean_of_repeats(objective, point.x, ledger, jnp.maximum(repeats, 0))
-            point = select(repeats > 0, fresh, point)
+            point = select((repeats > 0) & (fresh.is_defined | ~point.is_defined), fresh, point)
         status = self.solver.verdict(objective, inner, status)
         record_wins = (status != Status.CONVERGED) & ~ledger.noisy & ledger.best.beats(point)
         point = select(record_wins | (status == Status.TARGET), ledger.best, point)
@@ -236,7 +236,7 @@ class Run:
         fresh, error, ledger = mean_of_repeats(self.objective, state.best.x, ledger, repeats)
         if limits.target is not None:
             tested = testing & (repeats > 0)
-            reached = tested & fresh.reaches(limits.target - CONFIDENCE * error)
+            reached = tested & fresh.reaches(limits.target - CONFIDENCE * error[0])
             ledger = replace(ledger, best=select(reached, fresh, ledger.best))
             # Spacing the tests keeps their cost, and the chance of one lucky pass, small.
             later = ledger.cost + jnp.maximum(ledger.cost // 8, 4 * REPEATS)

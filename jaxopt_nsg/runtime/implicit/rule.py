@@ -61,7 +61,8 @@ def differentiable(solve: Callable[[], Result], objective: Objective, solver: An
     # The rule may be traced after this call has ended, so it must hold none of this call's values.
     bare = lambda function: replace(function, constants=[])
     values = None if constraints is None else bare(constraints.values)
-    problem = _Problem(bare(objective.model.traced), values, _obstacle(objective, solver))
+    reads_outputs = constraints is not None and constraints.reads_outputs
+    problem = _Problem(bare(objective.model.traced), values, reads_outputs, _obstacle(objective, solver))
 
     @jax.custom_jvp
     def attach(solution: Solution, converged: Array, tol: Array, data: Data) -> Solution:
@@ -121,6 +122,7 @@ def _past(value: Array, held: Array, sides: tuple[Array, Array]) -> Array:
 class _Problem:
     model: Traced
     constraints: Traced | None
+    reads_outputs: bool
     obstacle: str | None
 
     def tangent(self, solution: Solution, converged: Array, tol: Array, data: Data, change: Data) -> Solution:
@@ -131,7 +133,9 @@ class _Problem:
             )
         x, multipliers, active, is_minimiser = self._polish(solution, tol, data)
         curvature = self._curvature(x, multipliers, active, data)
-        moves_set = bool(_moved((change.constraints, change.sides, change.bounds)))
+        moves_set = bool(
+            _moved((change.constraints, change.sides, change.bounds, change.fun * self.reads_outputs))
+        )
         residuals = _derivative(lambda data: self._residuals(x, multipliers, active, data), data, change)
         dx, dmultipliers = curvature.step(residuals, moves_set=moves_set)
 
@@ -159,7 +163,10 @@ class _Problem:
         )
 
     def _values(self, x: Array, data: Data) -> Array:
-        return x[:0] if self.constraints is None else self.constraints.apply(data.constraints, x)
+        if self.constraints is None:
+            return x[:0]
+        aux = self.model.apply(data.fun, x, None)[1] if self.reads_outputs else None
+        return self.constraints.apply(data.constraints, x, aux)
 
     def _lagrangian(self, x: Array, multipliers: Array, active: _Active, data: Data) -> Array:
         gaps = _past(self._values(x, data), active.rows, data.sides)

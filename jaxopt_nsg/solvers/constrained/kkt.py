@@ -19,6 +19,8 @@ CURVATURE_SHARE = 0.01
 """A row's size is its slope here or, if that is more, the slope that its bend gives this many units away."""
 GAP_WEIGHT = 100.0
 """A gap to a side or bound that holds x costs f in first order, so it counts this much more than a slope."""
+CLEARLY = 1e-3
+"""A share of the objective's size."""
 MOST_ITERATIONS = 200
 
 
@@ -172,10 +174,13 @@ class KKT:
         rows = replace(self.rows, sizes=self.sizes[1:])
         return replace(point, feasible=point.feasible & rows.is_feasible(point.constraints, self.terms))
 
-    def violation_slope(self) -> Array:
-        """How fast any move can reduce the scaled violation. It is 0 where that is locally least."""
-        violations = self.rows.overshoot(self.linear.point.constraints) / self.sizes[1:]
-        return max_abs(self._projected((violations / nonzero(self.violation)) @ self.jacobian))
+    def is_above(self, start: Point) -> Array:
+        """Whether the point is clearly above a feasible `start`, as on a distant plateau."""
+        eps = self.objective.model.resolution
+        was_feasible = max_abs(self.rows.violations(start.constraints) / self.sizes[1:]) <= 32 * eps
+        return was_feasible & (
+            self.point.fun > start.fun + CLEARLY * self.sizes[0] + 64 * eps * jnp.abs(start.fun)
+        )
 
     def _held(self, is_held: Array) -> Array:
         return jnp.where(is_held[:, None] & self.is_free[None, :], self.jacobian, 0)
@@ -190,6 +195,8 @@ def _least_squares(matrix: Array, target: Array) -> Array:
 
     Conjugate gradients cope with dependent rows and, unlike a factorisation, fit in one kernel.
     """
+    if not matrix.size:
+        return target @ matrix
     size = nonzero(max_abs(target))
     target = target / size
     negligible = (16 * jnp.finfo(target.dtype).eps) ** 2 * dot(target, target)

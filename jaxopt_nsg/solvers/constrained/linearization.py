@@ -1,5 +1,6 @@
 """The slopes and sizes of the objective and of each constraint at one point."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,8 @@ from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.scaling import generic_direction
-from jaxopt_nsg.oracles.base import Oracle
+from jaxopt_nsg.oracles.base import Oracle, Site
+from jaxopt_nsg.oracles.exact import Autodiff
 from jaxopt_nsg.oracles.intervals import ORDER, POWER, Intervals, Slopes
 from jaxopt_nsg.oracles.probing import batch_size
 
@@ -85,13 +87,57 @@ def _reach(objective: Objective, noisy: Array) -> Array:
     return jnp.where(noisy, NOISY_WIDTH, objective.model.resolution**0.25).astype(objective.dtype)
 
 
-def exact_jacobian(objective: Objective, oracle: Oracle, x: Array, ledger: Ledger) -> tuple[Array, Ledger]:
-    assert objective.constraints is not None
+def visit_rows(
+    objective: Objective, oracle: Oracle, x: Array, ledger: Ledger
+) -> tuple[Point, Callable[[Ledger], tuple[Array, Ledger]], Ledger]:
+    """Evaluate `x`. The function that comes with the point completes the exact slopes of all its rows."""
+    key, drawn = objective.noise_keys(ledger)
+    if (
+        isinstance(oracle, Autodiff)
+        and objective.constraints is not None
+        and objective.constraints.reads_outputs
+    ):
+        rows_and_point = lambda x: (lambda point: (point.rows, point))(objective.point_at(x, key))
+        rows, pullback, point = jax.vjp(rows_and_point, objective.clip(x), has_aux=True)
+        differentiate = lambda ledger: (_jacobian(pullback, rows, x), ledger.charge(gradients=1))
+        return point, differentiate, drawn.charge(values=1).record(point)
     site, ledger = oracle.visit(objective, x, ledger)
-    estimate, _, ledger = oracle.estimate(objective, site, oracle.init(objective, x), ledger)
-    values, pullback = jax.vjp(objective.constraints.values, x)
+
+    def complete(ledger: Ledger) -> tuple[Array, Ledger]:
+        estimate, _, ledger = oracle.estimate(objective, site, oracle.init(objective, x), ledger)
+        if objective.constraints is None:
+            return estimate.gradient[None], ledger
+        rows, pullback = jax.vjp(lambda x: objective.rows_at(x, key), site.point.x)
+        return jnp.concatenate([estimate.gradient[None], _jacobian(pullback, rows, x)]), ledger
+
+    return site.point, complete, ledger
+
+
+def _jacobian(pullback: Callable[..., Any], values: Array, x: Array) -> Array:
     rows = jnp.arange(values.size, dtype=jnp.int32)
     row_slope = lambda row: pullback((rows == row).astype(x.dtype))[0]
     batches = rows.reshape(-1, batch_size(values.size, max(values.size, x.size)))
-    jacobian = jax.lax.map(jax.vmap(row_slope), batches).reshape(values.size, x.size)
-    return jnp.concatenate([estimate.gradient[None], jacobian]), ledger
+    return jax.lax.map(jax.vmap(row_slope), batches).reshape(values.size, x.size)
+
+
+def exact_jacobian(objective: Objective, oracle: Oracle, x: Array, ledger: Ledger) -> tuple[Array, Ledger]:
+    _, differentiate, ledger = visit_rows(objective, oracle, x, ledger)
+    return differentiate(ledger)
+
+
+def estimate_rows(
+    objective: Objective, oracle: Oracle, point: Point, state: Any, ledger: Ledger
+) -> tuple[Array, Any, Ledger]:
+    """The oracle's slopes of every row, from one set of probes.
+
+    The probes do not depend on which row is read, so `vmap` over the rows evaluates them only once.
+    """
+
+    def of_row(row: Array) -> tuple[Array, Any, Ledger]:
+        read = lambda fun, values: (fun[None] if values is None else jnp.append(fun, values))[row]
+        site = Site(replace(point, value=point.rows[row]))
+        estimate, following, spent = oracle.estimate(replace(objective, merit=read), site, state, ledger)
+        return estimate.gradient, following, replace(spent, best=None)  # type: ignore[arg-type]
+
+    slopes, states, spent = jax.vmap(of_row, out_axes=(0, 0, None))(jnp.arange(point.rows.size))
+    return slopes, jax.tree.map(lambda leaf: leaf[0], states), replace(spent, best=ledger.best)

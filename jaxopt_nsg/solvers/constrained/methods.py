@@ -1,4 +1,4 @@
-"""The two public wrappers."""
+"""The public solvers for constraints of any kind."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
 from jaxopt_nsg.solvers.constrained.augmented_lagrangian import AugmentedLagrangian
 from jaxopt_nsg.solvers.constrained.penalty import FixedPenalty
+from jaxopt_nsg.solvers.constrained.sqp.solver import SQP
 from jaxopt_nsg.solvers.constrained.state import PenaltySchedule
 from jaxopt_nsg.solvers.constrained.wrapper import IfConstrained
 from jaxopt_nsg.solvers.local.default import DefaultDescent
@@ -38,7 +39,7 @@ def augmented_lagrangian(
             doubles when that proves too few.
     """
     inner = _read_inner(inner, oracle)
-    return IfConstrained(_read_schedule(inner, weight, growth, inner_steps, uses_multipliers=True))
+    return IfConstrained(_read_schedule(inner, weight, growth, inner_steps, uses_multipliers=True), inner)
 
 
 @maker()
@@ -60,10 +61,26 @@ def penalty(
     """
     inner = _read_inner(inner, oracle)
     if weight is None or growth is not None:
-        return IfConstrained(_read_schedule(inner, weight, growth, inner_steps, uses_multipliers=False))
+        return IfConstrained(
+            _read_schedule(inner, weight, growth, inner_steps, uses_multipliers=False), inner
+        )
     if inner_steps is not None:
         raise ValueError("inner_steps: a fixed weight makes one inner solve, so use max_steps.")
-    return IfConstrained(FixedPenalty(inner, checks.positive("weight", weight)))
+    return IfConstrained(FixedPenalty(inner, checks.positive("weight", weight)), inner)
+
+
+@maker()
+def sqp(*, oracle: Oracle | None = None) -> Solver:
+    """Sequential quadratic programming, which needs the fewest evaluations on small smooth problems.
+
+    It keeps dense matrices. Without constraints it is the descent that `minimize` would choose.
+
+    Args:
+        oracle: autodiff unless given, or forward differences for a black box. One set of probes serves the
+            objective and all constraints. SPSA draws a full set of pairs, since a Jacobian needs every direction.
+    """
+    oracle = read_oracle(oracle)
+    return IfConstrained(SQP(oracle), DefaultDescent(oracle))
 
 
 def _read_inner(inner: Any, oracle: Oracle | None) -> Solver:

@@ -32,8 +32,6 @@ NEAR = 1e-3
 """Within this scaled gap of the constraints, Newton's steps onto them are trusted."""
 NOISY_GAP = 1e-2
 """Under noise the weight stops growing at this violation: wide probes of a sharp kink would mislead."""
-FLAT = 1e-4
-"""A scaled violation whose slope is below this is a local minimum."""
 PATIENCE = 6
 """This many idle inner solves end an attempt."""
 POLISHES = 3
@@ -159,11 +157,7 @@ class OuterUpdate:
     @cached_property
     def is_outdone(self) -> Array:
         """Whether it is a KKT point clearly above a feasible start, as on a distant plateau."""
-        kkt, start = self.kkt, self.state.start
-        eps = kkt.objective.model.resolution
-        was_feasible = max_abs(kkt.rows.violations(start.constraints) / kkt.sizes[1:]) <= 32 * eps
-        margin = NEAR * kkt.sizes[0] + 64 * eps * jnp.abs(start.fun)
-        return self.is_kkt_point & was_feasible & (kkt.point.fun > start.fun + margin) & ~self.noisy
+        return self.is_kkt_point & self.kkt.is_above(self.state.start) & ~self.noisy
 
     @cached_property
     def is_kkt_point(self) -> Array:
@@ -261,9 +255,7 @@ class OuterUpdate:
 
     @cached_property
     def is_stuck(self) -> Array:
-        kkt, idle = self.kkt, self.attempt.idle
-        is_trapped = (kkt.violation > NEAR) & (kkt.violation_slope() < FLAT) & (idle > 1)
-        is_lost = (idle >= PATIENCE) | is_trapped | self.is_undefined | self.diverged | self.is_outdone
+        is_lost = (self.attempt.idle >= PATIENCE) | self.is_undefined | self.diverged | self.is_outdone
         return is_lost & ~self.takes_newton_step & ~self.kkt_satisfied
 
     def _is_far(self, x: Array) -> Array:
@@ -275,8 +267,7 @@ class OuterUpdate:
     def _restart_point(self, known: Point) -> Array:
         """Beside the best point known, which may be a saddle of the violation, or back where it came from."""
         objective = self.kkt.objective
-        reach = jnp.where(known.feasible, NEAR, RESTART_REACH).astype(known.x.dtype)
-        step = reach * self.kkt.linear.units * generic_direction(known.x, self.state.restarts + 2)
+        step = RESTART_REACH * self.kkt.linear.units * generic_direction(known.x, self.state.restarts + 2)
         x = jnp.where(self.diverged, self.state.anchor, objective.stepped_inward(known.x, step))
         return jnp.where(self.is_outdone, self.state.start.x, x)
 
@@ -291,7 +282,7 @@ class OuterUpdate:
         if schedule.uses_multipliers:
             lags = self.gap > jnp.maximum(PROGRESS * state.attempt.gap, self.tol / 100)
         lags &= ~self.noisy | (kkt.violation > NOISY_GAP)
-        tighter = jnp.where(state.solved, jnp.minimum(last.tol, self.error) / 10, last.tol)
+        tighter = jnp.where(state.solved, last.tol / 10, last.tol)
         needs_longer = state.solved & (state.inner.nit >= last.steps) & (self.attempt.idle > 0)
         following = Subproblem(
             sizes=kkt.sizes,
@@ -305,12 +296,11 @@ class OuterUpdate:
             feasibility_phase=last.feasibility_phase,
             steps=last.steps + needs_longer * jnp.minimum(last.steps, self.most_steps - last.steps),
         )
-        heavier = schedule.weight * schedule.growth ** (state.restarts + 1).astype(last.weight.dtype)
         afresh = replace(
             following,
             multipliers=jnp.zeros_like(last.multipliers),
-            weight=jnp.where(self.diverged, last.weight * schedule.growth**2, heavier),
+            weight=jnp.where(self.diverged, last.weight * schedule.growth**2, schedule.weight),
             tol=jnp.full_like(last.tol, FIRST_TOL),
-            first_step=jnp.where(self.diverged, last.first_step / 10, FIRST_STEP),
+            first_step=jnp.full_like(last.first_step, FIRST_STEP),
         )
         return select(begins_afresh, afresh, following)

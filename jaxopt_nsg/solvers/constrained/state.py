@@ -129,5 +129,6 @@ class OuterState(SolverState):
 
 
 def constraints_of(objective: Objective) -> ConstraintSet:
-    assert objective.constraints is not None
-    return objective.constraints
+    """Its constraints, or a set of no rows."""
+    none = jnp.zeros(0, objective.dtype)
+    return objective.constraints or ConstraintSet((), (), objective.model.traced, none, none, none)

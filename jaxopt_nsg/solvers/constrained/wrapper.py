@@ -25,21 +25,22 @@ class Wrapper(Solver):
 
 @part
 class IfConstrained(Chooser):
-    """The wrapper, or its inner solver alone if there are no constraints or an outer wrapper has them."""
+    """One solver if there are constraints, and another if there are none or an outer wrapper has them."""
 
-    wrapper: Wrapper
+    constrained: Solver
+    otherwise: Solver
 
     @property
     def evaluates_iterates(self) -> bool:  # type: ignore[override]
-        return self.wrapper.inner.evaluates_iterates
+        return self.otherwise.evaluates_iterates
 
     @property
     def composite(self) -> bool:  # type: ignore[override]
-        return self.wrapper.composite or self.wrapper.inner.composite
+        return self.constrained.composite or self.otherwise.composite
 
     @property
     def inner_solvers(self) -> tuple[Solver, ...]:
-        return (self.wrapper,)
+        return (self.constrained,)
 
     def choose(self, objective: Objective) -> Solver:
-        return self.wrapper if objective.has_open_constraints else self.wrapper.inner
+        return self.constrained if objective.has_open_constraints else self.otherwise

@@ -89,6 +89,6 @@ def evaluate_lowest(feasible_set: FeasibleSet, xs: Array, ledger: Ledger) -> tup
     # Only the lowest needs its constraints' values, and a product for all would not fit in one kernel.
     points, ledger = replace(objective, constraints=None).probe(xs, ledger)
     lowest = lowest_of(points)
-    values = None if objective.constraints is None else objective.constraints.values(lowest.x)
+    values = None if objective.constraints is None else objective.constraints.at(lowest.x, lowest.aux)
     point = objective.assemble(lowest.x, lowest.fun, lowest.aux, values)
     return point, ledger.record(point)

@@ -94,7 +94,9 @@ def _draw_contours(panel: Axes, evaluator: Evaluator, window: np.ndarray, resolu
         levels = np.unique(np.quantile(height.compressed(), np.linspace(0, 1, 18)[1:-1] ** 2))
         panel.contour(*grid, height, levels, colors="0.7", linewidths=0.7, linestyles="solid")
     if constraints := trace_constraints(evaluator.constraints, evaluator.layout):
-        rows = np.asarray(jax.lax.map(constraints.values, points)).T.reshape(-1, resolution, resolution)
+        rows = np.asarray(jax.lax.map(lambda x: constraints.at(x, None), points)).T.reshape(
+            -1, resolution, resolution
+        )
         for values, lower, upper in zip(
             rows, constraints.lower.tolist(), constraints.upper.tolist(), strict=True
         ):

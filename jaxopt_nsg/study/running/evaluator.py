@@ -56,7 +56,7 @@ class Evaluator:
     def violation(self, x: jax.Array) -> jax.Array:
         excess = jnp.maximum(jnp.maximum(self.lower - x, x - self.upper), 0).max()
         if constraints := trace_constraints(self.constraints, self.layout):
-            excess = jnp.maximum(excess, constraints.violations(constraints.values(x)).max(initial=0))
+            excess = jnp.maximum(excess, constraints.violations(constraints.at(x, None)).max(initial=0))
         return excess
 
     def measure(self, x: np.ndarray) -> tuple[float, float]:

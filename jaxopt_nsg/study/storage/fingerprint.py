@@ -123,7 +123,11 @@ def _parts(value: Any) -> list[Any]:
 def _object_parts(value: Any) -> list[Any]:
     kind = type(value)
     if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+        fields = {
+            field.name: getattr(value, field.name, None)
+            for field in dataclasses.fields(value)
+            if _counts(field, value)
+        }
     elif hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
     elif hasattr(value, "tocoo"):
@@ -141,6 +145,12 @@ def _object_parts(value: Any) -> list[Any]:
     working = [] if _is_library(kind) else [m for m in _methods(kind) if not m.__name__.endswith("init__")]
     written = {name for method in working for name in _written(method.__code__)}
     return [kind, {name: field for name, field in fields.items() if name not in written}]
+
+
+def _counts(field: dataclasses.Field[Any], owner: Any) -> bool:
+    """A field that a class of ours has gained must leave the digests in earlier folders as they were."""
+    when = field.metadata.get("fingerprint")
+    return when is None or (when == "unless default" and getattr(owner, field.name) != field.default)
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:
