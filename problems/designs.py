@@ -1,4 +1,4 @@
-"""Four engineering designs in their own units: pressure vessel, spring, speed reducer and truss."""
+"""Engineering designs in their own units: pressure vessel, spring, speed reducer, truss and cantilever."""
 
 from math import pi, sqrt
 
@@ -102,6 +102,22 @@ def _truss_limits(x: Array) -> Array:
     return 2 * jnp.stack(stresses) - 2
 
 
+@formula
+def cantilever(x: Array) -> Array:
+    """The volume of five steps of 100 cm, given their widths and then their heights, from the wall on."""
+    return 100 * jnp.sum(x[:5] * x[5:])
+
+
+@formula
+def _cantilever_limits(x: Array) -> Array:
+    """Each step's stress, the tip's deflection under a load of 50 kN there, and each step's slenderness."""
+    widths, heights, steps_to_tip = x[:5], x[5:], jnp.arange(5, 0, -1, dtype=x.dtype)
+    stresses = 6 * 5e4 * 100 * steps_to_tip / (widths * heights**2)
+    compliances = 4 * 100**3 * (steps_to_tip**3 - (steps_to_tip - 1) ** 3) / (2e7 * widths * heights**3)
+    deflection = 5e4 * jnp.sum(compliances, keepdims=True)
+    return jnp.concatenate([stresses / 14_000, deflection / 2.7, heights / (20 * widths)]) - 1
+
+
 _VESSEL = ("shell_thickness", "head_thickness", "radius", "length")
 _REDUCER = (
     "face_width",
@@ -112,6 +128,8 @@ _REDUCER = (
     "shaft1_diameter",
     "shaft2_diameter",
 )
+
+_CANTILEVER_WIDTHS = (3.057728314643521, 2.8132664897954287, 2.5235862986099615, 2.204555691541846, 1.749757011938004)
 
 # The discrete vessels have thicknesses in steps of 0.0625. Here they are continuous, with the lower
 # bounds raised to the best steps, which gives exactly the discrete optimum.
@@ -182,5 +200,14 @@ ENTRIES = {
         (1 / 2 + sqrt(3) / 6, 1 / sqrt(6)),
         g=_truss_limits,
         variables=("outer_area", "middle_area"),
+    ),
+    **fixed(
+        cantilever,
+        CUSTOMARY,
+        ((1,) * 5 + (30,) * 5, (5,) * 5 + (65,) * 5),
+        63108.7479865,
+        (*_CANTILEVER_WIDTHS, *(20 * width for width in _CANTILEVER_WIDTHS)),
+        g=_cantilever_limits,
+        variables=tuple(f"{side}{step}" for side in ("width", "height") for step in range(1, 6)),
     ),
 }

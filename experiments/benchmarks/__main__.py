@@ -17,6 +17,8 @@ NAMES = (
     "swarms",
     "constrained",
     "hock_schittkowski",
+    "more_wild",
+    "simulations",
     "linear",
     "cores",
     "bbob",

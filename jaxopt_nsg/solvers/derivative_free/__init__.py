@@ -1,0 +1,1 @@
+"""A trust region on models of the values already paid for."""

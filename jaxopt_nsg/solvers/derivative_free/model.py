@@ -1,0 +1,136 @@
+"""Quadratic models of the objective and the constraints, from values at scattered points.
+
+Powell's models interpolate with the Hessian of least Frobenius norm. That is the mean of a Gaussian process
+with the kernel (s·t)² and a free linear part. Here the kernel also has cubic and quartic terms, so that far
+points count for less, and noise. The data choose the size of both, by restricted maximum likelihood.
+
+Steps are in the region's frame, and values are changes from those at its centre.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+FIFTH_ORDER = 0.01
+"""The variance of all further terms, over what the cubic and quartic ones suggest."""
+NOISE_PRIOR = 0.1
+"""Where the data leave it open, this weight on the logarithm of the noise makes it small."""
+JITTER = 1e-13
+UNSEEN = 1e-7
+"""Steps that leave the others' span by less than this share say nothing of the slope there."""
+
+
+class Kernel(NamedTuple):
+    """Two variances, each relative to that of the quadratic terms at the radius."""
+
+    cubic: float
+    noise: float
+
+    def __call__(self, products: np.ndarray) -> np.ndarray:
+        """The covariances of the values at steps with these inner products."""
+        return products**2 * (1 + self.cubic * products * (1 + self.cubic * products))
+
+    def remainder(self, squares: np.ndarray) -> np.ndarray:
+        return FIFTH_ORDER * self.cubic**3 * squares**5
+
+    def scaled(self, cubic: float, noise: float) -> "Kernel":
+        return Kernel(np.clip(self.cubic * cubic, 1e-14, 1), np.clip(self.noise * noise, 1e-14, 1e4))
+
+
+class Quadratics(NamedTuple):
+    """`gradients @ s + ½ sᵀ hessians s`, with one row for each function."""
+
+    gradients: np.ndarray
+    hessians: np.ndarray
+
+    def __call__(self, step: np.ndarray) -> np.ndarray:
+        return (self.gradients + self.hessians @ step / 2) @ step
+
+    def slopes(self, step: np.ndarray) -> np.ndarray:
+        return self.gradients + self.hessians @ step
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """About how much each function changes across the region."""
+        return np.linalg.norm(self.gradients, axis=1) + np.linalg.norm(self.hessians, axis=(1, 2)) / 2
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The process, conditioned on `changes`, which has a row for each step and a column for each function."""
+
+    steps: np.ndarray
+    changes: np.ndarray
+    kernel: Kernel
+
+    @cached_property
+    def _whitener(self) -> tuple[np.ndarray, np.ndarray]:
+        """The roots of the covariance's diagonal, and the Cholesky factor of the correlations."""
+        products = self.steps @ self.steps.T
+        # Every change holds the centre's noise too.
+        own = self.kernel.remainder(np.diag(products)) + self.kernel.noise
+        covariance = self.kernel(products) + np.diag(own) + self.kernel.noise
+        roots = np.sqrt(np.diag(covariance))
+        return roots, np.linalg.cholesky(covariance / np.outer(roots, roots) + JITTER * np.eye(len(roots)))
+
+    def _whiten(self, columns: np.ndarray) -> np.ndarray:
+        from scipy.linalg import solve_triangular
+
+        roots, factor = self._whitener
+        return solve_triangular(factor, columns / roots[:, None], lower=True, check_finite=False)
+
+    @cached_property
+    def _regression(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Generalised least squares for the linear part: Q and R of the design, and the whitened changes."""
+        n = self.steps.shape[1]
+        design, changes = np.hsplit(self._whiten(np.hstack([self.steps, self.changes])), [n])
+        ridge = UNSEEN * np.min(np.linalg.norm(self.steps, axis=1) / self._whitener[0]) * np.eye(n)
+        q, r = np.linalg.qr(np.vstack([design, ridge]))
+        return q[:-n], r, changes
+
+    @cached_property
+    def _residuals(self) -> np.ndarray:
+        q, _, changes = self._regression
+        return changes - q @ (q.T @ changes)
+
+    @property
+    def _freedom(self) -> int:
+        return max(len(self.steps) - self.steps.shape[1], 0)
+
+    @cached_property
+    def quadratics(self) -> Quadratics:
+        from scipy.linalg import solve_triangular
+
+        (q, r, changes), (roots, factor) = self._regression, self._whitener
+        weights = solve_triangular(factor.T, self._residuals, check_finite=False) / roots[:, None]
+        hessians = 2 * (weights.T[:, None, :] * self.steps.T) @ self.steps
+        return Quadratics(np.linalg.solve(r, q.T @ changes).T, hessians)
+
+    def amplitude(self, weights: np.ndarray) -> np.ndarray:
+        """The standard deviation of the quadratic terms of the functions `changes @ weights`."""
+        return np.linalg.norm(self._residuals @ weights, axis=0) / np.sqrt(max(self._freedom, 1))
+
+    def misfit(self, weights: np.ndarray) -> float:
+        """Minus the logarithm of the kernel's posterior density, given one such function."""
+        (roots, factor), r = self._whitener, self._regression[1]
+        volume = np.sum(np.log(roots * np.diag(factor))) + np.sum(np.log(np.abs(np.diag(r))))
+        return self._freedom * np.log(self.amplitude(weights)) + volume + NOISE_PRIOR * np.log(self.kernel.noise)
+
+    def covariance(self, steps: np.ndarray) -> np.ndarray:
+        """Of the changes at these steps, for a function of amplitude 1."""
+        (q, r, _), known = self._regression, self._whiten(self.kernel(self.steps @ steps.T))
+        linear = np.linalg.solve(r.T, steps.T) - q.T @ known
+        return self.kernel(steps @ steps.T) - known.T @ known + linear.T @ linear
+
+
+def most_likely(
+    steps: np.ndarray, changes: np.ndarray, weights: np.ndarray, kernel: Kernel, rng: np.random.Generator
+) -> Fit:
+    """The best fit among the last `kernel` and its neighbours. One with any noise at all finds a far optimum."""
+    if len(steps) <= steps.shape[1] + 1:
+        return Fit(steps, changes, kernel)
+    kernels = [kernel.scaled(*factors) for factors in ((1, 1), (5, 1), (0.2, 1), (1, 10), (1, 0.1))]
+    kernels.append(Kernel(kernel.cubic, 10 ** rng.uniform(-14, 4)))
+    return min((Fit(steps, changes, each) for each in dict.fromkeys(kernels)), key=lambda f: f.misfit(weights))

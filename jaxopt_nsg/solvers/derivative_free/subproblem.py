@@ -1,0 +1,77 @@
+"""Minimising the objective's model in the unit ball, subject to the box and the constraints' models."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopt_nsg.solvers.derivative_free.model import Quadratics
+
+ELASTIC = 1e3
+"""The price of violating a row that the centre violates too, when every function has size 1."""
+
+
+class Sides(NamedTuple):
+    """Limits on changes from the centre."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def violations(self, changes: np.ndarray | float) -> np.ndarray:
+        return np.maximum(np.maximum(self.lower - changes, changes - self.upper), 0)
+
+
+def in_ball(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """The global minimiser, by bisecting the logarithm of the shift in (H + λI) s = -g."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    slopes, shifted = gradient @ axes, curvatures - min(curvatures[0], 0)
+    low, high = 1e-16, 2.0
+    for _ in range(30):
+        middle = np.sqrt(low * high)
+        low, high = (middle, high) if np.linalg.norm(slopes / (shifted + middle)) > 1 else (low, middle)
+    step = -slopes / (shifted + high)
+    if curvatures[0] < 0:
+        # With negative curvature the minimiser is on the sphere, even if the gradient does not point there.
+        step[0] = np.copysign(np.sqrt(max(1 - step[1:] @ step[1:], 0)), step[0])
+    return axes @ step
+
+
+def solve(
+    models: Quadratics, sides: Sides, frame: np.ndarray, box: Sides, guess: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The step and the constraints' multipliers. The models have size 1, and `frame @ step` is in `box`."""
+    free = in_ball(models.gradients[0], models.hessians[0])
+    if not sides.violations(models(free)[1:]).any() and not box.violations(frame @ free).any():
+        return free, np.zeros_like(sides.lower)
+
+    from scipy.optimize import minimize
+
+    n, reach = len(frame), np.linalg.norm(frame, axis=1)
+    # Each side that the ball can reach becomes one inequality, `signs * rows(s) <= limits`.
+    limits = np.concatenate([sides.upper, box.upper / reach, -sides.lower, -box.lower / reach])
+    index = np.flatnonzero(limits < 1)
+    signs, rows = np.where(index < len(limits) // 2, 1, -1), index % (len(limits) // 2)
+    limits = limits[index]
+    near = Quadratics(
+        signs[:, None] * np.vstack([models.gradients[1:], frame / reach[:, None]])[rows],
+        signs[:, None, None] * np.vstack([models.hessians[1:], np.zeros((n, n, n))])[rows],
+    )
+    slack = np.eye(len(limits))[:, limits < 0] / ELASTIC
+    own, prices = Quadratics(models.gradients[:1], models.hessians[:1]), np.ones(slack.shape[1])
+    step = np.zeros(n) if guess is None else guess
+    found = minimize(
+        lambda z: (own(z[:n])[0] + prices @ z[n:], np.append(own.slopes(z[:n]), prices)),
+        np.append(step, ELASTIC * np.maximum(near(step) - limits, 0)[limits < 0]),
+        method="SLSQP",
+        jac=True,
+        constraints={
+            "type": "ineq",
+            "fun": lambda z: np.concatenate([limits - near(z[:n]) + slack @ z[n:], [1 - z[:n] @ z[:n]], z[n:]]),
+            "jac": lambda z: np.vstack(
+                [np.hstack([-near.slopes(z[:n]), slack]), np.append(-2 * z[:n], 0 * prices), np.eye(z.size)[n:]]
+            ),
+        },
+        options={"ftol": 1e-10, "maxiter": 100},
+    )
+    step, pulls = np.nan_to_num(found.x[:n]), np.nan_to_num(found.multipliers[: len(rows)])
+    multipliers = np.bincount(rows, signs * np.clip(pulls, 0, ELASTIC), len(sides.lower) + n)
+    return step / max(np.linalg.norm(step), 1), multipliers[:-n]
