@@ -19,7 +19,7 @@ from experiments.benchmarks.options import parser_for
 
 NAMES = (*constrained.NAMES, "cantilever")
 SEEDS = {"tune": range(20), "report": range(20, 60)}
-BUDGET = 1000
+BUDGET = 500
 ERROR, VIOLATION = 1e-3, 1e-6
 """A call has arrived if its value is this near the optimum, and no row is violated by more than this share of
 how much its slope there would change it across the box."""
@@ -81,13 +81,15 @@ def solve_scipy(method: str, is_scaled: bool, simulator: Simulator) -> None:
     once = functools.cache(lambda *z: simulator(np.clip(np.array(z) * units, lower, upper)))
     start = simulator.x0 / units
     size = abs(once(*start)[0]) if is_scaled else 1
+    # SciPy advises a first radius of a tenth of the distance to go.
+    radii = {"initial_tr_radius": 0.1 if is_scaled else 1, "final_tr_radius": 1e-9}
     scipy.optimize.minimize(
         lambda z: once(*z)[0] / size,
         start,
         method=method,
         bounds=scipy.optimize.Bounds(lower / units, upper / units),
         constraints={"type": "ineq", "fun": lambda z: -once(*z)[1:]},
-        options={"maxiter": BUDGET} | ({"ftol": 1e-9} if method == "SLSQP" else {"final_tr_radius": 1e-9}),
+        options={"maxiter": BUDGET} | ({"ftol": 1e-9} if method == "SLSQP" else radii),
     )
 
 

@@ -21,6 +21,7 @@ from jaxopt_nsg.backend.solve_primitive import run_batchable
 from jaxopt_nsg.backend.tracing import trace, uses_x64
 from jaxopt_nsg.base.checks import LARGEST_COUNT
 from jaxopt_nsg.base.threads import deferred_interrupt
+from jaxopt_nsg.core.fallback import FIRST, Fallback
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.handles import begin_logs
@@ -74,7 +75,8 @@ class _Solve:
 
     def __init__(self, call: Call, state: Any, reports: Reports | None) -> None:
         self.leaves, tree = jax.tree.flatten(call)
-        self.program = _program(tree, tuple(map(_kind, self.leaves)), call.identity, uses_x64())
+        self.signature = tree, tuple(map(_kind, self.leaves)), call.identity, uses_x64()
+        self.program = _program(True, *self.signature)
         self.is_fresh = state is None
         self.state = self.program.blank() if self.is_fresh else fit_state(state, self.program.shapes)
         self.earlier_steps = self.steps = 0 if self.is_fresh else int(self.state.solver.nit)
@@ -121,6 +123,8 @@ class _Solve:
         return jax.block_until_ready(self._run(self.result.state, until=0, last=True)[0])
 
     def _run(self, state: State, until: int, last: bool) -> tuple[Result, Array]:
+        if self.program.defers and np.asarray(state.solver.stage) != FIRST:
+            self.program = _program(False, *self.signature)
         orders = np.array([self.is_fresh, last, self.earlier_steps, until, self.pace.spend], np.int32)
         return self.program.compiled(self.leaves, state, orders)
 
@@ -146,8 +150,10 @@ class _Program:
     has_long_steps: bool
     """Whether a step may hold many gradients' worth of calls to a black box."""
 
-    def __init__(self, tree: Any, kinds: tuple[Any, ...]) -> None:
+    def __init__(self, may_defer: bool, tree: Any, kinds: tuple[Any, ...]) -> None:
         self.pace = _Pace()
+        self.defers = may_defer
+        """It lacks a fallback solver, which most solves never reach."""
         self._blank: State | None = None
         like = lambda shape, dtype, weak: jax.ShapeDtypeStruct(shape, dtype, weak_type=weak)
         leaves = [kind() if isinstance(kind, type) else like(*kind) for kind in kinds]
@@ -160,6 +166,10 @@ class _Program:
     def _trace(self, call: Call, orders: Array) -> list[Any]:
         """Trace the slice as a function of the state, and give what else it reads."""
         run = call.prepare(earlier_steps=orders[2])
+        if self.defers and isinstance(run.solver, Fallback):
+            run = replace(run, solver=replace(run.solver, defers=True))
+        else:
+            self.defers = False
         self.calls_host, self.boxes = run.objective.calls_host, run.objective.black_boxes
         self.opens_with_call = run.objective.model.traced.calls_host
         self.has_long_steps = self.calls_host and run.solver.composite
@@ -188,8 +198,8 @@ class _Pace:
 
 
 @functools.lru_cache(maxsize=256)
-def _program(tree: Any, kinds: Any, *signature: Any) -> _Program:
-    return _Program(tree, kinds)
+def _program(may_defer: bool, tree: Any, kinds: Any, *signature: Any) -> _Program:
+    return _Program(may_defer, tree, kinds)
 
 
 def _compiler_options(size: int) -> dict[str, Any] | None:

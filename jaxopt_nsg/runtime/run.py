@@ -10,6 +10,7 @@ from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.numerics import norm
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.driver import drive, status_of
+from jaxopt_nsg.core.fallback import FIRST, Fallback
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.noise import REPEATS, evaluate_start, mean_of_repeats
 from jaxopt_nsg.core.objective import Objective
@@ -95,7 +96,9 @@ class Run:
 
     def advance(self, state: State) -> State:
         objective = self._leaving_reserve(state.ledger)
-        return State(*drive(self.solver, objective, state.solver, state.ledger, state.driver, self._watch))
+        defers = isinstance(self.solver, Fallback) and self.solver.defers
+        until = (lambda inner, _: inner.stage != FIRST) if defers else None
+        return State(*drive(self.solver, objective, state.solver, state.ledger, state.driver, self._watch, until))
 
     def status(self, state: State) -> Array:
         return status_of(self.solver, self._leaving_reserve(state.ledger), state.solver, state.ledger)

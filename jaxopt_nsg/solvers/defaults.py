@@ -1,16 +1,51 @@
 """The solver that `minimize` uses when none is named."""
 
+from dataclasses import replace
+from typing import Any
+
+from jaxopt_nsg.core.fallback import Fallback, FallbackState
+from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.inputs.constraints import LinearConstraint
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
+from jaxopt_nsg.solvers.constrained.sqp.solver import SQP
+from jaxopt_nsg.solvers.derivative_free.solver import TrustRegion
 from jaxopt_nsg.solvers.linear.methods import reduced_gradient
 from jaxopt_nsg.solvers.local.default import DefaultDescent
 
+SQP_VARIABLES, SQP_ROWS = 50, 200
+"""Beyond these, the quadratic programs cost more time than the evaluations that they save."""
+MODEL_VARIABLES = 30
+"""Beyond this, fitting the models takes many milliseconds a call, and gains less over differences."""
+SQP_STEPS = 300
+
 
 def choose_solver(objective: Objective) -> Solver:
-    if objective.constraints is None:
-        return DefaultDescent().choose(objective)
-    if all(isinstance(part, LinearConstraint) for part in objective.constraints.parts):
+    rows = objective.constraints
+    if rows is not None and all(isinstance(part, LinearConstraint) for part in rows.parts):
         return reduced_gradient()
-    return augmented_lagrangian()
+    general = DefaultDescent().choose(objective) if rows is None else augmented_lagrangian()
+    is_small = objective.size <= SQP_VARIABLES and (rows is None or rows.lower.size <= SQP_ROWS)
+    if objective.model.has_key or not is_small:
+        return general
+    if objective.calls_host and not objective.is_differentiable and objective.size <= MODEL_VARIABLES:
+        return Fallback(Fallback(TrustRegion(), SQP(None, SQP_STEPS), _with_models), general, _from_best)
+    return general if rows is None else Fallback(SQP(None, SQP_STEPS), general, _from_origin)
+
+
+def _from_origin(objective: Objective, second: Solver, state: FallbackState, ledger: Ledger) -> Any:
+    """Where SQP has failed, it may have been lured far from any solution."""
+    return second.init(objective, state.origin)
+
+
+def _from_best(objective: Objective, second: Solver, state: FallbackState, ledger: Ledger) -> Any:
+    return second.init(objective, state.best.x)
+
+
+def _with_models(objective: Objective, sqp: Any, state: FallbackState, ledger: Ledger) -> Any:
+    """SQP checks the trust region's answer by differences, and goes on if it must. Under noise it cannot."""
+    ended = state.first
+    begun = sqp.continuing(objective, ended.start, ended.here, ended.region.hessian)
+    return replace(begun, status=first_status((ledger.noisy, Status.STALLED)))

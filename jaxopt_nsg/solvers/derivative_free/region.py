@@ -31,6 +31,10 @@ RESHAPING = 0.06
 MOST_ECCENTRIC = 1e4
 MARGIN = 1.0
 """Steps aim this many of the model's standard deviations inside each inequality."""
+FIRST_KERNEL = Kernel(1e-2, 1e-12)
+IDLE = 20
+BOXCAP = 1.0
+SHAPE = 0
 FLOOR = 1.0
 MOVE = 0.0
 FAIL = 0.6
@@ -45,6 +49,7 @@ class Problem(NamedTuple):
     lengths: Any
     rounding: Any
     """The relative error of a value."""
+    is_noisy: Any
 
 
 class Plan(NamedTuple):
@@ -80,8 +85,30 @@ class Region(NamedTuple):
     plan: Plan
     count: Any
     """Of iterations."""
-    promise: Any
-    """The decrease of the merit function that the models predict, plus their doubt of it."""
+    idle: Any
+    """Calls since the last gain that noise cannot explain."""
+    first_value: Any
+    has_ended: Any
+
+    @classmethod
+    def open(cls, n: int, rows: int, batch: int) -> "Region":
+        """For `rows` functions, and plans of `batch` points. The caller fills in the centre."""
+        unknown = lambda *shape: np.full(shape, np.nan)
+        return cls(
+            points=unknown(MEMORY * (n + 1), n),
+            values=unknown(MEMORY * (n + 1), rows),
+            frame=FIRST_RADIUS * np.eye(n),
+            kernel=np.array(FIRST_KERNEL),
+            multipliers=np.zeros(rows - 1),
+            hessian=np.zeros((n, n)),
+            errors=np.full(4, np.inf),
+            noise_cap=np.inf,
+            plan=Plan(np.zeros((batch, n)), unknown(rows), unknown(rows - 1), 0, 0, False),
+            count=0,
+            idle=0,
+            first_value=np.nan,
+            has_ended=False,
+        )
 
 
 def iterate(problem: Problem, region: Region, points: np.ndarray, values: np.ndarray) -> Region:
@@ -132,7 +159,9 @@ def _remembering(problem: Problem, region: Region, points: np.ndarray, values: n
     distances = np.where(np.isnan(values[:, 0]), np.inf, distances)
     distances[centre] = -1
     kept = np.argsort(distances, kind="stable")[:count]
-    return region._replace(points=points[kept], values=values[kept])
+    idle = 0 if np.nanmin(merits, initial=np.inf) < merits[0] - 3 * region.plan.noise else region.idle + len(merits) - 1
+    first_value = region.values[0, 0] if region.count == 0 else region.first_value
+    return region._replace(points=points[kept], values=values[kept], idle=idle, first_value=first_value)
 
 
 def _steps(problem: Problem, frame: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -163,7 +192,8 @@ def _planned(problem: Problem, region: Region, has_failed: bool) -> Region:
     batch = len(region.plan.points)
     if fit is None:
         steps = candidates[:batch]
-        return region._replace(plan=region.plan._replace(points=_points(problem, region, steps), length=0.0))
+        plan = region.plan._replace(points=_points(problem, region, steps), length=0.0)
+        return region._replace(plan=plan, has_ended=region.idle > IDLE * (n + 1))
 
     models, amplitudes = fit.quadratics, fit.amplitude(np.eye(here.size))
     sizes = models.sizes
@@ -207,14 +237,35 @@ def _planned(problem: Problem, region: Region, has_failed: bool) -> Region:
     gradient, hessian = weights @ models.gradients, np.tensordot(weights, models.hessians, 1)
     expected = here + models(_steps(problem, region.frame, points[0] - centre))
     plan = Plan(points, expected, prices, 0.0 if explores else length, noise, sizes[0] < NOISE_FLOOR * noise)
-    region = region._replace(
-        kernel=np.array(fit.kernel), multipliers=multipliers, plan=plan, promise=max(predicted, 0) + doubt
-    )
+    promise, radius = max(predicted, 0) + doubt, np.linalg.norm(region.frame, 2)
+    is_done = promise <= 30 * problem.rounding * np.abs(weights) @ np.abs(here)
+    is_done |= promise <= problem.rounding**0.8 * abs(region.first_value - here[0]) and radius < problem.rounding**0.2
+    has_ended = (is_done and len(fit.steps) > n + 2) or radius < problem.rounding**0.6 or region.idle > IDLE * (n + 1)
+    region = region._replace(kernel=np.array(fit.kernel), multipliers=multipliers, plan=plan, has_ended=has_ended)
     if shrink < 1 and not plan.is_faint:
         region = _scaled(region, shrink)
     if explores and not GEOSHAPE:
         return region
-    return _reshaped(region, np.linalg.norm(gradient) if LAG else np.linalg.norm(models.gradients[0]), hessian)
+    region = _with_hessian(region, np.linalg.norm(models.gradients[0]), hessian)
+    scaled_multipliers = np.abs(multipliers) * sizes[1:] / sizes[0]
+    slope = np.linalg.norm(models.gradients[0])
+    if SHAPE == 1:
+        slope = np.abs(weights) @ np.linalg.norm(models.gradients, axis=1)
+    if SHAPE >= 2:
+        shares = np.append(1, np.minimum(scaled_multipliers, 1 if SHAPE == 2 else 10))
+        values, axes = np.linalg.eigh(unit.hessians[shares > 0])
+        hessian = np.einsum("r,rik,rk,rjk->ij", shares[shares > 0], axes, np.abs(values), axes, optimize=True)
+        slope = shares @ np.linalg.norm(unit.gradients, axis=1)
+    region = _reshaped(region, slope, hessian)
+    _, extents, axes = np.linalg.svd(region.frame * (problem.lengths / (problem.upper - problem.lower))[:, None])
+    return region._replace(frame=region.frame @ axes.T / np.maximum(extents / BOXCAP, 1) @ axes)
+
+
+def _with_hessian(region, slope, hessian):
+    curvatures, axes = np.linalg.eigh(hessian)
+    curvatures = np.abs(curvatures)
+    inverse = axes.T @ np.linalg.inv(region.frame)
+    return region._replace(hessian=inverse.T * np.maximum(curvatures, 1e-6 * (curvatures.max() + slope)) @ inverse)
 
 
 CAPM, KEEP, STALE, ALT, GEOSHAPE, LAG = 0.1, 0.3, 0, 1, 1, 0
@@ -255,8 +306,6 @@ def _reshaped(region: Region, slope: float, hessian: np.ndarray) -> Region:
     """Shorten the axes along which the model bends most, at the same volume."""
     curvatures, axes = np.linalg.eigh(hessian)
     curvatures = np.abs(curvatures)
-    inverse = axes.T @ np.linalg.inv(region.frame)
-    region = region._replace(hessian=inverse.T * np.maximum(curvatures, 1e-6 * (curvatures.max() + slope)) @ inverse)
     bends = curvatures + 0.3 * slope
     if not 0 < bends.max() < np.inf:
         return region

@@ -52,7 +52,7 @@ class SQP(Solver[SQPState]):
             )
 
     def default_steps(self, objective: Objective) -> int:
-        return 1000
+        return 1000 if self.inner_steps is None else self.inner_steps
 
     def init(self, objective: Objective, x: Array) -> SQPState:
         blank, lengths, oracle = objective.blank(x), objective.lengths(x), self._oracle(objective)
@@ -87,6 +87,19 @@ class SQP(Solver[SQPState]):
             has_probed=no,
             start_size=size_of_start(objective, x),
             differences=differences,
+        )
+
+    def continuing(self, objective: Objective, start: Point, here: Point, hessian: Array) -> SQPState:
+        """The state with which to verify `here`, to which another method has come from `start`."""
+        state, yes = self.init(objective, start.x), jnp.asarray(True)
+        return replace(
+            state,
+            x=here.x,
+            best=here,
+            start=start,
+            hessian=jnp.where(jnp.all(jnp.isfinite(hessian)), hessian, 0),
+            is_guess=~yes,
+            differences=replace(state.differences, are_precise=yes),
         )
 
     def cost(self, objective: Objective, state: SQPState, ledger: Ledger) -> Any:

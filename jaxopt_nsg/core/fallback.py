@@ -1,0 +1,135 @@
+"""One solver, and another that takes over if the first ends without an answer."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.base.pytree import pytree, select, static, when
+from jaxopt_nsg.core.driver import advance
+from jaxopt_nsg.core.ledger import Ledger
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.solver import Solver, SolverState, opening
+from jaxopt_nsg.core.status import RUNNING, Status, first_status
+
+HandOver = Callable[[Objective, Solver, "FallbackState", Ledger], SolverState]
+"""Gives the second solver's state, once the first has ended."""
+
+FIRST, HANDING_OVER, SECOND = range(3)
+
+
+@pytree
+class FallbackState(SolverState):
+    stage: Array
+    origin: Array
+    first: Any
+    second: Any
+    best_multipliers: Array
+
+
+@pytree
+class Fallback(Solver[FallbackState]):
+    first: Solver
+    second: Solver
+    hand_over: HandOver = static()
+    defers: bool = static(default=False)
+    """Leave the second out of the program. The caller then has to stop, and compile it, when its turn comes."""
+
+    composite: ClassVar[bool] = True
+
+    @property
+    def inner_solvers(self) -> tuple[Solver, ...]:
+        return self.first, self.second
+
+    def check(self, objective: Objective) -> None:
+        self.first.check(objective)
+        self.second.check(objective)
+
+    def default_steps(self, objective: Objective) -> int:
+        return self.first.default_steps(objective) + self.second.default_steps(objective)
+
+    def init(self, objective: Objective, x: Array) -> FallbackState:
+        # The second's state is a placeholder until the hand-over.
+        blank = jax.eval_shape(lambda: self.second.init(objective, x))
+        return FallbackState(
+            **opening(objective, x),
+            stage=jnp.int32(FIRST),
+            origin=x,
+            first=self.first.init(objective, x),
+            second=jax.tree.map(jnp.zeros_like, blank),
+            best_multipliers=jnp.zeros_like(objective.blank(x).rows[1:]),
+        )
+
+    def cost(self, objective: Objective, state: FallbackState, ledger: Ledger) -> Any:
+        first = self.first.cost(objective, self._first(state), ledger)
+        if self.defers:
+            return jnp.where(state.stage == FIRST, first, 1)
+        second = jnp.where(state.stage == SECOND, self.second.cost(objective, state.second, ledger), 1)
+        return jnp.where(state.stage == FIRST, first, second)
+
+    def step(self, objective: Objective, state: FallbackState, ledger: Ledger) -> tuple[FallbackState, Ledger]:
+        return self._pass(objective, state, ledger, lambda solver, *rest: solver.step(*rest))
+
+    def steps_unwatched(
+        self, objective: Objective, state: FallbackState, ledger: Ledger
+    ) -> tuple[FallbackState, Ledger]:
+        return self._pass(objective, state, ledger, advance)
+
+    def reopened(self, objective: Objective, state: FallbackState) -> FallbackState:
+        first, second = self.first.reopened(objective, state.first), self.second.reopened(objective, state.second)
+        return replace(super().reopened(objective, state), first=first, second=second)
+
+    def observe(self, objective: Objective, state: FallbackState) -> dict[str, Array]:
+        return {**self.second.observe(objective, state.second), "x": state.x}
+
+    def multipliers(self, objective: Objective, state: FallbackState) -> Array | None:
+        return None if objective.constraints is None else state.best_multipliers
+
+    def _first(self, state: FallbackState) -> Any:
+        """The first solver's state, with the start's values if the driver has paid for them."""
+        return replace(state.first, best=select(state.first.best.is_defined, state.first.best, state.best))
+
+    def _pass(
+        self, objective: Objective, state: FallbackState, ledger: Ledger, run: Callable[..., Any]
+    ) -> tuple[FallbackState, Ledger]:
+        def of_first() -> tuple[FallbackState, Ledger]:
+            first, spent = run(self.first, objective, self._first(state), ledger)
+            gives_way = (first.status != RUNNING) & (first.status != Status.CONVERGED) & first.best.is_defined
+            following = _nominating(objective, state, self.first, first)
+            stage = jnp.where(gives_way, HANDING_OVER, state.stage)
+            status = first_status((gives_way, RUNNING), otherwise=first.status)
+            return replace(following, x=first.x, nit=first.nit, status=status, stage=stage, first=first), spent
+
+        def of_second() -> tuple[FallbackState, Ledger]:
+            begun = state.stage == SECOND
+            second = when(~begun, lambda _: self.hand_over(objective, self.second, state, ledger), state.second)
+            left = objective.with_steps(objective.limits.max_steps - state.first.nit)
+            second, spent = when(begun, lambda carry: run(self.second, left, *carry), (second, ledger))
+            # Under noise a low value may be luck, and a later point rests on more calls.
+            wins = jnp.where(ledger.noisy, second.nit > 0, ~state.best.beats(second.best))
+            wins = (wins & second.best.is_defined) | (second.status == Status.CONVERGED)
+            following = select(wins, _nominating(objective, state, self.second, second), state)
+            # What the first has found stays found, whatever becomes of the second.
+            is_lost = (second.status == Status.NON_FINITE) | (second.status == Status.INFEASIBLE)
+            status = first_status(
+                (is_lost & (following.best.excess == 0), Status.STALLED),
+                (is_lost, Status.INFEASIBLE),
+                otherwise=second.status,
+            )
+            nit = state.first.nit + second.nit
+            return replace(following, x=second.x, nit=nit, status=status, stage=jnp.int32(SECOND), second=second), spent
+
+        return of_first() if self.defers else jax.lax.cond(state.stage == FIRST, of_first, of_second)
+
+
+def _nominating(objective: Objective, state: FallbackState, solver: Solver, inner: Any) -> FallbackState:
+    multipliers = solver.multipliers(objective, inner)
+    return replace(
+        state,
+        best=inner.best,
+        optimality=inner.optimality,
+        best_multipliers=state.best_multipliers if multipliers is None else multipliers,
+    )
