@@ -129,7 +129,13 @@ _REDUCER = (
     "shaft2_diameter",
 )
 
-_CANTILEVER_WIDTHS = (3.057728314643521, 2.8132664897954287, 2.5235862986099615, 2.204555691541846, 1.749757011938004)
+_CANTILEVER_WIDTHS = (
+    3.057728314643521,
+    2.8132664897954287,
+    2.5235862986099615,
+    2.204555691541846,
+    1.749757011938004,
+)
 
 # The discrete vessels have thicknesses in steps of 0.0625. Here they are continuous, with the lower
 # bounds raised to the best steps, which gives exactly the discrete optimum.

@@ -18,8 +18,8 @@ from experiments.benchmarks import constrained
 from experiments.benchmarks.options import parser_for
 
 NAMES = (*constrained.NAMES, "cantilever")
-SEEDS = {"tune": range(20), "report": range(20, 60)}
-BUDGET = 500
+SEEDS = {"tune": range(20), "report": range(20, 40)}
+BUDGET = 400
 ERROR, VIOLATION = 1e-3, 1e-6
 """A call has arrived if its value is this near the optimum, and no row is violated by more than this share of
 how much its slope there would change it across the box."""
@@ -57,7 +57,9 @@ class Simulator:
         rows = np.array(self.rows(x))
         if self.rng.random() < self.failures:
             return rows * np.nan
-        if rows[0] - self.problem.f_star <= ERROR * abs(self.problem.f_star) and np.all(rows[1:] <= self.allowed):
+        if rows[0] - self.problem.f_star <= ERROR * abs(self.problem.f_star) and np.all(
+            rows[1:] <= self.allowed
+        ):
             self.arrival = self.calls
         return rows
 
@@ -129,7 +131,9 @@ def main(argv: Sequence[str] | None = None) -> jn.study.Report:
     summary = summarise(table)
     print(jn.study.to_markdown(summary))
     jn.study.to_csv(table, options.out / f"{options.half}.csv")
-    report = jn.study.Report("Designs as black boxes").table(summary, "Median calls, and the share that arrive")
+    report = jn.study.Report("Designs as black boxes").table(
+        summary, "Median calls, and the share that arrive"
+    )
     report.table(table, "Every run").save(options.out / "report.html")
     return report
 

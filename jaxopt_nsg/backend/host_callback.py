@@ -45,6 +45,23 @@ def call_host(rows: Rows, inputs: Sequence[Any], outputs: Sequence[jax.ShapeDtyp
     ]
 
 
+def in_numpy(function: Callable[..., Any], arguments: tuple[Any, ...], like: Any) -> Any:
+    """`function(*arguments)` on the host, in float64 whatever their dtype. It returns a pytree `like` this."""
+    inputs, tree = jax.tree.flatten(arguments)
+    types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(like)]
+
+    def rows(count: int, arrays: Sequence[np.ndarray], is_batched: tuple[bool, ...]) -> list[np.ndarray]:
+        pairs = list(zip(arrays, is_batched, strict=True))
+        lanes = (
+            [np.asarray(array[i] if flag else array, float) for array, flag in pairs] for i in range(count)
+        )
+        with np.errstate(all="ignore"):
+            results = [jax.tree.leaves(function(*tree.unflatten(lane))) for lane in lanes]
+            return [np.array(column, kind.dtype) for *column, kind in zip(*results, types, strict=True)]
+
+    return jax.tree.structure(like).unflatten(call_host(rows, inputs, types))
+
+
 def is_key(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 

@@ -19,6 +19,8 @@ HandOver = Callable[[Objective, Solver, "FallbackState", Ledger], SolverState]
 """Gives the second solver's state, once the first has ended."""
 
 FIRST, HANDING_OVER, SECOND = range(3)
+NOISY_STEPS = 5
+"""Under noise values cannot tell which point is better. The second solver's is, after this many steps."""
 
 
 @pytree
@@ -70,7 +72,9 @@ class Fallback(Solver[FallbackState]):
         second = jnp.where(state.stage == SECOND, self.second.cost(objective, state.second, ledger), 1)
         return jnp.where(state.stage == FIRST, first, second)
 
-    def step(self, objective: Objective, state: FallbackState, ledger: Ledger) -> tuple[FallbackState, Ledger]:
+    def step(
+        self, objective: Objective, state: FallbackState, ledger: Ledger
+    ) -> tuple[FallbackState, Ledger]:
         return self._pass(objective, state, ledger, lambda solver, *rest: solver.step(*rest))
 
     def steps_unwatched(
@@ -79,7 +83,10 @@ class Fallback(Solver[FallbackState]):
         return self._pass(objective, state, ledger, advance)
 
     def reopened(self, objective: Objective, state: FallbackState) -> FallbackState:
-        first, second = self.first.reopened(objective, state.first), self.second.reopened(objective, state.second)
+        first, second = (
+            self.first.reopened(objective, state.first),
+            self.second.reopened(objective, state.second),
+        )
         return replace(super().reopened(objective, state), first=first, second=second)
 
     def observe(self, objective: Objective, state: FallbackState) -> dict[str, Array]:
@@ -101,15 +108,18 @@ class Fallback(Solver[FallbackState]):
             following = _nominating(objective, state, self.first, first)
             stage = jnp.where(gives_way, HANDING_OVER, state.stage)
             status = first_status((gives_way, RUNNING), otherwise=first.status)
-            return replace(following, x=first.x, nit=first.nit, status=status, stage=stage, first=first), spent
+            return replace(
+                following, x=first.x, nit=first.nit, status=status, stage=stage, first=first
+            ), spent
 
         def of_second() -> tuple[FallbackState, Ledger]:
             begun = state.stage == SECOND
-            second = when(~begun, lambda _: self.hand_over(objective, self.second, state, ledger), state.second)
+            second = when(
+                ~begun, lambda _: self.hand_over(objective, self.second, state, ledger), state.second
+            )
             left = objective.with_steps(objective.limits.max_steps - state.first.nit)
             second, spent = when(begun, lambda carry: run(self.second, left, *carry), (second, ledger))
-            # Under noise a low value may be luck, and a later point rests on more calls.
-            wins = jnp.where(ledger.noisy, second.nit > 0, ~state.best.beats(second.best))
+            wins = jnp.where(ledger.noisy, second.nit >= NOISY_STEPS, ~state.best.beats(second.best))
             wins = (wins & second.best.is_defined) | (second.status == Status.CONVERGED)
             following = select(wins, _nominating(objective, state, self.second, second), state)
             # What the first has found stays found, whatever becomes of the second.
@@ -120,7 +130,9 @@ class Fallback(Solver[FallbackState]):
                 otherwise=second.status,
             )
             nit = state.first.nit + second.nit
-            return replace(following, x=second.x, nit=nit, status=status, stage=jnp.int32(SECOND), second=second), spent
+            return replace(
+                following, x=second.x, nit=nit, status=status, stage=jnp.int32(SECOND), second=second
+            ), spent
 
         return of_first() if self.defers else jax.lax.cond(state.stage == FIRST, of_first, of_second)
 

@@ -98,7 +98,9 @@ class Run:
         objective = self._leaving_reserve(state.ledger)
         defers = isinstance(self.solver, Fallback) and self.solver.defers
         until = (lambda inner, _: inner.stage != FIRST) if defers else None
-        return State(*drive(self.solver, objective, state.solver, state.ledger, state.driver, self._watch, until))
+        return State(
+            *drive(self.solver, objective, state.solver, state.ledger, state.driver, self._watch, until)
+        )
 
     def status(self, state: State) -> Array:
         return status_of(self.solver, self._leaving_reserve(state.ledger), state.solver, state.ledger)

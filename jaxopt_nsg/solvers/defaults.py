@@ -41,7 +41,9 @@ def _from_origin(objective: Objective, second: Solver, state: FallbackState, led
 
 
 def _from_best(objective: Objective, second: Solver, state: FallbackState, ledger: Ledger) -> Any:
-    return second.init(objective, state.best.x)
+    """Differences would spend many thousands of calls on repeatable noise, to no avail."""
+    is_lost = state.first.first.is_lost_in_noise(objective, state.best) & ~ledger.noisy
+    return replace(second.init(objective, state.best.x), status=first_status((is_lost, Status.STALLED)))
 
 
 def _with_models(objective: Objective, sqp: Any, state: FallbackState, ledger: Ledger) -> Any:

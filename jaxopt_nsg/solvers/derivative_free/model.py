@@ -15,7 +15,7 @@ import numpy as np
 
 FIFTH_ORDER = 0.01
 """The variance of all further terms, over what the cubic and quartic ones suggest."""
-NOISE_PRIOR = 0.1
+NOISE_PRIOR = 0.5
 """Where the data leave it open, this weight on the logarithm of the noise makes it small."""
 JITTER = 1e-13
 UNSEEN = 1e-7
@@ -53,8 +53,13 @@ class Quadratics(NamedTuple):
 
     @property
     def sizes(self) -> np.ndarray:
-        """About how much each function changes across the region."""
-        return np.linalg.norm(self.gradients, axis=1) + np.linalg.norm(self.hessians, axis=(1, 2)) / 2
+        """About how much each function changes across the region, or 1 if it is flat."""
+        sizes = np.linalg.norm(self.gradients, axis=1) + np.linalg.norm(self.hessians, axis=(1, 2)) / 2
+        return np.where(sizes > 0, sizes, 1)
+
+    @property
+    def of_size_1(self) -> "Quadratics":
+        return Quadratics(self.gradients / self.sizes[:, None], self.hessians / self.sizes[:, None, None])
 
 
 @dataclass(frozen=True)
@@ -116,7 +121,9 @@ class Fit:
         """Minus the logarithm of the kernel's posterior density, given one such function."""
         (roots, factor), r = self._whitener, self._regression[1]
         volume = np.sum(np.log(roots * np.diag(factor))) + np.sum(np.log(np.abs(np.diag(r))))
-        return self._freedom * np.log(self.amplitude(weights)) + volume + NOISE_PRIOR * np.log(self.kernel.noise)
+        return (
+            self._freedom * np.log(self.amplitude(weights)) + volume + NOISE_PRIOR * np.log(self.kernel.noise)
+        )
 
     def covariance(self, steps: np.ndarray) -> np.ndarray:
         """Of the changes at these steps, for a function of amplitude 1."""
@@ -128,9 +135,11 @@ class Fit:
 def most_likely(
     steps: np.ndarray, changes: np.ndarray, weights: np.ndarray, kernel: Kernel, rng: np.random.Generator
 ) -> Fit:
-    """The best fit among the last `kernel` and its neighbours. One with any noise at all finds a far optimum."""
+    """The best fit among the last `kernel`, its neighbours, and one with a random level of noise."""
     if len(steps) <= steps.shape[1] + 1:
         return Fit(steps, changes, kernel)
     kernels = [kernel.scaled(*factors) for factors in ((1, 1), (5, 1), (0.2, 1), (1, 10), (1, 0.1))]
     kernels.append(Kernel(kernel.cubic, 10 ** rng.uniform(-14, 4)))
-    return min((Fit(steps, changes, each) for each in dict.fromkeys(kernels)), key=lambda f: f.misfit(weights))
+    return min(
+        (Fit(steps, changes, each) for each in dict.fromkeys(kernels)), key=lambda f: f.misfit(weights)
+    )

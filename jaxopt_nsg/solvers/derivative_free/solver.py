@@ -3,16 +3,14 @@
 Its linear algebra runs on the host, as the black box does. The models need float64 whatever the solve's dtype.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxopt_nsg.backend.host_callback import call_host
+from jaxopt_nsg.backend.host_callback import in_numpy
 from jaxopt_nsg.base.numerics import max_abs
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger, Point
@@ -20,10 +18,14 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.solvers.constrained.state import constraints_of
-from jaxopt_nsg.solvers.derivative_free.region import FIRST_RADIUS, Problem, Region, iterate
+from jaxopt_nsg.solvers.derivative_free.planning import FAINT, iterate
+from jaxopt_nsg.solvers.derivative_free.region import FIRST_RADIUS, Problem, Region
+from jaxopt_nsg.solvers.derivative_free.subproblem import Sides
 
 MOST_STEPS = 100
 """A step is n + 1 calls, as a gradient by forward differences is."""
+IDLE_STEPS, NOISY_IDLE_STEPS = 10, 40
+"""It gives way after this many without a gain. Under random noise, more points still sharpen the models."""
 FARTHEST = 1e8
 """In lengths."""
 
@@ -33,7 +35,13 @@ class TrustRegionState(SolverState):
     start: Point
     here: Point
     region: Region
-    calls: Array
+
+    def is_lost_in_noise(self, objective: Objective, later: Point) -> Array:
+        """Whether repeatable noise rules out any verdict, and the `later` point has gained no more than it."""
+        noise, eps = self.region.plan.noise, objective.model.resolution
+        least = eps**0.4 * jnp.abs(self.start.fun - self.here.fun) + 1e3 * eps * jnp.abs(self.here.fun)
+        is_level = (self.here.fun - later.fun <= FAINT * noise) & (later.excess == 0)
+        return (self.region.plan.is_faint > 0) & (noise > least) & is_level
 
 
 @pytree
@@ -53,7 +61,7 @@ class TrustRegion(Solver[TrustRegionState]):
         has_workers = any(box.executor.value is not None for box in objective.black_boxes)
         region = Region.open(x.size, blank.rows.size, batch=x.size + 1 if has_workers else 1)
         region = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), region)
-        return TrustRegionState(**opening(objective, x), start=blank, here=blank, region=region, calls=jnp.int32(0))
+        return TrustRegionState(**opening(objective, x), start=blank, here=blank, region=region)
 
     def cost(self, objective: Objective, state: TrustRegionState, ledger: Ledger) -> Any:
         return jnp.array([1, objective.size, len(state.region.plan.points)], jnp.int32)[_phase(state)]
@@ -69,10 +77,16 @@ class TrustRegion(Solver[TrustRegionState]):
 
         def along_axes() -> tuple[TrustRegionState, Ledger]:
             x, region = state.x, state.region
-            moved = objective.stepped_inward(x, FIRST_RADIUS * jnp.minimum(objective.lengths(x), jnp.add(*objective.room(x))))
-            region = region._replace(points=region.points.at[0].set(x), values=region.values.at[0].set(state.best.rows))
+            moved = objective.stepped_inward(
+                x, FIRST_RADIUS * jnp.minimum(objective.lengths(x), jnp.add(*objective.room(x)))
+            )
+            region = region._replace(
+                points=region.points.at[0].set(x), values=region.values.at[0].set(state.best.rows)
+            )
             opened = replace(state, start=state.best, here=state.best, region=region)
-            return _visit(objective, opened, jnp.where(jnp.eye(x.size, dtype=bool), moved[None], x[None]), ledger)
+            return _visit(
+                objective, opened, jnp.where(jnp.eye(x.size, dtype=bool), moved[None], x[None]), ledger
+            )
 
         as_planned = lambda: _visit(objective, state, state.region.plan.points, ledger)
         return jax.lax.switch(_phase(state), [start, along_axes, as_planned])
@@ -80,7 +94,7 @@ class TrustRegion(Solver[TrustRegionState]):
 
 def _phase(state: TrustRegionState) -> Array:
     """The driver may have paid for the start already."""
-    return state.best.is_defined.astype(jnp.int32) + (state.calls > 0)
+    return state.best.is_defined.astype(jnp.int32) + (state.region.calls > 0)
 
 
 def _visit(
@@ -89,35 +103,18 @@ def _visit(
     points, ledger = objective.evaluate_many(xs, ledger)
     rows, lengths = constraints_of(objective), objective.lengths(state.start.x)
     rounding = jnp.asarray(objective.model.resolution, xs.dtype)
-    problem = Problem(*objective.bounds, rows.lower, rows.upper, lengths, rounding, ledger.noisy)
-    region = _on_host(problem, state.region, points.x, jax.vmap(lambda point: point.rows)(points))
+    problem = Problem(Sides(*objective.bounds), Sides(rows.lower, rows.upper), lengths, rounding)
+    values = jax.vmap(lambda point: point.rows)(points)
+    region = in_numpy(iterate, (problem, state.region, points.x, values), like=state.region)
 
-    is_centre = jnp.all(points.x == region.points[:1], axis=1) & jax.vmap(lambda p: p.is_defined)(points)
-    here = select(jnp.any(is_centre), jax.tree.map(lambda leaf: leaf[jnp.argmax(is_centre)], points), state.here)
-    calls = state.calls + len(xs)
-    nit = calls // (objective.size + 1)
-    has_ended = (region.has_ended > 0) | (nit >= MOST_STEPS) | (max_abs((here.x - state.start.x) / lengths) > FARTHEST)
-    return replace(
-        state,
-        x=here.x,
-        best=select(ledger.noisy, here, ledger.best),
-        nit=nit,
-        status=first_status((has_ended, Status.STALLED)),
-        here=here,
-        region=region,
-        calls=calls,
-    ), ledger
-
-
-def _on_host(problem: Problem, region: Region, points: Array, values: Array) -> Region:
-    inputs, tree = jax.tree.flatten((problem, region, points, values))
-    leaves, region_tree = jax.tree.flatten(region)
-    types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-
-    def rows(count: int, arrays: Sequence[np.ndarray], is_batched: tuple[bool, ...]) -> list[np.ndarray]:
-        lane = lambda i: [np.asarray(a[i] if flag else a, float) for a, flag in zip(arrays, is_batched, strict=True)]
-        with np.errstate(all="ignore"):
-            regions = [jax.tree.leaves(iterate(*tree.unflatten(lane(i)))) for i in range(count)]
-            return [np.array(column, kind.dtype) for *column, kind in zip(*regions, types, strict=True)]
-
-    return region_tree.unflatten(call_host(rows, inputs, types))
+    is_centre = jnp.all(values == region.values[:1], axis=1) & jnp.all(points.x == region.points[:1], axis=1)
+    centre = jax.tree.map(lambda leaf: leaf[jnp.argmax(is_centre)], points)
+    here = select(jnp.any(is_centre), centre, state.here)
+    nit = region.calls.astype(jnp.int32) // (objective.size + 1)
+    is_idle = region.idle > jnp.where(ledger.noisy, NOISY_IDLE_STEPS, IDLE_STEPS) * (objective.size + 1)
+    is_far = max_abs((here.x - state.start.x) / lengths) > FARTHEST
+    status = first_status(
+        ((region.plan.is_last > 0) | is_idle | is_far | (nit >= MOST_STEPS), Status.STALLED)
+    )
+    best = select(ledger.noisy, here, ledger.best)
+    return replace(state, x=here.x, best=best, nit=nit, status=status, here=here, region=region), ledger

@@ -1,6 +1,6 @@
 """Minimising the objective's model in the unit ball, subject to the box and the constraints' models."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,8 @@ ELASTIC = 1e3
 
 
 class Sides(NamedTuple):
-    """Limits on changes from the centre."""
-
-    lower: np.ndarray
-    upper: np.ndarray
+    lower: Any
+    upper: Any
 
     def violations(self, changes: np.ndarray | float) -> np.ndarray:
         return np.maximum(np.maximum(self.lower - changes, changes - self.upper), 0)
@@ -38,7 +36,10 @@ def in_ball(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
 def solve(
     models: Quadratics, sides: Sides, frame: np.ndarray, box: Sides, guess: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The step and the constraints' multipliers. The models have size 1, and `frame @ step` is in `box`."""
+    """The step and the constraints' multipliers.
+
+    The models have size 1, `sides` limit their changes from the centre, and `box` limits `frame @ step`.
+    """
     free = in_ball(models.gradients[0], models.hessians[0])
     if not sides.violations(models(free)[1:]).any() and not box.violations(frame @ free).any():
         return free, np.zeros_like(sides.lower)
@@ -65,9 +66,15 @@ def solve(
         jac=True,
         constraints={
             "type": "ineq",
-            "fun": lambda z: np.concatenate([limits - near(z[:n]) + slack @ z[n:], [1 - z[:n] @ z[:n]], z[n:]]),
+            "fun": lambda z: np.concatenate(
+                [limits - near(z[:n]) + slack @ z[n:], [1 - z[:n] @ z[:n]], z[n:]]
+            ),
             "jac": lambda z: np.vstack(
-                [np.hstack([-near.slopes(z[:n]), slack]), np.append(-2 * z[:n], 0 * prices), np.eye(z.size)[n:]]
+                [
+                    np.hstack([-near.slopes(z[:n]), slack]),
+                    np.append(-2 * z[:n], 0 * prices),
+                    np.eye(z.size)[n:],
+                ]
             ),
         },
         options={"ftol": 1e-10, "maxiter": 100},

@@ -92,6 +92,7 @@ class SQP(Solver[SQPState]):
     def continuing(self, objective: Objective, start: Point, here: Point, hessian: Array) -> SQPState:
         """The state with which to verify `here`, to which another method has come from `start`."""
         state, yes = self.init(objective, start.x), jnp.asarray(True)
+        intervals = state.differences.intervals.having_seen(start.rows)
         return replace(
             state,
             x=here.x,
@@ -99,7 +100,7 @@ class SQP(Solver[SQPState]):
             start=start,
             hessian=jnp.where(jnp.all(jnp.isfinite(hessian)), hessian, 0),
             is_guess=~yes,
-            differences=replace(state.differences, are_precise=yes),
+            differences=replace(state.differences, intervals=intervals, are_precise=yes),
         )
 
     def cost(self, objective: Objective, state: SQPState, ledger: Ledger) -> Any:

@@ -79,12 +79,14 @@ class SQPState(SolverState):
     differences: Any
 
     def kkt(self, objective: Objective) -> KKT:
-        units, errors, yes = self.lengths, None, jnp.asarray(True)
+        units, errors, curvatures, yes = self.lengths, None, self.curvatures, jnp.asarray(True)
         if self.differences is not None:
-            errors = jnp.where(self.differences.are_precise, self.differences.measured.errors, 0) * units
-        linear = Linearization(
-            with_rows(self.here), units, self.slopes * units, errors, self.curvatures, yes, yes
-        )
+            measured = self.differences.measured
+            errors = jnp.where(self.is_conclusive, measured.errors, 0) * units
+            curvatures = jnp.where(
+                self.is_conclusive, jnp.max((measured.curvature * units) ** 2, 1), curvatures
+            )
+        linear = Linearization(with_rows(self.here), units, self.slopes * units, errors, curvatures, yes, yes)
         return KKT(objective, constraints_of(objective), linear, self.sizes, self.start_size)
 
     @property

@@ -38,7 +38,7 @@ def review(
     kkt = state.kkt(objective)
     point, multipliers = kkt.point, state.multipliers / kkt.to_user
     found = Finding(jnp.asarray(False), multipliers, _optimality(kkt, multipliers))
-    is_near = (found.optimality <= NEARLY * objective.limits.tol) | (state.failures > 0)
+    is_near = (found.optimality <= NEARLY * objective.limits.tol) | _settles(objective, state)
     # A violation that is small enough to pass must also be one that a step can mend.
     rounding = kkt.rows.rounding(point.constraints, kkt.terms) + objective.model.resolution * kkt.sizes[1:]
     is_near &= point.feasible & jnp.all(left <= rounding) & ~outcome.corrects & ~ledger.noisy
@@ -78,7 +78,16 @@ def review(
     return select(probes, _probing(objective, state, unexplored), state), ledger.record(best)
 
 
+def _settles(objective: Objective, state: SQPState) -> Array:
+    """Whether the test without units will do: nothing more can be gained, or each gradient is dear."""
+    return (state.failures > 0) | (
+        objective.calls_host and state.differences is not None and state.is_conclusive
+    )
+
+
 def _optimality(kkt: KKT, multipliers: Array) -> Array:
+    if not multipliers.size:
+        return max_abs(kkt.objective.projected_gradient(kkt.point.x, kkt.linear.slopes[0] / kkt.linear.units))
     return jnp.maximum(kkt.stationarity(multipliers), kkt.slackness(multipliers))
 
 
@@ -131,7 +140,7 @@ def _examine(objective: Objective, state: SQPState, kkt: KKT, found: Finding) ->
     slack = kkt.sizes[0] * jnp.abs(multipliers) @ jnp.abs(kkt.gaps(multipliers))
     passes = jnp.where(state.is_conclusive, verdict.passes_at_worst, verdict.passes)
     passes &= slack <= verdict.gain + 32 * drift + tau(objective) * decrease / GAP_WEIGHT
-    passes &= (optimality <= limits.tol) | (has_failed & jnp.logical_not(limits.requires_tol))
+    passes &= (optimality <= limits.tol) | (_settles(objective, state) & jnp.logical_not(limits.requires_tol))
     return Finding(passes, multipliers, optimality)
 
 
