@@ -19,9 +19,11 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.scaling import is_wrong
 from jaxopt_nsg.oracles.base import Estimate, Oracle, Site
 from jaxopt_nsg.oracles.exact import Autodiff
+from jaxopt_nsg.oracles.feasible_probes import AlongRows, keeps_rows
 from jaxopt_nsg.oracles.finite_difference import finite_difference
 from jaxopt_nsg.oracles.intervals import ORDER, Intervals
 from jaxopt_nsg.oracles.probing import value_error
+from jaxopt_nsg.oracles.spsa import SPSA
 
 
 @pytree
@@ -68,12 +70,16 @@ class Verified:
     def estimate(self, site: Site, state: Any, ledger: Ledger) -> tuple[Estimate, Any, Ledger]:
         if self.oracle.exact:
             return self.oracle.estimate(self.objective, site, state, ledger)
-        probing = replace(self, objective=_linearised(self.objective, site.point))
-        return jax.lax.cond(
+        objective = _linearised(self.objective, site.point)
+        if keeps_rows(objective):
+            objective = AlongRows.around(objective, site.point, moves_all=isinstance(self.oracle, SPSA))
+        probing = replace(self, objective=objective)
+        estimate, state, ledger = jax.lax.cond(
             state.use_reference,
             lambda: probing._reference(site, state, ledger),
             lambda: probing._own(site, state, ledger),
         )
+        return objective.in_axes(estimate) if isinstance(objective, AlongRows) else estimate, state, ledger
 
     def blank(self, x: Array) -> Estimate:
         """Zeros in the structure of an estimate."""
@@ -136,7 +142,7 @@ class Verified:
         self, site: Site, state: VerifiedState, ledger: Ledger
     ) -> tuple[Estimate, VerifiedState, Ledger]:
         # Only a solver that watches the bounds can tell when a variable has left one.
-        if state.held is not None:
+        if state.held is not None and not isinstance(self.objective, AlongRows):
             site = replace(site, held=state.held & (state.age > 0))
         site = replace(site, lengths=state.intervals.lengths)
         estimate, inner, ledger = self.oracle.estimate(self.objective, site, state.inner, ledger)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.numerics import max_abs, nonzero
+from jaxopt_nsg.base.pytree import when
 from jaxopt_nsg.inputs.bounds import Box
 
 
@@ -102,16 +103,23 @@ def _change(active: _ActiveSet, rows: Rows, precision: Array) -> _ActiveSet:
     is_capped = jnp.abs(multipliers) >= rows.caps
     is_open = (sides == 0) & ~(is_capped & (gaps * multipliers > 0))
     urgency = jnp.where(is_open & (jnp.abs(gaps) > rows.rounding + precision * max_abs(u)), jnp.abs(gaps), 0)
-    # A row whose multiplier is on its way comes first.
-    p = jnp.argmax(jnp.where((urgency > 0) & (multipliers != 0) & ~is_capped, jnp.inf, urgency))
+    # A row whose multiplier is on its way comes first. Then those nearest d = 0 are the likeliest to stay.
+    distance = jnp.maximum(jnp.where(gaps > 0, rows.upper, -rows.lower), 0)
+    priority = urgency / nonzero(distance + 1e-6 * urgency)
+    p = jnp.argmax(jnp.where((urgency > 0) & (multipliers != 0) & ~is_capped, jnp.inf, priority))
 
     def move() -> _ActiveSet:
         is_p, sign = jnp.arange(len(gaps)) == p, jnp.sign(gaps[p])
-        shares = duals @ rows.matrix[p]
-        z = rows.matrix[p] - shares @ rows.matrix
-        # Orthogonalising twice keeps z accurate when the row is nearly dependent.
-        more = duals @ z
-        z, shares = z - more @ rows.matrix, shares + more
+
+        def orthogonalised(z: Array, shares: Any) -> tuple[Array, Array]:
+            more = duals @ z
+            return z - more @ rows.matrix, shares + more
+
+        z, shares = orthogonalised(rows.matrix[p], 0)
+        # Doing it twice keeps z accurate when the row is nearly dependent.
+        z, shares = when(
+            z @ z < jnp.finfo(z.dtype).eps ** 0.125, lambda both: orthogonalised(*both), (z, shares)
+        )
         squared = z @ z
         is_dependent = squared <= precision**2
         to_meet = jnp.where(is_dependent, jnp.inf, jnp.abs(gaps[p]) / squared)

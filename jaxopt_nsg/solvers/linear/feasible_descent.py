@@ -17,6 +17,8 @@ from jaxopt_nsg.directions.feasible.base import PolytopeDirection
 from jaxopt_nsg.inputs.matrices import SparseMatrix
 from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Oracle
+from jaxopt_nsg.oracles.feasible_probes import keeps_rows
+from jaxopt_nsg.oracles.verification import oracle_or_default
 from jaxopt_nsg.sets.polytope.base import FeasibleStep
 from jaxopt_nsg.sets.polytope.choice import check_linear
 from jaxopt_nsg.solvers.local.descent import Descent
@@ -93,7 +95,21 @@ class FeasibleDescent(Solver[FeasibleState]):
         return self._descent(objective).observe(objective, state.descent)
 
     def multipliers(self, objective: Objective, state: FeasibleState) -> Array | None:
-        return None if objective.constraints is None else state.feasible_step.multipliers
+        if objective.constraints is None:
+            return None
+        return known_multipliers(objective, self.oracles, state.feasible_step.multipliers)
 
     def _descent(self, objective: Objective) -> Any:
         return self.descent_class(self.direction_for(objective), self.line_search, self.oracle)
+
+
+def known_multipliers(objective: Objective, oracles: list[Any], multipliers: Array) -> Array:
+    """NaN for each equality that no probe has crossed."""
+    rows = objective.constraints
+    if (
+        rows is None
+        or not keeps_rows(objective)
+        or all(oracle_or_default(o, objective).exact for o in oracles)
+    ):
+        return multipliers
+    return jnp.where(rows.lower == rows.upper, jnp.nan, multipliers)

@@ -17,7 +17,7 @@ from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.oracles.verification import oracle_or_default
 from jaxopt_nsg.sets.polytope.base import FeasibleSet
-from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent, FeasibleState
+from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent, FeasibleState, known_multipliers
 from jaxopt_nsg.solvers.linear.smoothed_gradient import SmoothedGradient, evaluate_lowest
 
 DESCEND, PERTURB, RANDOM_WALK, SMOOTHED_GRADIENT = range(4)
@@ -131,7 +131,8 @@ class SPRGB(Solver[SPRGBState]):
         from_incumbent = jnp.all(state.best.x == state.incumbent.point.x) & jnp.isfinite(
             state.incumbent.point.value
         )
-        return jnp.where(from_incumbent, state.incumbent.multipliers, state.run.feasible_step.multipliers)
+        found = jnp.where(from_incumbent, state.incumbent.multipliers, state.run.feasible_step.multipliers)
+        return known_multipliers(objective, self.oracles, found)
 
     def reopened(self, objective: Objective, state: SPRGBState) -> SPRGBState:
         return replace(super().reopened(objective, state), incumbent=state.incumbent.reopened())

@@ -27,12 +27,14 @@ LONGEST = 1.0
 DAMPING = 0.2
 """Powell's: the curvature along a step falls to no less than this share."""
 SHRINK = 0.5
+"""A step that shows B to be too stiff scales all of it, by no less than this."""
 DECREASE = 1e-4
+"""Armijo's share of the predicted decrease."""
 MOST_TRIALS = 20
 LEVEL_STEPS = 5
 """This many steps in a row that gain nothing beyond rounding count as a failed search."""
-SOC = 1
 MARGIN = 1.1
+"""A row's weight in the merit function is at least this many times its multiplier."""
 
 
 class Outcome(NamedTuple):
@@ -95,7 +97,7 @@ def plan(objective: Objective, state: SQPState, outcome: Outcome) -> tuple[SQPSt
         promise=jnp.abs(predicted),
     )
     # A correction that rivals the step shows that the model does not reach that far.
-    is_small = max_abs((step - search.step) / state.lengths) <= SOC * max_abs(search.step / state.lengths)
+    is_small = max_abs((step - search.step) / state.lengths) <= max_abs(search.step / state.lengths)
     corrected = select(
         is_small, replace(search, share=jnp.ones_like(share), correction=step - search.step), search
     )
@@ -138,7 +140,7 @@ def judge_trial(
 
     bends = trial.constraints - here.constraints - state.slopes[1:] @ (point.x - state.x)
     # The step may be good, and only the constraints' curvature make it look bad (the Maratos effect).
-    corrects = ~accepted & point.is_defined & (search.trials == 0) & (search.share == 1) & (SOC > 0)
+    corrects = ~accepted & point.is_defined & (search.trials == 0) & (search.share == 1)
     corrects &= gain + search.weights @ after >= DECREASE * expected
     is_lost = (search.trials >= MOST_TRIALS) | (expected <= rounding) | ~has_moved | search.is_forced
     has_failed = ~at_start & ((~accepted & is_lost) | (level >= LEVEL_STEPS))

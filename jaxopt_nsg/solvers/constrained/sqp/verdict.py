@@ -42,7 +42,8 @@ def review(
     # A violation that is small enough to pass must also be one that a step can mend.
     rounding = kkt.rows.rounding(point.constraints, kkt.terms) + objective.model.resolution * kkt.sizes[1:]
     is_near &= point.feasible & jnp.all(left <= rounding) & ~outcome.corrects & ~ledger.noisy
-    found = when(is_near, lambda found: _examine(objective, state, kkt, found), found)
+    # The branch gets a KKT of its own, since what that caches must not outlive the branch.
+    found = when(is_near, lambda found: _examine(objective, state, state.kkt(objective), found), found)
 
     best = state.best
     if objective.constraints is not None:
