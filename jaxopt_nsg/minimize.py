@@ -155,7 +155,7 @@ def read_call(
     batching: str = "auto",
     boxes: list[BlackBox] | None = None,
 ) -> Call:
-    """Check the arguments that state the problem. Black boxes get handles if `boxes` is there to hold them."""
+    """Check the arguments that state the problem. Black boxes get handles if `boxes` can hold them."""
     x, layout = read_start(x0)
     box = read_box(bounds, layout)
     if solver is not None:

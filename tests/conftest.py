@@ -20,7 +20,8 @@ SLOW = """
     backend/ experiments/ oracles/ core/test_units core/test_verdicts inputs/test_black_box interop/test_scipy
     formats/test_formats.py::test_a_saved_run runtime/test_derivatives runtime/test_long_runs
     runtime/test_storage.py::test_every_solver solvers/constrained/test_designs solvers/constrained/test_inner
-    solvers/constrained/test_outer solvers/global_search/ solvers/linear/test_solvers solvers/local/
+    solvers/constrained/test_outer solvers/constrained/test_sqp solvers/derivative_free/test_default
+    solvers/global_search/ solvers/linear/test_solvers solvers/local/
     solvers/population/test_cma_es study/test_executors study/test_folder.py::test_a_study_ended
     study/test_taguchi test_docs.py::test_the_examples_run
 """

@@ -24,3 +24,12 @@ def logged(fun):
         return fun(x, *rest)
 
     return wrapped, points
+
+
+class Logged:
+    def __init__(self, fun):
+        self.fun, self.points = fun, []
+
+    def __call__(self, x, *args):
+        self.points.append(x)
+        return self.fun(x, *args)

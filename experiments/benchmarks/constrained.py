@@ -20,7 +20,7 @@ NAMES = ("g04", "g07", "g09", "spring", "pressure_vessel", "speed_reducer", "thr
 STARTS = 50
 ACCURACY = 1e-6
 """A run is solved if no violation exceeds this, nor does the relative error of its value."""
-OURS = "augmented_lagrangian"
+OURS = "default"
 PEERS = ("SLSQP", "trust-constr")
 
 
@@ -67,13 +67,20 @@ def race_scipy(problem: jn.Problem, starts: np.ndarray, method: str) -> Timing:
     return timing._replace(compile_seconds=compile_seconds)
 
 
-def race(problem: jn.Problem, count: int, with_spsa: bool) -> list[dict[str, Any]]:
+def race(problem: jn.Problem, count: int, with_others: bool) -> list[dict[str, Any]]:
     starts = np.stack([np.random.default_rng(seed).uniform(*problem.bounds) for seed in range(count)])
-    timings = {OURS: race_ours(problem, starts, jn.augmented_lagrangian())}
-    if with_spsa:
-        timings[f"{OURS}(nsgsp)"] = race_ours(problem, starts, jn.augmented_lagrangian(jn.nsgsp()))
+    timings = {OURS: race_ours(problem, starts, None)}
+    if with_others:
+        timings["augmented_lagrangian"] = race_ours(problem, starts, jn.augmented_lagrangian())
+        timings["augmented_lagrangian(nsgsp)"] = race_ours(
+            problem, starts, jn.augmented_lagrangian(jn.nsgsp())
+        )
     timings |= {method: race_scipy(problem, starts, method) for method in PEERS}
-    rivals = (OURS, min(PEERS, key=lambda method: timings[method].seconds))
+    rivals = (
+        OURS,
+        *["augmented_lagrangian"] * with_others,
+        min(PEERS, key=lambda method: timings[method].seconds),
+    )
     again = time_in_turn([timings[name] for name in rivals], repeats=count)
     timings |= dict(zip(rivals, again, strict=True))
     rows = []

@@ -128,7 +128,9 @@ def race(chosen: Sequence[jn.Problem], solvers: Sequence[str]) -> pd.DataFrame:
 def summarise(table: pd.DataFrame) -> pd.DataFrame:
     cells = table.assign(cell=table.noise + ", " + table.budget.astype(str))
     solved = cells.pivot_table("solved", "solver", "cell", "sum", sort=False)
-    return pd.concat([solved, cells[cells.solver == OURS].cell.value_counts().to_frame("runs").T])
+    return pd.concat(
+        [solved, cells[cells.solver == cells.solver.iloc[0]].cell.value_counts().to_frame("runs").T]
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> jn.study.Report:

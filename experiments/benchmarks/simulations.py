@@ -42,7 +42,7 @@ def compiled(name: str) -> tuple[jn.Problem, Callable[..., jax.Array], np.ndarra
 
 
 class Simulator:
-    """One call gives the objective and all rows. It fails at random, and notes the first call that arrives."""
+    """One call gives the objective and all rows. It fails at random, and notes the first arrival."""
 
     def __init__(self, name: str, seed: int, failures: float) -> None:
         self.problem, self.rows, self.allowed = compiled(name)
@@ -57,9 +57,7 @@ class Simulator:
         rows = np.array(self.rows(x))
         if self.rng.random() < self.failures:
             return rows * np.nan
-        if rows[0] - self.problem.f_star <= ERROR * abs(self.problem.f_star) and np.all(
-            rows[1:] <= self.allowed
-        ):
+        if abs(rows[0] / self.problem.f_star - 1) <= ERROR and np.all(rows[1:] <= self.allowed):
             self.arrival = self.calls
         return rows
 

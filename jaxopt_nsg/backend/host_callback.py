@@ -46,7 +46,7 @@ def call_host(rows: Rows, inputs: Sequence[Any], outputs: Sequence[jax.ShapeDtyp
 
 
 def in_numpy(function: Callable[..., Any], arguments: tuple[Any, ...], like: Any) -> Any:
-    """`function(*arguments)` on the host, in float64 whatever their dtype. It returns a pytree `like` this."""
+    """`function(*arguments)` on the host, in float64 whatever their dtype. Its result is `like` this."""
     inputs, tree = jax.tree.flatten(arguments)
     types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(like)]
 
@@ -56,10 +56,10 @@ def in_numpy(function: Callable[..., Any], arguments: tuple[Any, ...], like: Any
             [np.asarray(array[i] if flag else array, float) for array, flag in pairs] for i in range(count)
         )
         with np.errstate(all="ignore"):
-            results = [jax.tree.leaves(function(*tree.unflatten(lane))) for lane in lanes]
+            results = [jax.tree.leaves(function(*jax.tree.unflatten(tree, lane))) for lane in lanes]
             return [np.array(column, kind.dtype) for *column, kind in zip(*results, types, strict=True)]
 
-    return jax.tree.structure(like).unflatten(call_host(rows, inputs, types))
+    return jax.tree.unflatten(jax.tree.structure(like), call_host(rows, inputs, types))
 
 
 def is_key(array: Any) -> bool:

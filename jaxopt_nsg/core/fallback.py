@@ -38,7 +38,7 @@ class Fallback(Solver[FallbackState]):
     second: Solver
     hand_over: HandOver = static()
     defers: bool = static(default=False)
-    """Leave the second out of the program. The caller then has to stop, and compile it, when its turn comes."""
+    """Leave the second out of the program. The caller has to stop, and compile it, when its turn comes."""
 
     composite: ClassVar[bool] = True
 

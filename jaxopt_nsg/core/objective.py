@@ -218,7 +218,7 @@ class Objective:
     def probe_retrying(
         self, xs: Array, ledger: Ledger, *, later: Any = 0, sharing: int = 1
     ) -> tuple[Point, Ledger]:
-        """`probe`, which calls a black box again where it has failed, if the budget covers `later` calls too."""
+        """`probe`, which retries a black box where it fails, if the budget covers `later` calls too."""
         points, ledger = self.probe(xs, ledger, sharing=sharing)
         if not self.calls_host:
             return points, ledger

@@ -77,7 +77,7 @@ class CallLog:
     def request(self, inputs: Inputs, shapes: str) -> Request:
         if self._shapes not in (None, shapes):
             raise ValueError(
-                f"log: {self.path} holds calls of {self._shapes}, but these are of {shapes}. Use another file."
+                f"log: {self.path} holds calls of {self._shapes}, not of {shapes}. Use another file."
             )
         request = Request(inputs, self._repeats[inputs], len(self._asked), shapes)
         self._asked.append(inputs)
@@ -146,7 +146,7 @@ class CallLog:
             raise ValueError(f"log: {self.path} has format {entry['format']}. Upgrade jaxopt-nsg to read it.")
         if version != self.version:
             raise ValueError(
-                f"log: {self.path} was written with version={version!r}, not {self.version!r}. Use another file."
+                f"log: {self.path} has version={version!r}, not {self.version!r}. Use another file."
             )
         return True
 

@@ -35,7 +35,7 @@ class NonlinearConstraint:
 
 @pytree
 class OutputConstraint:
-    """`lower <= pick(aux) <= upper`, where `aux` is the objective's second output. It costs no further call."""
+    """`lower <= pick(aux) <= upper`, where `aux` is the objective's second output. It costs no call."""
 
     pick: Callable[[Any], Any] = static()
     lower: Any = -math.inf

@@ -10,15 +10,19 @@ import jax
 import numpy as np
 
 from jaxopt_nsg.base import checks
+from jaxopt_nsg.core.fallback import SECOND, FallbackState
 from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.inputs.black_box import black_box
 from jaxopt_nsg.inputs.bounds import read_bounds
-from jaxopt_nsg.inputs.constraints import Bounds, NonlinearConstraint
+from jaxopt_nsg.inputs.constraints import Bounds, LinearConstraint, NonlinearConstraint
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.published.descent import PrintedDescent
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
+from jaxopt_nsg.solvers.constrained.sqp.state import SQPState
 from jaxopt_nsg.solvers.local.descent import Descent
+from jaxopt_nsg.solvers.local.state import DescentState
 from jaxopt_nsg.solvers.local.stochastic_approximation import Approximation
 from jaxopt_nsg.solvers.population.base import read_solver
 
@@ -92,7 +96,23 @@ def _minimize(
         warnings.warn(f"jac was not used: {cause}.", RuntimeWarning, stacklevel=3)
     if disp:
         print(result)
-    return _as_scipy_result(result)
+    answer = _as_scipy_result(result)
+    if (gradient := _known_gradient(result.state.solver, answer.x)) is not None:
+        answer.jac = gradient
+    elif answer.nfev + answer.njev < settings.get("max_evals", np.inf) and callable(jac) and answer.njev:
+        answer.jac, answer.njev = np.array(jac(answer.x.copy(), *args), float), answer.njev + 1
+    return answer
+
+
+def _known_gradient(state: Any, x: np.ndarray) -> np.ndarray | None:
+    """The objective's gradient at `x`, if the solver has paid for it."""
+    if isinstance(state, FallbackState):
+        return _known_gradient(state.second if state.stage == SECOND else state.first, x)
+    if isinstance(state, SQPState) and np.array_equal(state.here.x, x) and state.here.is_defined:
+        return np.array(state.slopes[0])
+    if isinstance(state, DescentState) and np.array_equal(state.x, x) and state.status == Status.CONVERGED:
+        return np.array(state.gradient)
+    return None
 
 
 def _as_function(fun: Any, jac: Any, args: Any, x: np.ndarray, *, is_vector: bool) -> Any:
@@ -143,6 +163,8 @@ def _read_constraint(index: int, constraint: Any, x: np.ndarray) -> Any:
         jac, args, sides = constraint.get("jac"), constraint.get("args", ()), (0.0, UPPER_SIDES[kind])
     elif hasattr(constraint, "lb") and hasattr(constraint, "fun"):
         fun, jac, args, sides = constraint.fun, constraint.jac, (), (constraint.lb, constraint.ub)
+    elif hasattr(constraint, "lb") and hasattr(constraint, "A"):
+        return LinearConstraint(constraint.A, constraint.lb, constraint.ub)
     else:
         return constraint
     return NonlinearConstraint(_as_function(fun, jac, args, x, is_vector=True), *sides)

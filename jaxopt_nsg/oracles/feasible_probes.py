@@ -1,8 +1,9 @@
 """Probes of a black box that keep linear constraints, for solvers whose iterates keep them.
 
-An oracle moves along the axes. Here axis i stands for the direction vᵢ = P eᵢ ± κᵢ d, where P projects onto the
-equalities, d enters all inequalities that are nearly active, and κᵢ is the least that keeps vᵢ from leaving one.
-The slopes along these give P ∇f. Nothing can be learnt across an equality, so its multiplier stays unknown.
+An oracle moves along the axes. Here axis i stands for the direction vᵢ = P eᵢ ± κᵢ d, where P projects onto
+the equalities, d enters all inequalities that are nearly active, and κᵢ is the least that keeps vᵢ from
+leaving one. The slopes along these give P ∇f. Nothing can be learnt across an equality, so its multiplier
+stays unknown.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -114,8 +115,9 @@ def _directions(
 def _interior(normals: np.ndarray, slacks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """P, d, and the rows that d enters.
 
-    d is opposite the shortest mean of their normals (Lawson and Hanson, chapter 23). If that is zero, the rows
-    in the mean enclose nothing, and are equalities. Or else they are a thin slab, and one of them is not near.
+    d is opposite the shortest mean of their normals (Lawson and Hanson, chapter 23). If that is zero, the
+    rows in the mean enclose nothing, and are equalities. Or else they are a thin slab, and one of them is not
+    near.
     """
     from scipy.linalg import null_space
     from scipy.optimize import nnls

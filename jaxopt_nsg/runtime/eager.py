@@ -34,7 +34,7 @@ from jaxopt_nsg.runtime.run import Run, State, next_multiple
 SLICE_SECONDS = 0.2
 GROWTH = 8
 AT_RISK = 16
-"""An exception loses the slice that it ends. So a black box's slice is one pass, or one in this many calls."""
+"""An exception loses the slice that it ends. So a black box's slice is a pass, or one in this many calls."""
 WORTH_KEEPING_SECONDS = 1.0
 """Ctrl-C in a shorter solve is raised as usual, so that it also ends a Python loop over many solves."""
 LARGEST_KEPT_BLANK = 2**17

@@ -2,8 +2,8 @@
 
     minimise ½ dᵀB d + gᵀd + Σ capᵢ · (violation of lowerᵢ ≤ aᵢᵀd ≤ upperᵢ),  with d in a box.
 
-A row's multiplier never exceeds its cap, so rows that contradict each other still give a step. Everything is a
-product with a vector or a change of rank one, which compiles into the solve's one kernel.
+A row's multiplier never exceeds its cap, so rows that contradict each other still give a step. Everything is
+a product with a vector or a change of rank one, which compiles into the solve's one kernel.
 """
 
 from typing import Any, NamedTuple

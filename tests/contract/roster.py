@@ -59,6 +59,8 @@ ROSTER = {
     "multistart": Entry(jn.multistart(jn.nsg()), call_sites=1),
     "published-pso_nsg": Entry(jn.published.pso_nsg()),
     "augmented-lagrangian": Entry(jn.augmented_lagrangian(), constraints=CURVED, call_sites=4),
+    "sqp": Entry(jn.sqp(), constraints=CURVED, call_sites=1),
+    "sqp-spsa": Entry(jn.sqp(oracle=jn.spsa()), constraints=CURVED),
     "penalty-nsgsp": Entry(jn.penalty(jn.nsgsp()), constraints=CURVED, call_sites=5),
     "penalty-fixed": Entry(jn.penalty(jn.nsg(), weight=1e8), constraints=CURVED, call_sites=1),
     "reduced-gradient": Entry(jn.reduced_gradient(), constraints=DENSE, call_sites=1),

@@ -45,6 +45,14 @@ def test_benchmarks_share_one_report(tmp_path):
     assert pd.read_csv(tmp_path / "noise" / "errors.csv")["jn.nsgsp()"].item() < 0.1
 
 
+def test_the_races_for_few_evaluations(tmp_path):
+    names = ["hock_schittkowski", "more_wild", "simulations"]
+    every_benchmark.main(["--quick", "--out", str(tmp_path), "--only", *names])
+    constrained, unconstrained, designs = (pd.read_csv(tmp_path / name / "report.csv") for name in names)
+    assert constrained.solved.all() and np.isfinite(designs.calls).all()
+    assert unconstrained.query("solver == 'default'").solved.all()
+
+
 def test_a_sample_of_random_units_keeps_the_successes_and_claims_no_false_one():
     sample = {
         "bfgs, autodiff, none": "float32",

@@ -8,17 +8,9 @@ import numpy as np
 import pytest
 
 import jaxopt_nsg as jn
+from tests.functions import Logged
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
-
-
-class Logged:
-    def __init__(self, fun):
-        self.fun, self.points = fun, []
-
-    def __call__(self, x, *args):
-        self.points.append(x)
-        return self.fun(x, *args)
 
 
 def bowl(x):
@@ -162,3 +154,32 @@ def test_bad_settings_are_refused():
         jn.minimize(jn.black_box(bowl), np.zeros(2), batching="vectorized")
     with pytest.raises(TypeError, match="executor"):
         jn.black_box(bowl, executor=4)
+
+
+def test_new_functions_of_one_shape_share_a_program(caplog):
+    solve = lambda centre: jn.minimize(
+        jn.black_box(lambda x: bowl(x - centre)), np.zeros(2), jn.pso(), bounds=(-9, 9), max_evals=2000
+    )
+    solve(0)
+    with jax.log_compiles():
+        result = solve(3)
+    assert "Compiling" not in caplog.text
+    np.testing.assert_allclose(result.x, 4, atol=0.01)
+
+
+def test_a_worker_computes_in_the_precision_of_the_solve():
+    with ThreadPoolExecutor(1, initializer=jax.enable_x64(False).__enter__) as pool:
+        values = jax.vmap(jn.black_box(lambda x: jnp.sum(jnp.asarray(x)), executor=pool))(
+            np.full((2, 1), 0.1)
+        )
+    np.testing.assert_array_equal(values, 0.1)
+
+
+def test_a_failed_probe_costs_one_call_more():
+    fun = Logged(lambda x: np.nan if len(fun.points) == 5 else bowl(x))
+    solve = lambda fun: jn.minimize(
+        jn.black_box(fun), np.zeros(3), jn.nsgsp(), bounds=(-2, 3), max_evals=6000
+    )
+    result, expected = solve(fun), solve(bowl)
+    np.testing.assert_array_equal(result.x, expected.x)
+    assert result.nfev == expected.nfev + 1

@@ -17,7 +17,13 @@ def shifted(x, centre, calls):
 
 @pytest.mark.parametrize(
     "bounds",
-    [[(None, 1), (0, 5)], ((None, 1), (0, 5)), np.array([[-9, 1], [0, 5]]), optimize.Bounds([-9, 0], [1, 5])],
+    [
+        [(None, 1), (0, 5)],
+        ((None, 1), (0, 5)),
+        np.array([[-9, 1], [0, 5]]),
+        np.array([[[-9], [1]], [[0], [5]]]),
+        optimize.Bounds([-9, 0], [1, 5]),
+    ],
 )
 def test_args_and_every_form_of_bounds(bounds):
     calls = []
@@ -34,6 +40,7 @@ def test_jac_is_called_njev_times_and_tol_applies():
     result = optimize.minimize(optimize.rosen, START, jac=jac, method=METHOD, tol=1e-10)
     assert result.success and np.abs(optimize.rosen_der(result.x)).max() <= 1e-10
     assert result.njev == len(calls) > 0
+    np.testing.assert_array_equal(result.jac, optimize.rosen_der(result.x))
 
 
 def test_a_jax_function_with_jac_true():
@@ -57,7 +64,7 @@ CASES = {
         None,
         [
             optimize.NonlinearConstraint(lambda x: [x @ x, x[1]], -np.inf, 1),
-            optimize.LinearConstraint([[1, -1]], 0, np.inf),
+            optimize.LinearConstraint([[1, -1]], 0, np.inf, keep_feasible=True),
         ],
     ),
 }
@@ -70,6 +77,8 @@ def test_constraints_agree_with_slsqp(solver, jac, constraints):
     expected = optimize.minimize(shifted, START, method="SLSQP", tol=1e-12, **problem)
     assert result.success and (result.njev > 0) == (jac is not None)
     np.testing.assert_allclose(result.x, expected.x, atol=1e-5)
+    if solver is None:
+        np.testing.assert_allclose(result.jac, expected.jac, atol=1e-4)
 
 
 def test_both_kinds_of_callback_and_options():

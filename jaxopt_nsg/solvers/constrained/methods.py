@@ -77,7 +77,8 @@ def sqp(*, oracle: Oracle | None = None) -> Solver:
 
     Args:
         oracle: autodiff unless given, or forward differences for a black box. One set of probes serves the
-            objective and all constraints. SPSA draws a full set of pairs, since a Jacobian needs every direction.
+            objective and all constraints. SPSA draws a full set of pairs, since a Jacobian needs every
+            direction.
     """
     oracle = read_oracle(oracle)
     return IfConstrained(SQP(oracle), DefaultDescent(oracle))

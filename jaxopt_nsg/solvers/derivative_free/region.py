@@ -1,8 +1,9 @@
 """The trust region, in NumPy, and how new values move and resize it.
 
-It is the ellipsoid `centre + frame @ s` with |s| ≤ 1. Its size follows the ratio of the actual to the predicted
-decrease, as in Conn, Scheinberg and Vicente (2009), and its shape follows the models' curvature. The constants
-here and in `planning` were set on the tuning halves of the benchmarks `more_wild` and `simulations`.
+It is the ellipsoid `centre + frame @ s` with |s| ≤ 1. Its size follows the ratio of the actual to the
+predicted decrease, as in Conn, Scheinberg and Vicente (2009), and its shape follows the models' curvature.
+The constants here and in `planning` were set on the tuning halves of the benchmarks `more_wild` and
+`simulations`.
 """
 
 from typing import Any, NamedTuple

@@ -1,6 +1,7 @@
 """The trust region as a solver. A pass evaluates the points that the last one planned.
 
-Its linear algebra runs on the host, as the black box does. The models need float64 whatever the solve's dtype.
+Its linear algebra runs on the host, as the black box does. The models need float64 whatever the solve's
+dtype.
 """
 
 from dataclasses import replace
@@ -37,7 +38,7 @@ class TrustRegionState(SolverState):
     region: Region
 
     def is_lost_in_noise(self, objective: Objective, later: Point) -> Array:
-        """Whether repeatable noise rules out any verdict, and the `later` point has gained no more than it."""
+        """Whether repeatable noise rules out any verdict, and `later` has gained no more than it."""
         noise, eps = self.region.plan.noise, objective.model.resolution
         least = eps**0.4 * jnp.abs(self.start.fun - self.here.fun) + 1e3 * eps * jnp.abs(self.here.fun)
         is_level = (self.here.fun - later.fun <= FAINT * noise) & (later.excess == 0)

@@ -7,6 +7,8 @@ import pytest
 import jaxopt_nsg as jn
 import problems
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def from_random_starts(name, solver):
     """The results, and the relative error of each, which is infinite where it is infeasible."""
@@ -20,8 +22,9 @@ def from_random_starts(name, solver):
 
 # The benchmark runs all seven problems. These two and the spring are the worst scaled.
 @pytest.mark.parametrize("name", ["g07", "pressure_vessel"])
-def test_the_default_solves_badly_scaled_problems(name):
-    results, errors = from_random_starts(name, jn.augmented_lagrangian())
+@pytest.mark.parametrize("solver", [jn.sqp(), jn.augmented_lagrangian()], ids=str)
+def test_badly_scaled_problems_are_solved(name, solver):
+    results, errors = from_random_starts(name, solver)
     assert np.all((errors <= 1e-6) & results.success)
 
 

@@ -37,7 +37,9 @@ def test_keeping_the_curvature_saves_gradients_and_gives_the_same_answer():
 def test_curvature_learnt_on_other_active_rows_stalls_no_run():
     spring = problems.get("spring")
     starts = np.random.default_rng(0).uniform(*spring.bounds, (600, 3))
-    solve = lambda x0: jn.minimize(spring.fun, x0, bounds=spring.bounds, constraints=spring.constraints)
+    solve = lambda x0: jn.minimize(
+        spring.fun, x0, jn.augmented_lagrangian(), bounds=spring.bounds, constraints=spring.constraints
+    )
     results = jax.vmap(solve)(starts)
     assert np.all(results.success)
     np.testing.assert_allclose(results.fun, spring.f_star, rtol=1e-6)

@@ -1,5 +1,7 @@
 """Quadratic programs with quadratic constraints. Their data are traced, so one compilation serves all."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -15,14 +17,28 @@ def quadratic(x, hessian, slope):
     return 0.5 * x @ hessian @ x + slope @ x
 
 
-@jax.jit
-def _solve(x0, hessian, slope, squares, matrix, lower, upper, box):
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(solver, x0, hessian, slope, squares, matrix, lower, upper, box):
     rows = jn.NonlinearConstraint(lambda x: squares @ x**2 + matrix @ x, lower, upper)
-    return jn.minimize(quadratic, x0, args=(hessian, slope), bounds=(-box, box), constraints=rows)
+    return jn.minimize(quadratic, x0, solver, args=(hessian, slope), bounds=(-box, box), constraints=rows)
 
 
-def solve(
-    *, x0=(1, 5, 0), hessian=(2, 2, 2), slope=(0, 0, 0), squares=(), matrix=(), lower=(), upper=(), box=INF
+@pytest.fixture(params=[None, jn.augmented_lagrangian()], ids=["default", "multipliers"])
+def solve(request):
+    return functools.partial(solve_with, request.param)
+
+
+def solve_with(
+    solver,
+    *,
+    x0=(1, 5, 0),
+    hessian=(2, 2, 2),
+    slope=(0, 0, 0),
+    squares=(),
+    matrix=(),
+    lower=(),
+    upper=(),
+    box=INF,
 ):
     """Minimise subject to `lower <= squares @ x**2 + matrix @ x <= upper`. Missing rows are free."""
 
@@ -33,6 +49,7 @@ def solve(
 
     hessian = np.asarray(hessian, float)
     return _solve(
+        solver,
         np.asarray(x0, float),
         np.diag(hessian) if hessian.ndim == 1 else hessian,
         np.asarray(slope, float),
@@ -65,7 +82,7 @@ def random_convex(seed):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("seed", range(12))
-def test_solutions_and_multipliers_agree_with_scipy(seed):
+def test_solutions_and_multipliers_agree_with_scipy(solve, seed):
     data = random_convex(seed)
     hessian, slope, squares, matrix = (data[name] for name in ("hessian", "slope", "squares", "matrix"))
     rows = scipy.optimize.NonlinearConstraint(
@@ -93,7 +110,7 @@ def test_solutions_and_multipliers_agree_with_scipy(seed):
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 @pytest.mark.parametrize("scaled", ["objective", *range(ROWS)])
-def test_scaling_a_function_changes_only_the_multipliers(scaled, factor):
+def test_scaling_a_function_changes_only_the_multipliers(solve, scaled, factor):
     for seed in range(20):
         data = random_convex(seed)
         own = factor if scaled == "objective" else 1
@@ -110,7 +127,7 @@ def test_scaling_a_function_changes_only_the_multipliers(scaled, factor):
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1, 1e6])
-def test_an_inactive_constraint_leaves_the_minimum_at_any_scale(factor):
+def test_an_inactive_constraint_leaves_the_minimum_at_any_scale(solve, factor):
     hessian = factor * np.array([1, 10, 100])
     result = solve(hessian=hessian, slope=-hessian / 3, squares=[(1, 1, 1)], upper=[50])
     assert result.success
@@ -118,14 +135,14 @@ def test_an_inactive_constraint_leaves_the_minimum_at_any_scale(factor):
     np.testing.assert_array_equal(result.multipliers, 0)
 
 
-def test_a_steep_slope_against_a_bound_hides_no_other():
+def test_a_steep_slope_against_a_bound_hides_no_other(solve):
     result = solve(hessian=(0, 2, 2), slope=(1e7, -2, 1), squares=[(1, 1, 1)], upper=[99], box=5)
     assert result.success
     np.testing.assert_allclose(result.x, [-5, 1, -0.5], atol=1e-4)
 
 
 @pytest.mark.parametrize("factor", [1e-10, 1, 1e6])
-def test_contradictory_inequalities_end_with_the_least_violation(factor):
+def test_contradictory_inequalities_end_with_the_least_violation(solve, factor):
     matrix = factor * np.array([(-1, 1, 0), (1, -1, 0)])
     result = solve(hessian=(0, 0, 0), slope=(-1, 4, 0), matrix=matrix, lower=[factor, 0], box=5)
     assert (result.status, result.success) == (jn.Status.INFEASIBLE, False)
@@ -153,13 +170,13 @@ def test_contradictory_inequalities_end_with_the_least_violation(factor):
     ],
     ids=["equalities", "empty ball", "against a bound", "narrowly", "crossed sides", "falling objective"],
 )
-def test_other_contradictions_are_infeasible(problem, least):
+def test_other_contradictions_are_infeasible(solve, problem, least):
     result = solve(**problem)
     assert result.status == jn.Status.INFEASIBLE
     assert 0.999 * least <= result.maxcv <= 2.001 * least
 
 
-def test_duplicate_and_redundant_rows_are_solved():
+def test_duplicate_and_redundant_rows_are_solved(solve):
     matrix = np.array([(1, 1, 0), (2, 2, 0), (1, 1, 0), (0, 0, 0)])
     result = solve(matrix=matrix, lower=[1, 2, 1, 0], upper=[1, 2, INF, 0])
     assert result.success
@@ -167,13 +184,13 @@ def test_duplicate_and_redundant_rows_are_solved():
     np.testing.assert_allclose(result.multipliers @ matrix, [-1, -1, 0], atol=1e-5)
 
 
-def test_a_start_where_every_gradient_vanishes():
+def test_a_start_where_every_gradient_vanishes(solve):
     result = solve(x0=(0, 0, 0), hessian=(2, 4, 6), squares=[(1, 1, 1)], lower=[1], upper=[1])
     assert result.success
     np.testing.assert_allclose(np.abs(result.x), [1, 0, 0], atol=1e-5)
 
 
-def test_a_constant_objective_asks_only_for_a_feasible_point():
+def test_a_constant_objective_asks_only_for_a_feasible_point(solve):
     result = solve(hessian=(0, 0, 0), squares=[(1, 1, 1)], lower=[1], upper=[1])
     assert result.success
     np.testing.assert_allclose(np.sum(result.x**2), 1, atol=1e-7)
@@ -182,7 +199,7 @@ def test_a_constant_objective_asks_only_for_a_feasible_point():
 @pytest.mark.parametrize(
     "rows", [{"matrix": [(0, 1, -1)], "lower": [0], "upper": [0]}, {"squares": [(0, 1, 0)], "upper": [1]}]
 )
-def test_an_objective_that_falls_for_ever_is_unbounded(rows):
+def test_an_objective_that_falls_for_ever_is_unbounded(solve, rows):
     result = solve(hessian=(0, 0, 0), slope=(-1, 0, 0), **rows)
     assert result.status == jn.Status.UNBOUNDED
     assert result.maxcv < 1e-6

@@ -47,7 +47,7 @@ class SQP(Solver[SQPState]):
         rows = 0 if objective.constraints is None else objective.constraints.lower.size
         if objective.size > MOST_VARIABLES or rows > MOST_ROWS:
             raise ValueError(
-                f"jn.sqp() keeps dense matrices for at most {MOST_VARIABLES} variables and {MOST_ROWS:,} rows, "
+                f"jn.sqp() takes at most {MOST_VARIABLES} variables and {MOST_ROWS:,} rows, "
                 f"got {objective.size:,} and {rows:,}. Use jn.augmented_lagrangian()."
             )
 
