@@ -20,6 +20,8 @@ VARIABLES, ROWS = 20, 100
 """The largest problem."""
 VIOLATION, ERROR = 1e-6, 1e-4
 """The outside test: a feasible point that is stationary, or as low as any that a solver found."""
+NO_MINIMUM = -1e10
+"""As the collection states them, some problems are unbounded. Their lowest value solves nothing."""
 OURS, SLSQP = "default", "SLSQP"
 
 
@@ -184,7 +186,7 @@ def race(chosen: Sequence[jn.Problem], solvers: Sequence[str]) -> pd.DataFrame:
 def judged(table: pd.DataFrame) -> pd.DataFrame:
     feasible = table.violation <= VIOLATION
     least = table.fun.where(feasible).groupby(table.problem).transform("min")
-    lowest = feasible & (table.fun <= least + ERROR * np.maximum(1, least.abs()))
+    lowest = feasible & (least > NO_MINIMUM) & (table.fun <= least + ERROR * np.maximum(1, least.abs()))
     return table.assign(lowest=lowest, solved=lowest | (feasible & (table.residual <= ERROR)))
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_nsg.solvers.derivative_free import subproblem
+from jaxopt_nsg.solvers.derivative_free.domain import cuts
 from jaxopt_nsg.solvers.derivative_free.model import Fit, Kernel, Quadratics, most_likely
 from jaxopt_nsg.solvers.derivative_free.region import SHRINK, Plan, Problem, Region
 from jaxopt_nsg.solvers.derivative_free.subproblem import Sides
@@ -42,13 +43,18 @@ def iterate(problem: Problem, region: Region, points: np.ndarray, values: np.nda
     rng, (batch, n) = np.random.default_rng(int(region.calls)), region.plan.points.shape
     box = Sides(*((side - region.points[0]) / problem.lengths for side in problem.box))
     candidates, fit = _candidates(region.frame, box, rng), _fit(problem, region, rng)
+    normals, limits = cuts(problem, region)
+    candidates /= np.max(candidates @ normals.T / limits, axis=1, initial=1, keepdims=True)
     if fit is None:
         return region._replace(
             plan=region.plan._replace(points=region.points_at(problem, candidates[:batch]), length=0)
         )
 
     models, here = fit.quadratics, region.values[0]
-    step, multipliers, prices, decrease = _step(problem, region, fit, box)
+    linear = Sides(np.append(box.lower, -np.inf * limits), np.append(box.upper, limits))
+    step, multipliers, prices, decrease = _step(
+        problem, region, fit, np.vstack([region.frame, normals]), linear
+    )
     weights, length = np.append(1, multipliers), np.linalg.norm(step)
     amplitude, rounding = fit.amplitude(weights), problem.rounding * np.abs(weights) @ np.abs(here)
     noise = max(min(amplitude * np.sqrt(fit.kernel.noise), region.noise_cap), rounding)
@@ -94,11 +100,11 @@ def _fit(problem: Problem, region: Region, rng: np.random.Generator) -> Fit | No
     )
 
 
-def _step(problem: Problem, region: Region, fit: Fit, box: Sides) -> Step:
+def _step(problem: Problem, region: Region, fit: Fit, matrix: np.ndarray, linear: Sides) -> Step:
     models, here = fit.quadratics, region.values[0]
     sizes, (lower, upper) = models.sizes, (side - here[1:] for side in problem.rows)
     inside = lambda margin: Sides((lower + margin) / sizes[1:], (upper - margin) / sizes[1:])
-    step, multipliers = subproblem.solve(models.of_size_1, inside(0), region.frame, box)
+    step, multipliers = subproblem.solve(models.of_size_1, inside(0), matrix, linear)
     to_user = sizes[0] / sizes[1:]
     prices = np.maximum(2 * np.abs(multipliers), 1) * to_user
     decrease = lambda step: problem.merit(prices, here) - problem.merit(prices, here + models(step))
@@ -106,7 +112,7 @@ def _step(problem: Problem, region: Region, fit: Fit, box: Sides) -> Step:
         deviation = np.sqrt(max(fit.covariance(step[None]).item(), 0) + fit.kernel.noise)
         margin = np.minimum(fit.amplitude(np.eye(here.size))[1:] * deviation, (upper - lower) / 2)
         margin = np.minimum(margin, WIDEST_MARGIN * sizes[1:] * np.linalg.norm(step))
-        safer, _ = subproblem.solve(models.of_size_1, inside(margin), region.frame, box, guess=step)
+        safer, _ = subproblem.solve(models.of_size_1, inside(margin), matrix, linear, guess=step)
         step = safer if decrease(safer) >= LEAST_KEPT * decrease(step) else step
     return Step(step, multipliers * to_user, prices, decrease(step))
 

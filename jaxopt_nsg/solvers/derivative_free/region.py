@@ -22,6 +22,9 @@ POOR, GOOD = 0.1, 0.7
 """Ratios of the actual to the predicted decrease."""
 SHRINK = 0.7
 """After a poor step, or a call that failed."""
+WARY_SHRINK = 0.9
+"""After a failure among others. Those mark an edge, and the next step keeps off it anyway."""
+FADING = 0.8
 CAP_GROWTH = 1.02
 RESHAPING = 0.06
 """Each step scales an axis by its relative curvature to minus this power."""
@@ -71,6 +74,10 @@ class Region(NamedTuple):
     """Of the last few predictions."""
     noise_cap: Any
     """No noise can exceed the least that those errors have been of late."""
+    failed: Any
+    """The last points at which a call has failed, the newest first."""
+    wariness: Any
+    """A count of recent failures, which fades with each success."""
     plan: Plan
     calls: Any
     idle: Any
@@ -90,11 +97,18 @@ class Region(NamedTuple):
             hessian=np.zeros((n, n)),
             errors=np.full(4, np.inf),
             noise_cap=np.inf,
+            failed=unknown(2 * n + 2, n),
+            wariness=0,
             plan=Plan(np.zeros((batch, n)), unknown(rows), unknown(rows - 1), 0, 0, False, False),
             calls=0,
             idle=0,
             first_value=np.nan,
         )
+
+    @property
+    def is_wary(self) -> bool:
+        """One failure may be chance, and changes nothing but the radius."""
+        return self.wariness > 1
 
     def steps_to(self, problem: Problem, points: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.frame, ((points - self.points[0]) / problem.lengths).T).T
@@ -113,7 +127,7 @@ class Region(NamedTuple):
         """After the plan's first point has given these values. Also tell whether its step was poor."""
         plan = self.plan
         if np.isnan(found[0]):
-            return self.scaled(SHRINK * max(plan.length or 1, 0.5)), False
+            return self.scaled(WARY_SHRINK if self.is_wary else SHRINK * max(plan.length or 1, 0.5)), False
         if np.isnan(plan.expected[0]):
             return self, False
         errors = np.append(self.errors[1:], np.append(1, self.multipliers) @ (found - plan.expected))
@@ -131,7 +145,10 @@ class Region(NamedTuple):
         """Centred on the least merit, with the points that are nearest it."""
         merits = problem.merit(self.plan.prices, np.vstack([self.values[:1], values]))
         merits = np.nan_to_num(merits, nan=np.inf)
+        has_failed = np.isnan(values[:, 0])
         region = self._replace(
+            failed=np.vstack([points[has_failed][::-1], self.failed])[: len(self.failed)],
+            wariness=min(self.wariness + 1, 3) if has_failed[0] else FADING * self.wariness,
             calls=self.calls + len(points),
             idle=0 if merits.min() < merits[0] - 3 * self.plan.noise else self.idle + len(points),
             first_value=self.first_value if self.calls else self.values[0, 0],

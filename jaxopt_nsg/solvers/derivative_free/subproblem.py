@@ -34,27 +34,27 @@ def in_ball(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
 
 
 def solve(
-    models: Quadratics, sides: Sides, frame: np.ndarray, box: Sides, guess: np.ndarray | None = None
+    models: Quadratics, sides: Sides, matrix: np.ndarray, linear: Sides, guess: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The step and the constraints' multipliers.
 
-    The models have size 1, `sides` limit their changes from the centre, and `box` limits `frame @ step`.
+    The models have size 1, `sides` limit their changes from the centre, and `linear` limits `matrix @ step`.
     """
     free = in_ball(models.gradients[0], models.hessians[0])
-    if not sides.violations(models(free)[1:]).any() and not box.violations(frame @ free).any():
+    if not sides.violations(models(free)[1:]).any() and not linear.violations(matrix @ free).any():
         return free, np.zeros_like(sides.lower)
 
     from scipy.optimize import minimize
 
-    n, reach = len(frame), np.linalg.norm(frame, axis=1)
+    n, reach = matrix.shape[1], np.linalg.norm(matrix, axis=1)
     # Each side that the ball can reach becomes one inequality, `signs * rows(s) <= limits`.
-    limits = np.concatenate([sides.upper, box.upper / reach, -sides.lower, -box.lower / reach])
+    limits = np.concatenate([sides.upper, linear.upper / reach, -sides.lower, -linear.lower / reach])
     index = np.flatnonzero(limits < 1)
     signs, rows = np.where(index < len(limits) // 2, 1, -1), index % (len(limits) // 2)
     limits = limits[index]
     near = Quadratics(
-        signs[:, None] * np.vstack([models.gradients[1:], frame / reach[:, None]])[rows],
-        signs[:, None, None] * np.vstack([models.hessians[1:], np.zeros((n, n, n))])[rows],
+        signs[:, None] * np.vstack([models.gradients[1:], matrix / reach[:, None]])[rows],
+        signs[:, None, None] * np.vstack([models.hessians[1:], np.zeros((len(matrix), n, n))])[rows],
     )
     slack = np.eye(len(limits))[:, limits < 0] / ELASTIC
     own, prices = Quadratics(models.gradients[:1], models.hessians[:1]), np.ones(slack.shape[1])
@@ -80,5 +80,5 @@ def solve(
         options={"ftol": 1e-10, "maxiter": 100},
     )
     step, pulls = np.nan_to_num(found.x[:n]), np.nan_to_num(found.multipliers[: len(rows)])
-    multipliers = np.bincount(rows, signs * np.clip(pulls, 0, ELASTIC), len(sides.lower) + n)
-    return step / max(np.linalg.norm(step), 1), multipliers[:-n]
+    multipliers = np.bincount(rows, signs * np.clip(pulls, 0, ELASTIC), len(sides.lower) + len(matrix))
+    return step / max(np.linalg.norm(step), 1), multipliers[: len(sides.lower)]
