@@ -162,7 +162,6 @@ def solve_ipopt(_: jn.Problem, compiled: Compiled) -> tuple[Any, bool, int]:
 
 SOLVERS = {
     OURS: solve_ours(None),
-    "sqp": solve_ours(jn.sqp()),
     "augmented_lagrangian": solve_ours(jn.augmented_lagrangian()),
     SLSQP: solve_slsqp,
     "IPOPT": solve_ipopt,

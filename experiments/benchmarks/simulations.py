@@ -112,7 +112,7 @@ def race(names: Sequence[str], solvers: Sequence[str], seeds: Sequence[int]) -> 
 
 
 def summarise(table: pd.DataFrame) -> pd.DataFrame:
-    """Each solver's median calls, which a run that never arrives counts in as infinite, and its share."""
+    """The median calls, in which a run that never arrives counts as infinite, and the share that arrive."""
     in_words = lambda calls: f"{calls.median():g} ({np.isfinite(calls).mean():.0%})"
     return table.pivot_table("calls", "solver", "problem", in_words, sort=False)
 
@@ -132,6 +132,8 @@ def main(argv: Sequence[str] | None = None) -> jn.study.Report:
     report = jn.study.Report("Designs as black boxes").table(
         summary, "Median calls, and the share that arrive"
     )
+    calls = table.pivot(index=["problem", "seed"], columns="solver", values="calls")
+    print(f"With failures, {np.mean(calls[FAILING] <= 2 * calls[OURS]):.1%} arrive within twice the calls.")
     report.table(table, "Every run").save(options.out / "report.html")
     return report
 
