@@ -143,3 +143,17 @@ def test_parallel_vmap_calls_a_black_box_once_per_row_and_keeps_rows_after_ctrl_
     released.set()
     np.testing.assert_array_equal(raised.value.rows, range(5))
     np.testing.assert_array_equal(raised.value.result, 400 + 2 * np.arange(5))
+
+
+@pytest.mark.parametrize(
+    ("solver", "constraints"),
+    [(jn.augmented_lagrangian(), jn.NonlinearConstraint(jnp.sum, upper=1)), (jn.hopping(), ())],
+    ids=["constrained", "global"],
+)
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_black_box_reports_within_long_steps(solver, constraints):
+    heard = []
+    stop_late = lambda so_far: heard.append(int(so_far.nfev)) or so_far.nfev > 100
+    result = jn.minimize(jn.black_box(rosenbrock), START, solver, constraints=constraints, callback=stop_late)
+    assert result.status == jn.Status.STOPPED and result.nfev == heard[-1]
+    assert np.diff([0, *heard]).max() <= 4 * 2 + 5
