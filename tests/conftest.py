@@ -1,4 +1,5 @@
 import gc
+import os
 import signal
 
 import jax
@@ -6,6 +7,10 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+
+# The older emitters compile a solve that is not one kernel three times as fast.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 # Tracing makes millions of long-lived objects, which the collector would otherwise scan again and again.
 gc.set_threshold(200_000, 50, 1000)

@@ -161,7 +161,8 @@ class _Program:
         inputs = trace(lambda leaves, orders: self._trace(tree.unflatten(leaves), orders), leaves, ORDERS)
         rest = self._rest
         whole = lambda leaves, state, orders: rest.apply(inputs(leaves, orders), state)
-        self.compiled = jax.jit(whole, compiler_options=_compiler_options(self.shapes.solver.x.size))
+        has_many_kernels = self.calls_host or self.shapes.solver.x.size > 200
+        self.compiled = jax.jit(whole, compiler_options=_compiler_options() if has_many_kernels else None)
 
     def _trace(self, call: Call, orders: Array) -> list[Any]:
         """Trace the slice as a function of the state, and give what else it reads."""
@@ -202,9 +203,9 @@ def _program(may_defer: bool, tree: Any, kinds: Any, *signature: Any) -> _Progra
     return _Program(may_defer, tree, kinds)
 
 
-def _compiler_options(size: int) -> dict[str, Any] | None:
-    """On JAX 0.10, the older emitters halve the time and memory that compiling a large solve takes."""
-    if size > 200 and jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu":
+def _compiler_options() -> dict[str, Any] | None:
+    """On JAX 0.10, the older emitters halve the time and memory that compiling many kernels takes."""
+    if jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu":
         return {"xla_cpu_use_fusion_emitters": False}
     return None
 

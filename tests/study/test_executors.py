@@ -62,12 +62,7 @@ def test_a_dask_cluster_that_loses_a_worker(serial, tmp_path):
         cluster.get_client() as client,
     ):
         table = study.run(**make_study(marker), executor=client, folder=tmp_path / "study")
+        box = jn.black_box(lambda x: np.random.default_rng().normal(), executor=client)
+        assert len(set(jax.vmap(box)(np.zeros((4, 1))).tolist())) == 4, "equal calls were taken for one"
     assert marker.exists()
     pd.testing.assert_frame_equal(table.drop(columns=TIMES), serial, check_exact=True)
-
-
-def test_dask_makes_each_of_equal_calls_to_a_black_box():
-    distributed = pytest.importorskip("distributed")
-    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
-        box = jn.black_box(lambda x: np.random.default_rng().normal(), executor=client)
-        assert len(set(jax.vmap(box)(np.zeros((4, 1))).tolist())) == 4
