@@ -19,6 +19,7 @@ HandOver = Callable[[Objective, Solver, "FallbackState", Ledger], SolverState]
 """Gives the second solver's state, once the first has ended."""
 
 FIRST, HANDING_OVER, SECOND = range(3)
+CLEARLY = 1e-3
 NOISY_STEPS = 5
 """Under noise values cannot tell which point is better. The second solver's is, after this many steps."""
 
@@ -27,6 +28,7 @@ NOISY_STEPS = 5
 class FallbackState(SolverState):
     stage: Array
     origin: Array
+    first_value: Array
     first: Any
     second: Any
     best_multipliers: Array
@@ -60,6 +62,7 @@ class Fallback(Solver[FallbackState]):
             **opening(objective, x),
             stage=jnp.int32(FIRST),
             origin=x,
+            first_value=jnp.asarray(jnp.inf, x.dtype),
             first=self.first.init(objective, x),
             second=jax.tree.map(jnp.zeros_like, blank),
             best_multipliers=jnp.zeros_like(objective.blank(x).rows[1:]),
@@ -102,39 +105,62 @@ class Fallback(Solver[FallbackState]):
     def _pass(
         self, objective: Objective, state: FallbackState, ledger: Ledger, run: Callable[..., Any]
     ) -> tuple[FallbackState, Ledger]:
-        def of_first() -> tuple[FallbackState, Ledger]:
-            first, spent = run(self.first, objective, self._first(state), ledger)
-            gives_way = (first.status != RUNNING) & (first.status != Status.CONVERGED) & first.best.is_defined
-            following = _nominating(objective, state, self.first, first)
-            stage = jnp.where(gives_way, HANDING_OVER, state.stage)
-            status = first_status((gives_way, RUNNING), otherwise=first.status)
-            return replace(
-                following, x=first.x, nit=first.nit, status=status, stage=stage, first=first
-            ), spent
+        first = lambda: self._pass_of_first(objective, state, ledger, run)
+        second = lambda: self._pass_of_second(objective, state, ledger, run)
+        return first() if self.defers else jax.lax.cond(state.stage == FIRST, first, second)
 
-        def of_second() -> tuple[FallbackState, Ledger]:
-            begun = state.stage == SECOND
-            second = when(
-                ~begun, lambda _: self.hand_over(objective, self.second, state, ledger), state.second
-            )
-            left = objective.with_steps(objective.limits.max_steps - state.first.nit)
-            second, spent = when(begun, lambda carry: run(self.second, left, *carry), (second, ledger))
-            wins = jnp.where(ledger.noisy, second.nit >= NOISY_STEPS, ~state.best.beats(second.best))
-            wins = (wins & second.best.is_defined) | (second.status == Status.CONVERGED)
-            following = select(wins, _nominating(objective, state, self.second, second), state)
-            # What the first has found stays found, whatever becomes of the second.
-            is_lost = (second.status == Status.NON_FINITE) | (second.status == Status.INFEASIBLE)
-            status = first_status(
-                (is_lost & (following.best.excess == 0), Status.STALLED),
-                (is_lost, Status.INFEASIBLE),
-                otherwise=second.status,
-            )
-            nit = state.first.nit + second.nit
-            return replace(
-                following, x=second.x, nit=nit, status=status, stage=jnp.int32(SECOND), second=second
-            ), spent
+    def _pass_of_first(
+        self, objective: Objective, state: FallbackState, ledger: Ledger, run: Callable[..., Any]
+    ) -> tuple[FallbackState, Ledger]:
+        state = replace(
+            state, first_value=jnp.where(jnp.isinf(state.first_value), state.best.fun, state.first_value)
+        )
+        first, ledger = run(self.first, objective, self._first(state), ledger)
+        gives_way = (first.status != RUNNING) & (first.status != Status.CONVERGED) & first.best.is_defined
+        return replace(
+            _nominating(objective, state, self.first, first),
+            x=first.x,
+            nit=first.nit,
+            status=first_status((gives_way, RUNNING), otherwise=first.status),
+            stage=jnp.where(gives_way, HANDING_OVER, state.stage),
+            first=first,
+        ), ledger
 
-        return of_first() if self.defers else jax.lax.cond(state.stage == FIRST, of_first, of_second)
+    def _pass_of_second(
+        self, objective: Objective, state: FallbackState, ledger: Ledger, run: Callable[..., Any]
+    ) -> tuple[FallbackState, Ledger]:
+        has_begun, left = (
+            state.stage == SECOND,
+            objective.with_steps(objective.limits.max_steps - state.first.nit),
+        )
+        second = when(
+            ~has_begun, lambda _: self.hand_over(objective, self.second, state, ledger), state.second
+        )
+        second, ledger = when(has_begun, lambda carry: run(self.second, left, *carry), (second, ledger))
+        wins = jnp.where(ledger.noisy, second.nit >= NOISY_STEPS, ~state.best.beats(second.best))
+        # A dear point that is clearly lower is not given up for one that is only known to be stationary.
+        size = jnp.abs(state.best.fun) + jnp.abs(state.first_value - state.best.fun)
+        is_above = (
+            objective.calls_host
+            & (state.best.excess == 0)
+            & (second.best.fun > state.best.fun + CLEARLY * size)
+        )
+        converged = second.status == Status.CONVERGED
+        wins = (wins & second.best.is_defined) | (converged & ~is_above)
+        # The first may have met rows that the second cannot. If they contradict each other, it has not.
+        has_met = objective.constraints is None or state.best.maxcv < second.best.maxcv / 4
+        is_lost = (second.status == Status.NON_FINITE) | ((second.status == Status.INFEASIBLE) & has_met)
+        following = select(wins, _nominating(objective, state, self.second, second), state)
+        status = first_status(
+            (converged & ~wins, Status.STALLED),
+            (is_lost & (following.best.excess == 0), Status.STALLED),
+            (is_lost, Status.INFEASIBLE),
+            otherwise=second.status,
+        )
+        nit = state.first.nit + second.nit
+        return replace(
+            following, x=second.x, nit=nit, status=status, stage=jnp.int32(SECOND), second=second
+        ), ledger
 
 
 def _nominating(objective: Objective, state: FallbackState, solver: Solver, inner: Any) -> FallbackState:

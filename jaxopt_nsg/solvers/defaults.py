@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
+
 from jaxopt_nsg.core.fallback import Fallback, FallbackState
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
@@ -31,7 +33,7 @@ def choose_solver(objective: Objective) -> Solver:
     if objective.model.has_key or not is_small:
         return general
     if objective.calls_host and not objective.is_differentiable and objective.size <= MODEL_VARIABLES:
-        return Fallback(Fallback(TrustRegion(), SQP(None, SQP_STEPS), _with_models), general, _from_best)
+        return Fallback(Fallback(TrustRegion(), SQP(None, SQP_STEPS), _with_models), general, _after_models)
     return general if rows is None else Fallback(SQP(None, SQP_STEPS), general, _from_origin)
 
 
@@ -40,10 +42,12 @@ def _from_origin(objective: Objective, second: Solver, state: FallbackState, led
     return second.init(objective, state.origin)
 
 
-def _from_best(objective: Objective, second: Solver, state: FallbackState, ledger: Ledger) -> Any:
-    """Differences would spend many thousands of calls on repeatable noise, to no avail."""
+def _after_models(objective: Objective, second: Solver, state: FallbackState, ledger: Ledger) -> Any:
+    """Random noise needs only more averaging. Without it, wide first steps may have leapt onto a plateau."""
+    begun = second.init(objective, jnp.where(ledger.noisy, state.best.x, state.origin))
+    # Differences would spend many thousands of calls on repeatable noise, to no avail.
     is_lost = state.first.first.is_lost_in_noise(objective, state.best) & ~ledger.noisy
-    return replace(second.init(objective, state.best.x), status=first_status((is_lost, Status.STALLED)))
+    return replace(begun, status=first_status((is_lost, Status.STALLED)))
 
 
 def _with_models(objective: Objective, sqp: Any, state: FallbackState, ledger: Ledger) -> Any:

@@ -161,7 +161,7 @@ class Rounds(extend.Solver):
 
 def test_the_driver_nests_on_one_budget_and_the_record_puts_feasible_points_first():
     fun, points = logged(sphere)
-    outside = jn.NonlinearConstraint(lambda x: x[0], lower=1)
+    outside = jn.NonlinearConstraint(lambda x: 0.6 * x[0] + 0.8 * x[1], lower=1)
     solver = Rounds(jn.nsg())
     for budget in (7, 30, 61):
         points.clear()
@@ -169,6 +169,6 @@ def test_the_driver_nests_on_one_budget_and_the_record_puts_feasible_points_firs
         jax.effects_barrier()
         assert result.nfev == len(points)
         assert budget - 1 <= result.nfev + result.njev <= budget
-        assert result.fun == pytest.approx(min(sphere(x) for x in points if x[0] >= 1 - 1e-8))
+        assert result.fun == pytest.approx(min(sphere(x) for x in points if outside.fun(x) >= 1 - 1e-8))
     assert result.nit >= 5
     assert min(map(sphere, points)) < 1 <= result.fun + 1e-7
