@@ -110,7 +110,7 @@ class _Solve:
                 and running
                 and calls > self.reported_calls + self.state.solver.x.size + 1
             )
-            self.reported_calls = calls if is_due else self.reported_calls
+            self.reported_calls = calls if is_due or only_opens else self.reported_calls
         self.bar.show(result, share)
         if self.reports is not None and is_due:
             self.is_told_to_stop = self.reports.wants_stop(result)

@@ -47,5 +47,5 @@ def test_the_plotted_response_has_the_problems_cost():
 def test_the_benchmark_races_all_three(tmp_path):
     benchmark.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "constrained.csv", index_col="solver")
-    assert list(table.index) == ["augmented_lagrangian", "SLSQP", "trust-constr"]
-    assert table.solved["augmented_lagrangian"] == 1
+    assert list(table.index) == ["default", "SLSQP", "trust-constr"]
+    assert table.solved["default"] == 1

@@ -64,12 +64,14 @@ CASES = {
         None,
         [
             optimize.NonlinearConstraint(lambda x: [x @ x, x[1]], -np.inf, 1),
-            optimize.LinearConstraint([[1, -1]], 0, np.inf, keep_feasible=True),
+            optimize.LinearConstraint([[1, -1]], 0, np.inf),
+            optimize.LinearConstraint([[1, 0]], -9, 9, keep_feasible=True),
         ],
     ),
 }
 
 
+@pytest.mark.filterwarnings("ignore:Constraint options")
 @pytest.mark.parametrize(("solver", "jac", "constraints"), CASES.values(), ids=CASES)
 def test_constraints_agree_with_slsqp(solver, jac, constraints):
     problem = {"args": ([2, 3], []), "jac": jac, "constraints": constraints}

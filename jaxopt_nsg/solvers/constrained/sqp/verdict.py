@@ -13,6 +13,7 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.scaling import generic_direction
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.core.stopping import has_run_off, tau
+from jaxopt_nsg.inputs.constraint_set import ROUNDINGS
 from jaxopt_nsg.solvers.constrained.kkt import GAP_WEIGHT, KKT
 from jaxopt_nsg.solvers.constrained.outer_update import PROBE_REACH
 from jaxopt_nsg.solvers.constrained.sqp.iteration import Outcome
@@ -141,7 +142,12 @@ def _examine(objective: Objective, state: SQPState, kkt: KKT, found: Finding) ->
     slack = kkt.sizes[0] * jnp.abs(multipliers) @ jnp.abs(kkt.gaps(multipliers))
     passes = jnp.where(state.is_conclusive, verdict.passes_at_worst, verdict.passes)
     passes &= slack <= verdict.gain + 32 * drift + tau(objective) * decrease / GAP_WEIGHT
-    passes &= (optimality <= limits.tol) | (_settles(objective, state) & jnp.logical_not(limits.requires_tol))
+    # One more step is cheap, and takes a point from the edge of the feasibility tolerance to well within it.
+    violations = rows.violations(point.constraints) - ROUNDINGS * eps * (
+        kkt.terms + jnp.abs(point.constraints)
+    )
+    is_tight = (optimality <= limits.tol) & jnp.all(violations <= eps**0.5 / 10 * kkt.sizes[1:])
+    passes &= is_tight | (_settles(objective, state) & ((optimality <= limits.tol) | ~limits.requires_tol))
     return Finding(passes, multipliers, optimality)
 
 
