@@ -282,7 +282,7 @@ class OuterUpdate:
         if schedule.uses_multipliers:
             lags = self.gap > jnp.maximum(PROGRESS * state.attempt.gap, self.tol / 100)
         lags &= ~self.noisy | (kkt.violation > NOISY_GAP)
-        tighter = jnp.where(state.solved, last.tol / 10, last.tol)
+        tighter = jnp.where(state.solved, jnp.minimum(last.tol, self.error) / 10, last.tol)
         needs_longer = state.solved & (state.inner.nit >= last.steps) & (self.attempt.idle > 0)
         following = Subproblem(
             sizes=kkt.sizes,
@@ -296,10 +296,11 @@ class OuterUpdate:
             feasibility_phase=last.feasibility_phase,
             steps=last.steps + needs_longer * jnp.minimum(last.steps, self.most_steps - last.steps),
         )
+        heavier = schedule.weight * schedule.growth ** (state.restarts + 1).astype(last.weight.dtype)
         afresh = replace(
             following,
             multipliers=jnp.zeros_like(last.multipliers),
-            weight=jnp.where(self.diverged, last.weight * schedule.growth**2, schedule.weight),
+            weight=jnp.where(self.diverged, last.weight * schedule.growth**2, heavier),
             tol=jnp.full_like(last.tol, FIRST_TOL),
             first_step=jnp.full_like(last.first_step, FIRST_STEP),
         )
