@@ -106,7 +106,11 @@ class Ledger:
 
     def draw(self) -> tuple[Array, "Ledger"]:
         """A fresh key for the solver's own random choices."""
-        # The first word counts the draws and the second is the seed's, which spares the cost of a split.
+        kept, given = jax.random.split(as_key(self.key))
+        return given, replace(self, key=jax.random.key_data(kept))
+
+    def draw_quickly(self) -> tuple[Array, "Ledger"]:
+        """As `draw`, with no split: the first word counts the draws, and the second is the seed's."""
         data = jnp.stack([self.key[0] + GOLDEN, self.key[1]])
         return as_key(data), replace(self, key=data)
 

@@ -82,7 +82,7 @@ class PSONSG(Solver[PSONSGState]):
         is_over = (polish.status != RUNNING) | (polish.nit >= self.polish_steps)
 
         def new_swarm(carry: tuple[PopulationState, Ledger]) -> tuple[PopulationState, Ledger]:
-            key, ledger = carry[1].draw()
+            key, ledger = carry[1].draw_quickly()
             (fractions,) = uniform(key, objective.dtype, (1, objective.size))
             return self.swarm.init(objective, anywhere(objective.bounds, fractions)[0]), ledger
 

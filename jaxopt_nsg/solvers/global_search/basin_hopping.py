@@ -49,7 +49,7 @@ class Hops(Source):
         """Half of all hops move one variable, and the others all of them."""
         size, span = objective.size, objective.span(round.x)
         good_scale = jnp.where(round.failures == 0, own.scale, own.good_scale)
-        key, ledger = ledger.draw()
+        key, ledger = ledger.draw_quickly()
         choices, fractions = uniform(key, objective.dtype, (4,), (size,))
         single, reuses, upwards = choices[:3] < 0.5
         scale = jnp.where(reuses & (good_scale > 0), good_scale, jnp.exp(math.log(SHORTEST) * choices[3]))

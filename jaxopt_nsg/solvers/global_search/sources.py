@@ -112,7 +112,7 @@ class EvenStarts(Source):
     def propose(
         self, objective: Objective, own: Any, round: Round, ledger: Ledger
     ) -> tuple[Start, Any, Ledger]:
-        key, ledger = ledger.draw()
+        key, ledger = ledger.draw_quickly()
         shift = random.words(key, jnp.arange(objective.size, dtype=jnp.uint32))
         words = jnp.where(own.is_shifted, own.words + random.even_stride(objective.size), shift)
         x = box.place(

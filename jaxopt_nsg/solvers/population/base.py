@@ -119,7 +119,7 @@ class PopulationSolver(Solver[PopulationState]):
         self, objective: Objective, state: PopulationState, ledger: Ledger
     ) -> tuple[PopulationState, Ledger]:
         start, ledger = objective.evaluate(state.x, ledger)
-        key, ledger = ledger.draw()
+        key, ledger = ledger.draw_quickly()
         method = self.method.tell_start(self.method.init(objective, state.x, key), start.value, ledger.noisy)
         return replace(
             state, best=start, has_started=jnp.asarray(True), method=_typed(objective, method)
@@ -144,7 +144,7 @@ def run_generation(
     method: Population[State], objective: Objective, state: State, ledger: Ledger
 ) -> tuple[State, Point, Ledger]:
     """Ask, evaluate and tell. Also give the lowest of the points."""
-    key, ledger = ledger.draw()
+    key, ledger = ledger.draw_quickly()
     rows, state = _typed(objective, method.ask(state, key))
     rows = rows if objective.box is None else box.inside(objective.bounds, rows)
     if objective.constraints is None and objective.merit is None:

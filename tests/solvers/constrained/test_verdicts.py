@@ -23,7 +23,14 @@ def _solve(solver, x0, hessian, slope, squares, matrix, lower, upper, box):
     return jn.minimize(quadratic, x0, solver, args=(hessian, slope), bounds=(-box, box), constraints=rows)
 
 
-@pytest.fixture(params=[None, jn.augmented_lagrangian()], ids=["default", "multipliers"])
+pytestmark = [pytest.mark.usefixtures("quick_compilation"), pytest.mark.xdist_group("verdicts")]
+SOLVERS = [
+    pytest.param(None, id="default"),
+    pytest.param(jn.augmented_lagrangian(), id="multipliers", marks=pytest.mark.slow),
+]
+
+
+@pytest.fixture(params=SOLVERS)
 def solve(request):
     return functools.partial(solve_with, request.param)
 
