@@ -71,7 +71,7 @@ CASES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:Constraint options")
+@pytest.mark.filterwarnings("ignore:Constraint option")
 @pytest.mark.parametrize(("solver", "jac", "constraints"), CASES.values(), ids=CASES)
 def test_constraints_agree_with_slsqp(solver, jac, constraints):
     problem = {"args": ([2, 3], []), "jac": jac, "constraints": constraints}

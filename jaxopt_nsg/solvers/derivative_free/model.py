@@ -15,7 +15,7 @@ import numpy as np
 
 FIFTH_ORDER = 0.01
 """The variance of all further terms, over what the cubic and quartic ones suggest."""
-NOISE_PRIOR = 0.5
+NOISE_PRIOR = 0.25
 """Where the data leave it open, this weight on the logarithm of the noise makes it small."""
 JITTER = 1e-13
 UNSEEN = 1e-7

@@ -91,10 +91,12 @@ def _fit(problem: Problem, region: Region, rng: np.random.Generator) -> Fit | No
     """The kernel suits the Lagrangian, and serves every row."""
     steps, changes = region.steps_to(problem, region.points[1:]), region.values[1:] - region.values[0]
     weights, radii = np.append(1, region.multipliers), np.linalg.norm(steps, axis=1)
-    rates = np.abs(changes @ weights) / (radii + radii**2)
+    sizes = np.abs(changes @ weights)
+    rates = sizes / (radii + radii**2)
     kept = np.isfinite(rates) & (radii < 1e8) & (np.max(np.abs(changes), axis=1) < 1e140)
     if np.sum(kept) > steps.shape[1] + 1 and (median := np.median(rates[kept])) > 0:
-        kept &= rates <= OUTLIER * median
+        # A small change over a tiny step is how noise shows itself, so it stays.
+        kept &= (rates <= OUTLIER * median) | (sizes <= np.median(sizes[kept]))
     return (
         most_likely(steps[kept], changes[kept], weights, Kernel(*region.kernel), rng) if kept.any() else None
     )
