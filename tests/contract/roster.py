@@ -44,7 +44,8 @@ ROSTER = {
     "lbfgs-central": Entry(jn.lbfgs(oracle=jn.finite_difference())),
     "spall": Entry(jn.spall(horizon=1000), accuracy=0.1, call_sites=5),
     "published-nsg": Entry(jn.published.nsg(), call_sites=2),
-    "published-nsgsp": Entry(jn.published.nsgsp(), accuracy=2.5, call_sites=6),
+    # With its one pair it stops wherever that is orthogonal to the gradient, and no accuracy could be asked.
+    "published-nsgsp": Entry(jn.published.nsgsp(oracle=jn.spsa("full", width=0.01)), 1e-3, call_sites=6),
     "steepest-descent": Entry(jn.steepest_descent(), call_sites=1),
     "conjugate-gradient": Entry(jn.conjugate_gradient(), call_sites=1),
     "optax-adam": Entry(jn.from_optax(optax.adam(0.1)), call_sites=4),

@@ -42,7 +42,7 @@ class TrustRegionState(SolverState):
         noise, eps = self.region.plan.noise, objective.model.resolution
         least = eps**0.4 * jnp.abs(self.start.fun - self.here.fun) + 1e3 * eps * jnp.abs(self.here.fun)
         is_level = (self.here.fun - later.fun <= FAINT * noise) & (later.excess == 0)
-        return (self.region.plan.is_faint > 0) & (noise > least) & is_level
+        return (self.region.idle > IDLE_STEPS * (objective.size + 1)) & (noise > least) & is_level
 
 
 @pytree
