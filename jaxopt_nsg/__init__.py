@@ -25,6 +25,7 @@ from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian, penalty
 from jaxopt_nsg.solvers.global_search.methods import hopping, multistart, pso_nsg
 from jaxopt_nsg.solvers.linear.methods import frank_wolfe, reduced_gradient, sprgb
 from jaxopt_nsg.solvers.local.methods import bfgs, conjugate_gradient, lbfgs, nsg, nsgsp, steepest_descent
+from jaxopt_nsg.solvers.local.second_order import second_order_spsa
 from jaxopt_nsg.solvers.local.spall import spall
 from jaxopt_nsg.solvers.population.cma_es import cma_es
 from jaxopt_nsg.solvers.population.pso import pso
@@ -68,6 +69,7 @@ __all__ = [
     "reduced_gradient",
     "save",
     "scipy_method",
+    "second_order_spsa",
     "spall",
     "sprgb",
     "spsa",

@@ -1,6 +1,9 @@
-"""Noisy objectives, against noisyopt's SPSA and CMA-ES."""
+"""Noisy objectives, against Qiskit's SPSA, noisyopt, CMA-ES and Py-BOBYQA."""
 
-from collections.abc import Callable, Sequence
+import itertools
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,105 +11,87 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_nsg as jn
-import problems
+from experiments.benchmarks.noise_cases import HALVES, Case, load
+from experiments.benchmarks.noise_peers import DENSE, PEERS, SMALL_ONLY
 from experiments.benchmarks.options import parser_for
 
-FUNCTIONS = [
-    ("sphere", 30, None),
-    ("ellipsoid", 10, 1),
-    ("rosenbrock", 2, None),
-    ("branin", 2, None),
-    ("colville", 4, None),
-    ("hartmann3", 3, None),
-    ("exponential", 10, None),
-    ("griewank", 10, None),
-]
-"""Each with its size and the key of its rotation. All are shifted."""
-SIGMAS = (0.01, 0.1, 1.0)
-OURS = "jn.nsgsp()"
-
-Peer = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], np.ndarray]
-"""`peer(fun, start, budget, seed)` searches the unit box."""
+OURS, SPALL, QISKIT = "jn.nsgsp()", "jn.spall()", "Qiskit SPSA"
+SOLVERS = {OURS: jn.nsgsp, SPALL: jn.spall}
+SEEDS = 11
 
 
-def noisyopt_spsa(calibrated: bool) -> Peer:
-    """With its default gains, or with gains set as Spall advises, which its defaults rarely suit."""
-
-    def solve(fun: Any, start: np.ndarray, budget: int, seed: int) -> np.ndarray:
-        import noisyopt
-
-        np.random.seed(seed)
-        steps, gains = (budget - 21) // 2, {}
-        if calibrated:
-            c = 0.02
-            signs = np.random.choice([-1, 1], (10, start.size))
-            slope = np.mean([abs(fun(start + c * s) - fun(start - c * s)) for s in signs]) / (2 * c)
-            gains = {"c": c, "a": 0.02 * (1 + 0.01 * steps) ** 0.602 / slope}
-        box = [(0, 1)] * start.size
-        return noisyopt.minimizeSPSA(fun, start.copy(), bounds=box, niter=steps, paired=False, **gains).x
-
-    return solve
+def our_answers(name: str, case: Case, seeds: int) -> np.ndarray:
+    options: dict[str, Any] = {"bounds": case.problem.bounds, "has_key": True, "max_evals": case.budget}
+    solve = lambda x0, seed: jn.minimize(case.fun, x0, SOLVERS[name](), key=seed, **options).x
+    return np.asarray(jax.vmap(solve)(case.problem.starts(seeds), np.arange(seeds)))
 
 
-def cma_es(fun: Any, start: np.ndarray, budget: int, seed: int) -> np.ndarray:
-    """With its noise handler, and judged by its mean, as its documentation advises for noise."""
-    import cma
+def peer_answers(name: str, case: Case, seeds: int) -> np.ndarray:
+    starts, bounds, calls = case.problem.starts(seeds), case.problem.bounds, itertools.count()
+    inside = lambda x: np.asarray(x, float) if bounds is None else np.clip(x, *bounds)
+    draw = jax.jit(lambda x, call: case.fun(x, jax.random.key(call))).lower(starts[0], 0).compile()
+    fun = lambda x: float(draw(inside(x), next(calls)))
 
-    settings = {"bounds": [0, 1], "maxfevals": budget, "seed": seed + 1, "verbose": -9, "verb_log": 0}
-    _, strategy = cma.fmin2(
-        fun, start, 0.25, settings, noise_handler=cma.NoiseHandler(start.size, [1, 1, 30])
+    def answer(seed: int) -> np.ndarray:
+        try:
+            return inside(PEERS[name](fun, starts[seed], case, seed))
+        except (ValueError, np.linalg.LinAlgError):  # It has diverged, and met a NaN.
+            return np.full_like(starts[seed], np.nan)
+
+    with warnings.catch_warnings(action="ignore"):
+        return np.array([answer(seed) for seed in range(seeds)])
+
+
+def median_error(name: str, case: Case, seeds: int) -> float:
+    """NaN if the solver is not run at this size. An answer that is not finite has an infinite error."""
+    if name in SMALL_ONLY and case.problem.region[0].size > DENSE:
+        return np.nan
+    answers = (our_answers if name in SOLVERS else peer_answers)(name, case, seeds)
+    errors = np.asarray(jax.jit(jax.vmap(case.problem.mean))(answers)) - case.problem.f_star
+    return float(np.median(np.where(np.isnan(errors), np.inf, errors)))
+
+
+def race(cases: Iterable[Case], names: Sequence[str], seeds: int) -> pd.DataFrame:
+    rows = {}
+    for case in cases:
+        label = (case.problem.family, case.name, case.level, case.budget)
+        rows[label] = {name: median_error(name, case, seeds) for name in names}
+        print(label, rows[label], flush=True)
+    return pd.DataFrame(rows).T.rename_axis(["family", "problem", "noise", "budget"])
+
+
+def verdict(table: pd.DataFrame) -> str:
+    ours, peers = table[OURS], table.drop(columns=list(SOLVERS), errors="ignore")
+    rivals = peers.drop(columns="noisyopt, calibrated").assign(
+        noisyopt=peers.filter(like="noisyopt").min(axis=1)
     )
-    return strategy.result.xfavorite
-
-
-PEERS = {"noisyopt": noisyopt_spsa(False), "noisyopt, calibrated": noisyopt_spsa(True), "CMA-ES": cma_es}
-
-
-def median_errors(problem: jn.Problem, sigma: float, seeds: int, budget: int) -> dict[str, float]:
-    lower, upper = problem.bounds
-    starts = np.random.default_rng(0).uniform(size=(seeds, lower.size))
-    place = lambda unit: lower + np.clip(unit, 0, 1) * (upper - lower)
-    exact = jax.jit(problem.fun).lower(lower).compile()
-    noisy = problems.noisy(problem, sigma).fun
-
-    def ours(x0: Any, seed: Any) -> Any:
-        return jn.minimize(
-            noisy, x0, jn.nsgsp(), bounds=problem.bounds, key=seed, has_key=True, max_evals=budget
-        ).x
-
-    def peer_answer(peer: Peer, seed: int) -> np.ndarray:
-        noise = np.random.default_rng(seed)
-        return place(
-            peer(lambda u: float(exact(place(u))) + sigma * noise.normal(), starts[seed], budget, seed)
-        )
-
-    answers = {OURS: np.asarray(jax.vmap(ours)(place(starts), np.arange(seeds)))}
-    answers |= {name: np.array([peer_answer(peer, s) for s in range(seeds)]) for name, peer in PEERS.items()}
-    return {name: float(np.median([exact(x) - problem.f_star for x in xs])) for name, xs in answers.items()}
+    wins = [f"{name} in {(ours < errors).sum()} of {errors.count()}" for name, errors in rivals.items()]
+    behind = ours / peers.min(axis=1)
+    text = f"{OURS} beats {', '.join(wins)}. It beats all in {(behind < 1).sum()} of {len(table)} cases, "
+    text += f"and its error is at most {behind.max():.2g} times the best peer's."
+    if QISKIT in table:
+        ahead = (ours < table[QISKIT]).loc["circuit"]
+        text += f" It is ahead of {QISKIT} on {ahead.sum()} of {len(ahead)} circuits. "
+        text += f"{SPALL} has {(table[SPALL] / table[QISKIT]).median():.2g} times its error in the median."
+    return text
 
 
 def main(argv: Sequence[str] | None = None) -> jn.study.Report:
-    options = parser_for("noise", __doc__).parse_args(argv)
+    parser = parser_for("noise", __doc__)
+    parser.add_argument("--halves", nargs="+", choices=list(HALVES), default=list(HALVES))
+    options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
-    functions, sigmas, seeds, budget = (
-        (FUNCTIONS[3:4], (0.1,), 1, 300) if options.quick else (FUNCTIONS, SIGMAS, 9, 10_000)
-    )
-    table = pd.DataFrame(
-        {
-            (f"{name}-{n}", sigma): median_errors(
-                problems.get(name, n, shift=7, rotate=turn), sigma, seeds, budget
-            )
-            for name, n, turn in functions
-            for sigma in sigmas
-        }
-    ).T.rename_axis(["problem", "sigma"])
-    rivals = {"the better noisyopt": table.filter(like="noisyopt").min(axis=1), "CMA-ES": table["CMA-ES"]}
-    wins = [f"{name} in {(table[OURS] < errors).sum()}" for name, errors in rivals.items()]
-    verdict = f"Median true error of {seeds} seeds at {budget:,} values. "
-    verdict += f"Of {len(table)} cases we beat {' and '.join(wins)}."
-    print(jn.study.to_markdown(table, digits=2), verdict, sep="\n")
-    jn.study.to_csv(table, options.out / "errors.csv")
-    report = jn.study.Report("Noise").table(table, verdict, digits=2)
+    report, tables = jn.study.Report("Noise"), {}
+    for half in options.halves[:1] if options.quick else options.halves:
+        cases, names, seeds = load(half), [*SOLVERS, *PEERS], SEEDS
+        if options.quick:
+            cases = [replace(case, budget=300) for case in cases if case.name.startswith("queues")][:1]
+            names, seeds = [OURS, "noisyopt", "noisyopt, calibrated", "CMA-ES"], 1
+        tables[half] = table = race(cases, names, seeds)
+        summary = f"The median true error of {seeds} seeds, on the half named {half}. {verdict(table)}"
+        print(jn.study.to_markdown(table, digits=2), summary, sep="\n")
+        report.table(table, summary, digits=2)
+    jn.study.to_csv(pd.concat(tables, names=["half"]), options.out / "errors.csv")
     report.save(options.out / "report.html")
     return report
 

@@ -66,6 +66,21 @@ class Point:
 
 
 @pytree
+class Spacing:
+    """How finely values differ. Counts of a few events often tie, which must not pass for exactness."""
+
+    latest: Array
+    least: Array
+    """The least gap between two values in a row, or infinity."""
+
+    def after(self, values: Array) -> "Spacing":
+        earlier = jnp.concatenate([self.latest[None], finite_or_inf(values)])
+        gaps = jnp.abs(jnp.where(jnp.isfinite(values), values, 0) - earlier[:-1])
+        is_gap = jnp.isfinite(values) & (gaps > 0)
+        return Spacing(earlier[-1], jnp.minimum(self.least, jnp.min(jnp.where(is_gap, gaps, jnp.inf))))
+
+
+@pytree
 class Ledger:
     """The counts, the random streams and the record."""
 
@@ -83,6 +98,8 @@ class Ledger:
     """The stream of the keys that `fun` is given."""
     noise_draws: Array
     """How many noise keys solvers have used. Watching a run does not advance it, so the path is the same."""
+    spacing: Any = None
+    """None unless values may be noisy."""
 
     @classmethod
     def open(cls, key: Array, blank: Point, noisy: bool) -> "Ledger":
@@ -99,6 +116,16 @@ class Ledger:
     def charge(self, *, values: Any = 0, gradients: Any = 0) -> "Ledger":
         """Count work that did not go through `objective.evaluate` or its kin."""
         return replace(self, nfev=self.nfev + values, njev=self.njev + gradients)
+
+    def count(self, values: Array) -> "Ledger":
+        """Charge for these values of `fun`."""
+        spacing = None if self.spacing is None else self.spacing.after(values)
+        return replace(self, spacing=spacing).charge(values=len(values))
+
+    @property
+    def quantum(self) -> Any:
+        """The step between discrete values. For continuous ones it soon falls to nothing."""
+        return 0 if self.spacing is None else jnp.where(jnp.isinf(self.spacing.least), 0, self.spacing.least)
 
     def record(self, point: Point) -> "Ledger":
         """Keep `point` if it beats the record, and values are not noisy."""

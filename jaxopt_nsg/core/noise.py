@@ -1,24 +1,55 @@
 """Fresh evaluations of a point, for when the solver's own values are missing or may be luck."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.pytree import select
-from jaxopt_nsg.core.ledger import Ledger, Point, as_key
+from jaxopt_nsg.core.ledger import Ledger, Point, Spacing, as_key
 from jaxopt_nsg.core.objective import TRIES, Objective
 
 REPEATS = 10
-"""How many noisy values make one mean."""
+"""The fewest noisy values that make one mean."""
+COST_PER_REPEAT = 50
+"""A longer run can afford a better mean of its answer."""
+TARGET_EFFORT = 3
+"""A test of the target may take this many times as many values."""
+FALSE_ALARM = 1e-5
+"""A bound on the chance that one look at a mean puts it below a target that the true value is above."""
+
+
+class Mean(NamedTuple):
+    point: Point
+    errors: Array
+    """The standard error of each row, from the scatter alone."""
+    count: Array
+
+    def stderr(self, ledger: Ledger) -> Array:
+        """Of `fun`. Discrete values that all tie may still have missed one step."""
+        error = jnp.hypot(
+            self.errors[0], ledger.quantum / jnp.maximum(self.count, 1).astype(self.errors.dtype)
+        )
+        return jnp.where(ledger.noisy, jnp.where(self.count > 1, error, jnp.inf), 0)
+
+
+def repeats_after(cost: Any) -> Array:
+    return jnp.maximum(REPEATS, cost // COST_PER_REPEAT)
 
 
 def mean_of_repeats(
-    objective: Objective, x: Array, ledger: Ledger, repeats: Any, spare: Any = 0
-) -> tuple[Point, Array, Ledger]:
-    """The point with the mean of `repeats` new values, and the standard error of each of its rows.
+    objective: Objective,
+    x: Array,
+    ledger: Ledger,
+    repeats: Any,
+    spare: Any = 0,
+    until: Callable[[Mean], Any] = lambda mean: False,
+) -> tuple[Mean, Ledger]:
+    """The mean of `repeats` new values at `x`, or of as many as make `until(mean)` hold.
 
     Up to `spare` calls that fail are made again. With no repeats the point is blank.
     """
@@ -41,17 +72,39 @@ def mean_of_repeats(
             squares,
         )
 
+    def errors(count: Array, squares: Array) -> Array:
+        n = count.astype(x.dtype)
+        return jnp.sqrt(squares / jnp.maximum(n * (n - 1), 1))
+
+    def goes_on(carry: tuple[Array, Array, Point, Array]) -> Array:
+        calls, count, mean, squares = carry
+        is_enough = (count >= repeats) | until(Mean(mean, errors(count, squares), count))
+        return ~is_enough & (calls < repeats + spare)
+
     zero, blank = jnp.int32(0), objective.blank(x)
     calls, count, point, squares = jax.lax.while_loop(
-        lambda carry: (carry[1] < repeats) & (carry[0] < repeats + spare),
-        repeat,
-        (zero, zero, blank, jnp.zeros_like(blank.rows)),
+        goes_on, repeat, (zero, zero, blank, jnp.zeros_like(blank.rows))
     )
-    return (
-        point,
-        jnp.sqrt(squares / jnp.maximum(count * (count - 1), 1).astype(x.dtype)),
-        ledger.charge(values=calls),
-    )
+    return Mean(point, errors(count, squares), count), ledger.charge(values=calls)
+
+
+def measure_against_target(
+    objective: Objective, x: Array, ledger: Ledger, most: Any
+) -> tuple[Mean, Array, Ledger]:
+    """Repeat `x` until its mean is surely below the target, or is above it. Tell whether it is below."""
+    target = objective.limits.target
+
+    def is_below(mean: Mean) -> Array:
+        n = jnp.maximum(mean.count, 2).astype(x.dtype)
+        # Student's t exceeds this with a chance below FALSE_ALARM. The second term covers a run of ties.
+        t = jnp.sqrt((n - 1) * (FALSE_ALARM ** (-2 / (n - 1)) - 1))
+        margin = t * mean.errors[0] - math.log(FALSE_ALARM) * ledger.quantum / n
+        is_sure = (mean.count >= REPEATS) & mean.point.reaches(target - margin)
+        return jnp.where(ledger.noisy, is_sure, mean.point.reaches(target))
+
+    is_decided = lambda mean: is_below(mean) | ((mean.count >= REPEATS) & (mean.point.fun > target))
+    mean, spent = mean_of_repeats(objective, x, ledger, most, until=is_decided)
+    return mean, is_below(mean), spent
 
 
 def evaluate_start(objective: Objective, x: Array, ledger: Ledger, allowed: Any) -> tuple[Point, Ledger]:
@@ -61,6 +114,8 @@ def evaluate_start(objective: Objective, x: Array, ledger: Ledger, allowed: Any)
     budget = jnp.maximum(objective.limits.max_evals, 0)
     repeats = jnp.where(allowed, jnp.minimum(budget, 1 + detects), 0)
     spare = jnp.minimum(budget - repeats, (TRIES - 1) * objective.calls_host)
-    point, errors, ledger = mean_of_repeats(objective, x, ledger, repeats, spare)
+    (point, errors, _), ledger = mean_of_repeats(objective, x, ledger, repeats, spare)
     noisy = ledger.noisy | jnp.any(errors > 0) | (objective.may_be_noisy and True in stated)
-    return point, replace(ledger, noisy=noisy).record(point)
+    unknown = jnp.full_like(point.value, jnp.inf)
+    spacing = Spacing(unknown, unknown) if objective.may_be_noisy else None
+    return point, replace(ledger, noisy=noisy, spacing=spacing).record(point)

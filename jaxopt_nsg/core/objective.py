@@ -192,7 +192,7 @@ class Objective:
             best = ledger.best
             is_known = ~point.is_defined & best.is_defined & jnp.all(point.x == best.x)
             point = select(is_known, self.assemble(best.x, best.fun, best.aux, best.constraints), point)
-        return point, ledger.charge(values=1).record(point)
+        return point, ledger.count(point.fun[None]).record(point)
 
     def evaluate_many(self, xs: Array, ledger: Ledger) -> tuple[Point, Ledger]:
         """`evaluate` for each row of `xs`, as one batch."""
@@ -213,7 +213,7 @@ class Objective:
             points = jax.vmap(self.point_at)(xs, keys)
         else:
             points = jax.lax.map(lambda row: self.point_at(*row), (xs, keys))
-        return points, ledger.charge(values=len(xs))
+        return points, ledger.count(points.fun)
 
     def probe_retrying(
         self, xs: Array, ledger: Ledger, *, later: Any = 0, sharing: int = 1

@@ -24,6 +24,7 @@ from jaxopt_nsg.solvers.constrained.sqp.state import SQPState
 from jaxopt_nsg.solvers.local.descent import Descent
 from jaxopt_nsg.solvers.local.state import DescentState
 from jaxopt_nsg.solvers.local.stochastic_approximation import Approximation
+from jaxopt_nsg.solvers.noisy.switch import QUIET, SwitchState, UnlessNoisy
 from jaxopt_nsg.solvers.population.base import read_solver
 
 OPTIONS = {
@@ -75,7 +76,7 @@ def _minimize(
     settings = {ours: options[name] for name, ours in OPTIONS.items() if options.get(name) is not None}
     is_one = isinstance(constraints, dict) or hasattr(constraints, "lb")
     constraints = [constraints] if is_one else [] if constraints is None else list(constraints)
-    if constraints and isinstance(solver, Descent | PrintedDescent | Approximation):
+    if constraints and isinstance(solver, Descent | UnlessNoisy | PrintedDescent | Approximation):
         solver = augmented_lagrangian(solver)
 
     with jax.enable_x64(True):
@@ -108,6 +109,8 @@ def _known_gradient(state: Any, x: np.ndarray) -> np.ndarray | None:
     """The objective's gradient at `x`, if the solver has paid for it."""
     if isinstance(state, FallbackState):
         return _known_gradient(state.second if state.stage == SECOND else state.first, x)
+    if isinstance(state, SwitchState) and state.stage == QUIET:
+        return _known_gradient(state.quiet, x)
     if isinstance(state, SQPState) and np.array_equal(state.here.x, x) and state.here.is_defined:
         return np.array(state.slopes[0])
     if isinstance(state, DescentState) and np.array_equal(state.x, x) and state.status == Status.CONVERGED:

@@ -21,6 +21,7 @@ from jaxopt_nsg.minimize import read_call
 from jaxopt_nsg.oracles.exact import Autodiff
 from jaxopt_nsg.published.descent import PrintedDescent
 from jaxopt_nsg.solvers.local.descent import Descent
+from jaxopt_nsg.solvers.noisy.switch import UnlessNoisy
 
 
 class DescentTransformState(NamedTuple):
@@ -56,6 +57,7 @@ def to_optax(solver: Solver) -> Any:
     """
     import optax
 
+    solver = solver.descent if isinstance(solver, UnlessNoisy) else solver
     if not isinstance(checks.instance("solver", solver, Solver, "jn.nsg()"), Descent | PrintedDescent):
         raise ValueError("solver must be a direction with a line search, such as jn.nsg() or jn.lbfgs().")
     assert isinstance(solver, Descent | PrintedDescent)

@@ -30,6 +30,8 @@ REQUIRED = (
     "solver.best.",
 )
 """What every state of the same call has, whichever solver made it."""
+ADDED = ("ledger.spacing.", "driver.target_stderr")
+"""What earlier formats lack. It begins as infinity, which stands for unknown."""
 OPTIONAL = ("solver.best_multipliers", "solver.subproblem.multipliers")
 
 
@@ -41,7 +43,9 @@ def migrate(call: Call, stored: StoredState) -> State:
     limits = replace(run.objective.limits, max_evals=jnp.int32(0))
     run = replace(run, objective=replace(run.objective, limits=limits))
     expected = jax.eval_shape(run.open, call.x0, call.key)
-    names = named_arrays(jax.tree.map(jnp.zeros_like, expected)).keys()
+    blank = named_arrays(jax.tree.map(jnp.zeros_like, expected))
+    names = blank.keys()
+    old = {n: a + jnp.inf for n, a in blank.items() if n.startswith(ADDED)} | old
     # Whatever an earlier test accepted is judged again.
     judged = {"driver.tol": jnp.full_like(limits.tol, jnp.inf), "driver.requires_tol": limits.requires_tol}
     if names == (judged | old).keys():

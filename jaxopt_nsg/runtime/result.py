@@ -35,6 +35,8 @@ class Result:
     history: Any
     state: Any
     """Pass it back as `state=` to continue."""
+    fun_stderr: Any = None
+    """The standard error of `fun`: 0 without noise, and infinite if too few values were left to tell."""
 
     @property
     def message(self) -> Any:
@@ -53,7 +55,8 @@ class Result:
         return "\n".join([title, *(f"{name:>12}: {text}" for name, text in indented.items())])
 
     def _numbers(self) -> dict[str, np.ndarray]:
-        names = ["fun", "optimality", *(["maxcv"] if np.any(self.maxcv) else []), "nit", "nfev", "njev"]
+        names = ["fun", *(["fun_stderr"] if np.any(self.fun_stderr) else [])]
+        names += ["optimality", *(["maxcv"] if np.any(self.maxcv) else []), "nit", "nfev", "njev"]
         return {name: np.asarray(getattr(self, name)) for name in names}
 
     def _single_lines(self) -> dict[str, str]:

@@ -12,15 +12,19 @@ from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.driver import drive, status_of
 from jaxopt_nsg.core.fallback import FIRST, Fallback
 from jaxopt_nsg.core.ledger import Ledger, Point
-from jaxopt_nsg.core.noise import REPEATS, evaluate_start, mean_of_repeats
+from jaxopt_nsg.core.noise import (
+    REPEATS,
+    TARGET_EFFORT,
+    evaluate_start,
+    mean_of_repeats,
+    measure_against_target,
+    repeats_after,
+)
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.runtime.history import History, Recorder
 from jaxopt_nsg.runtime.result import Result
-
-CONFIDENCE = 4.0
-"""A noisy mean reaches the target only if it lies this many standard errors below it."""
 
 
 @pytree
@@ -35,6 +39,8 @@ class DriverState:
     """The limits that the run was last judged by."""
     last_step: Any = None
     """How far the iterate last moved, if the history wants to know."""
+    target_stderr: Any = None
+    """Of the mean that reached the target, if values may be noisy."""
 
 
 @pytree
@@ -78,6 +84,8 @@ class Run:
             state = replace(state, best=point)
         state = replace(state, status=status)
         driver = DriverState(None, jnp.int32(0), objective.limits.tol, objective.limits.requires_tol)
+        if objective.may_be_noisy:
+            driver = replace(driver, target_stderr=jnp.full_like(point.fun, jnp.inf))
         if self.history is not None:
             step = jnp.zeros_like(point.fun) if "step" in self.history.fields else None
             entry = self._entry(state, ledger, point, step)
@@ -109,11 +117,18 @@ class Run:
         """The result. It counts its closing evaluations, but its state, which resumes exactly, does not."""
         objective, inner, ledger = self.objective, state.solver, state.ledger
         status, point = self.status(state), inner.best
+        stderr = jnp.zeros_like(point.fun)
         if self._reevaluates:
             needed = (status != Status.TARGET) & (status != Status.NON_FINITE) & (ledger.nfev > 0)
-            repeats = jnp.minimum(self._repeats(ledger), objective.limits.max_evals - ledger.cost) * needed
-            fresh, _, ledger = mean_of_repeats(objective, point.x, ledger, jnp.maximum(repeats, 0))
-            point = select((repeats > 0) & (fresh.is_defined | ~point.is_defined), fresh, point)
+            repeats = jnp.minimum(
+                self._repeats(ledger, ledger.cost), objective.limits.max_evals - ledger.cost
+            )
+            repeats = jnp.maximum(repeats, 0) * needed
+            fresh, ledger = mean_of_repeats(objective, point.x, ledger, repeats)
+            point = select((repeats > 0) & (fresh.point.is_defined | ~point.is_defined), fresh.point, point)
+            if objective.may_be_noisy:
+                was_tested = ledger.noisy & (status == Status.TARGET)
+                stderr = jnp.where(was_tested, state.driver.target_stderr, fresh.stderr(ledger))
         status = self.solver.verdict(objective, inner, status)
         record_wins = (status != Status.CONVERGED) & ~ledger.noisy & ledger.best.beats(point)
         point = select(record_wins | (status == Status.TARGET), ledger.best, point)
@@ -138,6 +153,7 @@ class Run:
             aux=point.aux,
             history=trace,
             state=state,
+            fun_stderr=stderr,
         )
 
     def advance_until(self, state: State, step: Any, spend: Any = None) -> State:
@@ -183,9 +199,10 @@ class Run:
     def _reevaluates(self) -> bool:
         return self.objective.may_be_noisy or not self.solver.evaluates_iterates
 
-    def _repeats(self, ledger: Ledger) -> Array:
-        """How many fresh values it takes to know the nominated point's value."""
-        return jnp.where(ledger.noisy, REPEATS, int(not self.solver.evaluates_iterates)).astype(jnp.int32)
+    def _repeats(self, ledger: Ledger, cost: Any, effort: int = 1) -> Array:
+        """How many fresh values it takes to know the nominated point's value, in a run of this cost."""
+        blind = int(not self.solver.evaluates_iterates)
+        return jnp.where(ledger.noisy, effort * repeats_after(cost), blind).astype(jnp.int32)
 
     @property
     def _reevaluates_progress(self) -> bool:
@@ -193,15 +210,18 @@ class Run:
         needs_values = self.history is not None and not self.solver.evaluates_iterates
         return self._reevaluates and (self.objective.limits.target is not None or needs_values)
 
-    def _reserve(self, ledger: Ledger) -> Array:
+    def _reserve(self, ledger: Ledger, effort: int = 1) -> Array:
         """The budget kept back to re-evaluate one point."""
-        return jnp.minimum(self._repeats(ledger), jnp.maximum(self.objective.limits.max_evals // 4, 1))
+        budget = self.objective.limits.max_evals
+        return jnp.minimum(self._repeats(ledger, budget, effort), jnp.maximum(budget // 4, 1))
 
     def _leaving_reserve(self, ledger: Ledger) -> Objective:
         """The objective whose budget leaves room to re-evaluate the last pass, and then the result."""
         limits = self.objective.limits
         if self._reevaluates:
-            reserve = self._reserve(ledger) * (1 + self._reevaluates_progress)
+            reserve = self._reserve(ledger)
+            if self._reevaluates_progress:
+                reserve += self._reserve(ledger, 1 if limits.target is None else TARGET_EFFORT)
             limits = replace(limits, max_evals=limits.max_evals - reserve)
         return replace(self.objective, limits=limits, watched=self.history is not None)
 
@@ -236,19 +256,23 @@ class Run:
             hopeful = blind or (ledger.noisy & state.best.reaches(limits.target))
             testing = due & hopeful
         recording = driver.recorder is not None and blind and stepped & driver.recorder.wants_next
-        wanted = jnp.where(testing, self._repeats(ledger), jnp.asarray(recording, jnp.int32))
-        repeats = jnp.where(wanted <= limits.max_evals - ledger.cost - self._reserve(ledger), wanted, 0)
-        fresh, error, ledger = mean_of_repeats(self.objective, state.best.x, ledger, repeats)
-        if limits.target is not None:
+        wanted = jnp.where(testing, self._repeats(ledger, ledger.cost, TARGET_EFFORT), recording)
+        repeats = jnp.clip(limits.max_evals - ledger.cost - self._reserve(ledger), 0, wanted)
+        if limits.target is None:
+            fresh, ledger = mean_of_repeats(self.objective, state.best.x, ledger, repeats)
+        else:
+            fresh, is_below, ledger = measure_against_target(self.objective, state.best.x, ledger, repeats)
             tested = testing & (repeats > 0)
-            reached = tested & fresh.reaches(limits.target - CONFIDENCE * error[0])
-            ledger = replace(ledger, best=select(reached, fresh, ledger.best))
+            ledger = replace(ledger, best=select(tested & is_below, fresh.point, ledger.best))
+            if driver.target_stderr is not None:
+                stderr = jnp.where(tested, fresh.stderr(ledger), driver.target_stderr)
+                driver = replace(driver, target_stderr=stderr)
             # Spacing the tests keeps their cost, and the chance of one lucky pass, small.
             later = ledger.cost + jnp.maximum(ledger.cost // 8, 4 * REPEATS)
             driver = replace(
                 driver, next_target_test=jnp.where(tested & ledger.noisy, later, driver.next_target_test)
             )
-        return select(repeats > 0, fresh, point), ledger, driver
+        return select(repeats > 0, fresh.point, point), ledger, driver
 
     def _entry(self, state: Any, ledger: Ledger, point: Point, step: Any) -> dict[str, Array]:
         assert self.history is not None

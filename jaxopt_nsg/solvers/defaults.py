@@ -16,6 +16,7 @@ from jaxopt_nsg.solvers.constrained.sqp.solver import SQP
 from jaxopt_nsg.solvers.derivative_free.solver import TrustRegion
 from jaxopt_nsg.solvers.linear.methods import reduced_gradient
 from jaxopt_nsg.solvers.local.default import DefaultDescent
+from jaxopt_nsg.solvers.noisy.switch import SwitchState, UnlessNoisy
 
 SQP_VARIABLES, SQP_ROWS = 50, 200
 """Beyond these, the quadratic programs cost more time than the evaluations that they save."""
@@ -29,6 +30,8 @@ def choose_solver(objective: Objective) -> Solver:
     if rows is not None and all(isinstance(part, LinearConstraint) for part in rows.parts):
         return reduced_gradient()
     general = DefaultDescent().choose(objective) if rows is None else augmented_lagrangian()
+    if rows is None and not objective.is_differentiable and not objective.model.has_key:
+        general = UnlessNoisy(general)
     is_small = objective.size <= SQP_VARIABLES and (rows is None or rows.lower.size <= SQP_ROWS)
     if objective.model.has_key or not is_small:
         return general
@@ -47,6 +50,8 @@ def _after_models(objective: Objective, second: Solver, state: FallbackState, le
     begun = second.init(objective, jnp.where(ledger.noisy, state.best.x, state.origin))
     # Differences would spend many thousands of calls on repeatable noise, to no avail.
     is_lost = state.first.first.is_lost_in_noise(objective, state.best) & ~ledger.noisy
+    if isinstance(begun, SwitchState):
+        return begun.after_stall(objective, state.best, is_lost)
     return replace(begun, status=first_status((is_lost, Status.STALLED)))
 
 

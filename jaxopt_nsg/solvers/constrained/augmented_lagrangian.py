@@ -14,7 +14,8 @@ from jax import Array
 
 from jaxopt_nsg.base.pytree import pytree, select, when
 from jaxopt_nsg.core.driver import advance
-from jaxopt_nsg.core.ledger import Ledger
+from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.noise import mean_of_repeats, repeats_after
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
@@ -112,7 +113,10 @@ class AugmentedLagrangian(Wrapper):
         linearizing = linearization_cost(
             objective, self._exact_oracle(objective), state.scale.measures & ~ledger.noisy
         )
-        return jnp.where(state.phase == SOLVE, solving, jnp.where(state.phase == LINEARIZE, linearizing, 1))
+        visiting = jnp.where(_averages(state, ledger), repeats_after(ledger.cost), 1)
+        return jnp.where(
+            state.phase == SOLVE, solving, jnp.where(state.phase == LINEARIZE, linearizing, visiting)
+        )
 
     def step(self, objective: Objective, state: OuterState, ledger: Ledger) -> tuple[OuterState, Ledger]:
         rows = replace(
@@ -216,12 +220,24 @@ class AugmentedLagrangian(Wrapper):
         return replace(state, inner=select(state.phase == SOLVE, begun, state.inner)), ledger
 
 
+def _averages(state: OuterState, ledger: Ledger) -> Array:
+    """The multipliers and the steps onto the constraints are only as good as the rows' values."""
+    return ledger.noisy & (state.phase == VISIT) & (state.solved | (state.nit > 0))
+
+
 def _visit(objective: Objective, state: OuterState, ledger: Ledger) -> tuple[OuterState, Ledger]:
     """Evaluate `x`, or its neighbour. Where `x` is undefined, go back to the last subproblem's start."""
     is_here = state.phase == VISIT
     at_start = is_here & ~state.solved & jnp.isinf(state.best.value)
-    point, ledger = objective.evaluate(
-        jnp.where(is_here, state.x, neighbour(objective, state.x, ledger.noisy)), ledger
+    x = jnp.where(is_here, state.x, neighbour(objective, state.x, ledger.noisy))
+
+    def average() -> tuple[Point, Ledger]:
+        mean, spent = mean_of_repeats(objective, x, ledger, repeats_after(ledger.cost))
+        return mean.point, spent
+
+    once = lambda: objective.evaluate(x, ledger)
+    point, ledger = (
+        jax.lax.cond(_averages(state, ledger), average, once) if objective.may_be_noisy else once()
     )
     is_undefined = is_here & ~jnp.all(jnp.isfinite(point.rows))
     has_no_way_back = is_undefined & jnp.all(state.x == state.anchor)

@@ -32,6 +32,8 @@ NEAR = 1e-3
 """Within this scaled gap of the constraints, Newton's steps onto them are trusted."""
 NOISY_GAP = 1e-2
 """Under noise the weight stops growing at this violation: wide probes of a sharp kink would mislead."""
+NOISY_STEPS = 20
+"""No inner solve converges from noisy values. The first gets this many steps, and 2 per variable."""
 PATIENCE = 6
 """This many idle inner solves end an attempt."""
 POLISHES = 3
@@ -117,6 +119,10 @@ class OuterUpdate:
     def tol(self) -> Array:
         return self.kkt.objective.limits.tol
 
+    @property
+    def has_noisy_slopes(self) -> Array:
+        return self.noisy & (self.kkt.linear.errors is not None)
+
     @cached_property
     def multipliers(self) -> Array:
         last, kkt = self.state.subproblem, self.kkt
@@ -125,7 +131,7 @@ class OuterUpdate:
 
     @cached_property
     def fitted(self) -> Array:
-        return self.kkt.fitted(self.multipliers)
+        return jnp.where(self.has_noisy_slopes, self.multipliers, self.kkt.fitted(self.multipliers))
 
     @cached_property
     def stationarity(self) -> Array:
@@ -255,7 +261,11 @@ class OuterUpdate:
 
     @cached_property
     def is_stuck(self) -> Array:
-        is_lost = (self.attempt.idle >= PATIENCE) | self.is_undefined | self.diverged | self.is_outdone
+        # Noise hides progress, and longer inner solves still average it out.
+        is_idle = (self.attempt.idle >= PATIENCE) & ~(
+            self.has_noisy_slopes & (self.kkt.violation <= 10 * NOISY_GAP)
+        )
+        is_lost = is_idle | self.is_undefined | self.diverged | self.is_outdone
         return is_lost & ~self.takes_newton_step & ~self.kkt_satisfied
 
     def _is_far(self, x: Array) -> Array:
@@ -284,6 +294,9 @@ class OuterUpdate:
         lags &= ~self.noisy | (kkt.violation > NOISY_GAP)
         tighter = jnp.where(state.solved, jnp.minimum(last.tol, self.error) / 10, last.tol)
         needs_longer = state.solved & (state.inner.nit >= last.steps) & (self.attempt.idle > 0)
+        steps = last.steps + needs_longer * jnp.minimum(last.steps, self.most_steps - last.steps)
+        noisy_steps = jnp.where(state.solved, last.steps + last.steps // 3 + 1, last.steps)
+        noisy_steps = jnp.where(state.solved | (state.nit > 0), noisy_steps, NOISY_STEPS + 2 * state.x.size)
         following = Subproblem(
             sizes=kkt.sizes,
             multipliers=jnp.where(self.takes_newton_step, self.fitted, self.multipliers) * kkt.to_user,
@@ -294,7 +307,7 @@ class OuterUpdate:
                 jnp.isfinite(self.attempt.gap), jnp.clip(self.error, 1e-6, FIRST_STEP), last.first_step
             ),
             feasibility_phase=last.feasibility_phase,
-            steps=last.steps + needs_longer * jnp.minimum(last.steps, self.most_steps - last.steps),
+            steps=jnp.where(self.has_noisy_slopes, jnp.minimum(noisy_steps, self.most_steps), steps),
         )
         heavier = schedule.weight * schedule.growth ** (state.restarts + 1).astype(last.weight.dtype)
         afresh = replace(

@@ -156,7 +156,9 @@ class RestartedLocalSearch(Solver[RestartState]):
 
     def _reevaluate(self, objective: Objective, carry: Carry) -> Carry:
         state, ledger = carry
-        point, error, ledger = mean_of_repeats(objective, state.polish.best.x, ledger, self._repeats(ledger))
+        (point, error, _), ledger = mean_of_repeats(
+            objective, state.polish.best.x, ledger, self._repeats(ledger)
+        )
         error = error[0]
         sigma = jnp.where(jnp.isfinite(error), error * REPEATS**0.5, 0)
         return self._settle(objective, state, point, sigma, ledger), ledger.record(point)

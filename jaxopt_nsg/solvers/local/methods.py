@@ -19,6 +19,7 @@ from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
 from jaxopt_nsg.oracles.spsa import spsa
 from jaxopt_nsg.solvers.local.descent import Descent
+from jaxopt_nsg.solvers.noisy.switch import UnlessNoisy
 
 StepRule = str | Callable[[Array, Array], Array]
 
@@ -73,10 +74,13 @@ def nsgsp(
 ) -> Solver:
     """NSG on a full orthogonal set of SPSA pairs. It needs only values, and copes with noise.
 
-    The arguments are those of `nsg`; the oracle is `jn.spsa("full")` unless given.
+    The arguments are those of `nsg`; the oracle is `jn.spsa("full")` unless given. With none of them given,
+    noisy values get a method of their own, which steps after each pair and learns its width and curvature.
     """
+    is_plain = oracle is None and line_search is None and step == "bb2" and projection is None
     oracle = spsa("full") if oracle is None else oracle
-    return nsg(oracle=oracle, line_search=line_search, step=step, projection=projection)
+    solver = nsg(oracle=oracle, line_search=line_search, step=step, projection=projection)
+    return UnlessNoisy(solver) if is_plain else solver
 
 
 @maker()

@@ -56,6 +56,20 @@ class UpdateRule(ABC):
         """The oracle, with any settings that the rule prescribes."""
         return oracle
 
+    def check(self, objective: Objective) -> None:
+        """Refuse a problem that this rule cannot honour."""
+        return
+
+    def cost(self, gradients: Verified, state: Any, oracle_state: Any, ledger: Ledger) -> Any:
+        """The most that `prepare` spends."""
+        return 0
+
+    def prepare(
+        self, gradients: Verified, state: Any, oracle_state: Any, x: Array, ledger: Ledger
+    ) -> tuple[Any, Ledger]:
+        """Make any evaluations of the rule's own, before the gradient at `x` is taken."""
+        return state, ledger
+
 
 @pytree
 class ApproximationState(SolverState):
@@ -86,6 +100,10 @@ class Approximation(Solver[ApproximationState]):
     def oracles(self) -> list[Any]:
         return [self.oracle]
 
+    def check(self, objective: Objective) -> None:
+        super().check(objective)
+        self.rule.check(objective)
+
     def default_steps(self, objective: Objective) -> int:
         return self.steps
 
@@ -112,7 +130,8 @@ class Approximation(Solver[ApproximationState]):
     def cost(self, objective: Objective, state: ApproximationState, ledger: Ledger) -> Any:
         gradients = self._gradients(objective, state.rule_state)
         repeats = 0 if state.noise is None else state.noise.cost(ledger)
-        return self._visits(gradients, state) + gradients.cost(state.oracle_state) + repeats
+        own = self.rule.cost(gradients, state.rule_state, state.oracle_state, ledger)
+        return self._visits(gradients, state) + gradients.cost(state.oracle_state) + repeats + own
 
     def step(
         self, objective: Objective, state: ApproximationState, ledger: Ledger
@@ -121,8 +140,9 @@ class Approximation(Solver[ApproximationState]):
         gradients, x, tol = self._gradients(objective, state.rule_state), state.x, objective.limits.tol
         visits = self._visits(gradients, state)
         site, noise, ledger = self._visit(gradients, state, visits, ledger)
+        prepared, ledger = self.rule.prepare(gradients, state.rule_state, state.oracle_state, x, ledger)
         estimate, oracle_state, ledger = gradients.estimate(site, state.oracle_state, ledger)
-        step, counts, rule_state = self.rule.update(objective, state.rule_state, site, estimate.gradient)
+        step, counts, rule_state = self.rule.update(objective, prepared, site, estimate.gradient)
 
         value = site.point.value
         undefined = ~jnp.all(jnp.isfinite(estimate.gradient + step)) | (visits & jnp.isinf(value))

@@ -1,0 +1,149 @@
+"""A descent method, which gives way to `NoisySPSA` if its values turn out to be noisy."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.base.pytree import pytree, select
+from jaxopt_nsg.base.recipe import part
+from jaxopt_nsg.core.chooser import Chooser
+from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.solver import Solver, SolverState, opening
+from jaxopt_nsg.core.status import RUNNING, Status, first_status
+from jaxopt_nsg.solvers.noisy.solver import NoisySPSA
+
+FIRST, QUIET, REPEATING, NOISY = range(4)
+"""The stages. A run in doubt repeats its point, which is what `NoisySPSA` does in its first pass."""
+COARSE, COARSE_AFTER = 1e-4, 10
+"""Values look discrete if none are closer than this share of the decrease, after this cost per variable."""
+
+
+@part
+class UnlessNoisy(Chooser):
+    descent: Solver
+
+    @property
+    def inner_solvers(self) -> tuple[Solver, ...]:
+        return (self.descent,)
+
+    def choose(self, objective: Objective) -> Solver:
+        stated = {box.noisy for box in objective.black_boxes}
+        is_quiet = not objective.may_be_noisy or (stated == {False} and not objective.model.has_key)
+        return self.descent if is_quiet else Switch(self.descent)
+
+
+@pytree
+class SwitchState(SolverState):
+    stage: Array
+    has_repeated: Array
+    quiet: Any
+    noisy: Any
+
+    def after_stall(self, objective: Objective, point: Point, has_stalled: Array) -> "SwitchState":
+        """For a run that ends at `point`, if another solver `has_stalled` there and its values repeat."""
+        quiet = replace(self.quiet, status=jnp.int32(Status.STALLED))
+        return select(
+            has_stalled,
+            replace(
+                self, stage=jnp.int32(REPEATING), quiet=quiet, noisy=NoisySPSA().init(objective, point.x)
+            ),
+            self,
+        )
+
+
+@pytree
+class Switch(Solver[SwitchState]):
+    descent: Solver
+
+    def check(self, objective: Objective) -> None:
+        self.descent.check(objective)
+
+    def init(self, objective: Objective, x: Array) -> SwitchState:
+        quiet, noisy = self.descent.init(objective, x), NoisySPSA().init(objective, x)
+        return SwitchState(
+            **opening(objective, x),
+            stage=jnp.int32(FIRST),
+            has_repeated=jnp.asarray(False),
+            quiet=quiet,
+            noisy=noisy,
+        )
+
+    def init_after(
+        self, objective: Objective, x: Array, earlier: SwitchState, is_alike: Array
+    ) -> SwitchState:
+        quiet = self.descent.init_after(objective, x, earlier.quiet, is_alike)
+        return replace(self.init(objective, x), quiet=quiet)
+
+    def reopened(self, objective: Objective, state: SwitchState) -> SwitchState:
+        quiet, noisy = (
+            self.descent.reopened(objective, state.quiet),
+            NoisySPSA().reopened(objective, state.noisy),
+        )
+        return replace(super().reopened(objective, state), quiet=quiet, noisy=noisy)
+
+    def observe(self, objective: Objective, state: SwitchState) -> dict[str, Array]:
+        return self.descent.observe(objective, state.quiet) | {"x": state.x}
+
+    def cost(self, objective: Objective, state: SwitchState, ledger: Ledger) -> Any:
+        quiet = self.descent.cost(objective, _with_start(state), ledger)
+        return jnp.where(_is_quiet(state, ledger), quiet, NoisySPSA().cost(objective, state.noisy, ledger))
+
+    def step(self, objective: Objective, state: SwitchState, ledger: Ledger) -> tuple[SwitchState, Ledger]:
+        return jax.lax.cond(
+            _is_quiet(state, ledger),
+            lambda: self._descend(objective, state, ledger),
+            lambda: _average(objective, state, ledger),
+        )
+
+    def _descend(
+        self, objective: Objective, state: SwitchState, ledger: Ledger
+    ) -> tuple[SwitchState, Ledger]:
+        quiet, ledger = self.descent.step(objective, _with_start(state), ledger)
+        # The repeats at the start may have tied by chance.
+        doubts = (quiet.status == Status.STALLED) | (
+            _looks_discrete(objective, quiet, ledger) & ~state.has_repeated
+        )
+        stage = first_status((quiet.noisy, NOISY), (doubts, REPEATING), otherwise=QUIET)
+        state = replace(_following(state, state.quiet, quiet), quiet=quiet, stage=stage)
+        return replace(
+            state,
+            status=first_status((stage != QUIET, RUNNING), otherwise=state.status),
+            noisy=select(stage == QUIET, state.noisy, NoisySPSA().init(objective, quiet.best.x)),
+        ), ledger
+
+
+def _is_quiet(state: SwitchState, ledger: Ledger) -> Array:
+    return (state.stage == QUIET) | ((state.stage == FIRST) & ~ledger.noisy)
+
+
+def _looks_discrete(objective: Objective, quiet: Any, ledger: Ledger) -> Any:
+    if objective.merit is not None:
+        return False
+    is_coarse = ledger.quantum > COARSE * (quiet.start_value - quiet.best.value)
+    return is_coarse & (ledger.cost >= COARSE_AFTER * (objective.size + 1)) & (quiet.status == RUNNING)
+
+
+def _with_start(state: SwitchState) -> Any:
+    """The descent's state, with the start's value if the driver has paid for it."""
+    return replace(state.quiet, best=select(state.quiet.best.is_defined, state.quiet.best, state.best))
+
+
+def _average(objective: Objective, state: SwitchState, ledger: Ledger) -> tuple[SwitchState, Ledger]:
+    noisy, ledger = NoisySPSA().step(objective, state.noisy, ledger)
+    is_noisy = (state.stage == NOISY) | noisy.calibration.has_varied | (noisy.status != RUNNING)
+    going_on = replace(_following(state, state.noisy, noisy), stage=jnp.int32(NOISY), noisy=noisy)
+    going_back = replace(
+        state, stage=jnp.int32(QUIET), has_repeated=jnp.asarray(True), status=state.quiet.status
+    )
+    return select(is_noisy, going_on, going_back), replace(
+        ledger, noisy=ledger.noisy | noisy.calibration.has_varied
+    )
+
+
+def _following(state: SwitchState, before: SolverState, after: SolverState) -> SwitchState:
+    shown = {name: getattr(after, name) for name in ("x", "best", "optimality", "status", "promise")}
+    return replace(state, **shown, nit=state.nit + after.nit - before.nit)
