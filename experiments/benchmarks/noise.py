@@ -1,8 +1,9 @@
 """Noisy objectives, against Qiskit's SPSA, noisyopt, CMA-ES and Py-BOBYQA."""
 
+import functools
 import itertools
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,19 +12,32 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_nsg as jn
-from experiments.benchmarks.noise_cases import HALVES, Case, load
+from experiments.benchmarks.noise_cases import HALVES, Case, NoisyProblem, load
 from experiments.benchmarks.noise_peers import DENSE, PEERS, SMALL_ONLY
 from experiments.benchmarks.options import parser_for
 
 OURS, SPALL, QISKIT = "jn.nsgsp()", "jn.spall()", "Qiskit SPSA"
 SOLVERS = {OURS: jn.nsgsp, SPALL: jn.spall}
-SEEDS = 11
+SEEDS, FEW_SEEDS = 11, 5
+"""The peers other than Qiskit's first-order SPSA get the fewer, for the sake of time."""
+
+
+@functools.cache
+def compiled(name: str, problem: NoisyProblem, length: int | None) -> Callable[..., Any]:
+    """One program serves every budget, and every noise level but the `length` of a simulation."""
+
+    def solve(x0: Any, seed: Any, level: Any, budget: Any) -> Any:
+        fun = lambda x, key: problem.sample(x, key, length or level)
+        return jn.minimize(
+            fun, x0, SOLVERS[name](), bounds=problem.bounds, has_key=True, key=seed, max_evals=budget
+        ).x
+
+    return jax.jit(jax.vmap(solve, (0, 0, None, None)))
 
 
 def our_answers(name: str, case: Case, seeds: int) -> np.ndarray:
-    options: dict[str, Any] = {"bounds": case.problem.bounds, "has_key": True, "max_evals": case.budget}
-    solve = lambda x0, seed: jn.minimize(case.fun, x0, SOLVERS[name](), key=seed, **options).x
-    return np.asarray(jax.vmap(solve)(case.problem.starts(seeds), np.arange(seeds)))
+    solve = compiled(name, case.problem, case.level if case.problem.family == "simulation" else None)
+    return np.asarray(solve(case.problem.starts(seeds), np.arange(seeds), case.level, case.budget))
 
 
 def peer_answers(name: str, case: Case, seeds: int) -> np.ndarray:
@@ -46,6 +60,7 @@ def median_error(name: str, case: Case, seeds: int) -> float:
     """NaN if the solver is not run at this size. An answer that is not finite has an infinite error."""
     if name in SMALL_ONLY and case.problem.region[0].size > DENSE:
         return np.nan
+    seeds = seeds if name in (*SOLVERS, QISKIT) else min(seeds, FEW_SEEDS)
     answers = (our_answers if name in SOLVERS else peer_answers)(name, case, seeds)
     errors = np.asarray(jax.jit(jax.vmap(case.problem.mean))(answers)) - case.problem.f_star
     return float(np.median(np.where(np.isnan(errors), np.inf, errors)))
@@ -88,7 +103,7 @@ def main(argv: Sequence[str] | None = None) -> jn.study.Report:
             cases = [replace(case, budget=300) for case in cases if case.name.startswith("queues")][:1]
             names, seeds = [OURS, "noisyopt", "noisyopt, calibrated", "CMA-ES"], 1
         tables[half] = table = race(cases, names, seeds)
-        summary = f"The median true error of {seeds} seeds, on the half named {half}. {verdict(table)}"
+        summary = f"Median true errors on the half named {half}. {verdict(table)}"
         print(jn.study.to_markdown(table, digits=2), summary, sep="\n")
         report.table(table, summary, digits=2)
     jn.study.to_csv(pd.concat(tables, names=["half"]), options.out / "errors.csv")

@@ -24,7 +24,7 @@ SEARCHES = 30
 """A minimum that has no formula is the least of this many searches with exact gradients."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class NoisyProblem:
     family: str
     mean: Callable[[Array], Array]

@@ -32,6 +32,8 @@ NEAR = 1e-3
 """Within this scaled gap of the constraints, Newton's steps onto them are trusted."""
 NOISY_GAP = 1e-2
 """Under noise the weight stops growing at this violation: wide probes of a sharp kink would mislead."""
+ESTIMATED_GAP = 0.1
+"""The same, where the slopes too are made of noisy values. A heavier weight would also square their noise."""
 NOISY_STEPS = 20
 """No inner solve converges from noisy values. The first gets this many steps, and 2 per variable."""
 PATIENCE = 6
@@ -263,7 +265,7 @@ class OuterUpdate:
     def is_stuck(self) -> Array:
         # Noise hides progress, and longer inner solves still average it out.
         is_idle = (self.attempt.idle >= PATIENCE) & ~(
-            self.has_noisy_slopes & (self.kkt.violation <= 10 * NOISY_GAP)
+            self.has_noisy_slopes & (self.kkt.violation <= ESTIMATED_GAP)
         )
         is_lost = is_idle | self.is_undefined | self.diverged | self.is_outdone
         return is_lost & ~self.takes_newton_step & ~self.kkt_satisfied
@@ -291,7 +293,7 @@ class OuterUpdate:
         lags = ~kkt.point.feasible
         if schedule.uses_multipliers:
             lags = self.gap > jnp.maximum(PROGRESS * state.attempt.gap, self.tol / 100)
-        lags &= ~self.noisy | (kkt.violation > NOISY_GAP)
+        lags &= ~self.noisy | (kkt.violation > jnp.where(self.has_noisy_slopes, ESTIMATED_GAP, NOISY_GAP))
         tighter = jnp.where(state.solved, jnp.minimum(last.tol, self.error) / 10, last.tol)
         needs_longer = state.solved & (state.inner.nit >= last.steps) & (self.attempt.idle > 0)
         steps = last.steps + needs_longer * jnp.minimum(last.steps, self.most_steps - last.steps)

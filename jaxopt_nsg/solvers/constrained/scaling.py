@@ -69,7 +69,10 @@ class Scale:
             lengths, found.slopes, jnp.abs(found.curvature), found.hidden[0], least, objective.box
         )
         # A start without a slope says nothing of how much f has to change.
-        is_informed = (change > 0) | jnp.any(jnp.abs(found.slopes[0]) > 2 * found.errors[0])
+        is_sloped = jnp.any(jnp.abs(found.slopes[0]) > 2 * found.errors[0])
+        # Nor does a linear f, so there a box has the better claim.
+        trusts_box = jnp.all(found.curvature[0] == 0) & jnp.all(_is_boxed(objective, lengths))
+        is_informed = (change > 0) | (is_sloped & ~trusts_box)
         changes = scaling.is_wrong(lengths, measured) & is_informed & ~noisy & ~self.is_checked
         lengths = jnp.where(changes, measured, self.lengths)
         origin = jnp.where(changes, point.x, self.origin)
