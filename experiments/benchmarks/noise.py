@@ -17,7 +17,7 @@ from experiments.benchmarks.noise_peers import DENSE, PEERS, SMALL_ONLY
 from experiments.benchmarks.options import parser_for
 
 OURS, SPALL, QISKIT = "jn.nsgsp()", "jn.spall()", "Qiskit SPSA"
-SOLVERS = {OURS: jn.nsgsp, SPALL: jn.spall}
+SOLVERS = {OURS: jn.nsgsp(), SPALL: jn.spall()}
 SEEDS, FEW_SEEDS = 11, 5
 """The peers other than Qiskit's first-order SPSA get the fewer, for the sake of time."""
 
@@ -29,7 +29,7 @@ def compiled(name: str, problem: NoisyProblem, length: int | None) -> Callable[.
     def solve(x0: Any, seed: Any, level: Any, budget: Any) -> Any:
         fun = lambda x, key: problem.sample(x, key, length or level)
         return jn.minimize(
-            fun, x0, SOLVERS[name](), bounds=problem.bounds, has_key=True, key=seed, max_evals=budget
+            fun, x0, SOLVERS[name], bounds=problem.bounds, has_key=True, key=seed, max_evals=budget
         ).x
 
     return jax.jit(jax.vmap(solve, (0, 0, None, None)))

@@ -95,7 +95,7 @@ def queues(n: int) -> NoisyProblem:
 
 def inventory(n: int) -> NoisyProblem:
     """Daily stocks of products with exponential demand, which share a store."""
-    demand, shortage = np.random.default_rng(n).uniform([[0.5], [2]], [[3], [10]], (2, n))
+    demand, shortage = np.random.default_rng(n).uniform([[0.5], [2.0]], [[3.0], [10.0]], (2, n))
     rent = lambda stock: jnp.sum(stock) ** 2 / (10 * demand.sum())
 
     def sample(stock: Array, key: Array, days: int) -> Array:

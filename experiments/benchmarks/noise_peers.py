@@ -52,7 +52,7 @@ def cma_es(fun: Any, start: np.ndarray, case: Case, seed: int) -> np.ndarray:
     """With its noise handler, and judged by its mean, as its documentation advises for noise."""
     import cma
 
-    settings = {"maxfevals": case.budget, "seed": seed + 1, "verbose": -9, "verb_log": 0}
+    settings: dict[str, Any] = {"maxfevals": case.budget, "seed": seed + 1, "verbose": -9, "verb_log": 0}
     settings |= {"CMA_stds": _spread(case), "CMA_diagonal": start.size > 100}
     if case.problem.bounds is not None:
         settings["bounds"] = list(map(list, case.problem.bounds))

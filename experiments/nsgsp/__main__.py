@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from experiments.nsgsp import oracles, servomotor, tables, tuning
+from experiments.nsgsp import oracle_map, oracles, servomotor, tables, tuning
 from experiments.nsgsp.protocol import PROTOCOL, Output
 
 PARTS = {
@@ -16,6 +16,7 @@ PARTS = {
     "servomotor": servomotor.run,
     "designs": tables.designs,
     "oracles": oracles.run,
+    "map": oracle_map.run,
 }
 
 

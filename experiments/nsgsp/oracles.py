@@ -23,7 +23,8 @@ FLOOR = 1e-16
 def run(output: Output) -> None:
     output.page.heading("The oracles at equal cost").text(
         f"NSG on a shifted ellipsoid with weights from 1 to 100. Each run has a budget of {BUDGET:,}. "
-        "SPSA takes a full orthogonal set of pairs for each estimate, unless it says one pair. "
+        "SPSA is jn.nsgsp(), which takes a full orthogonal set of pairs for each estimate, and under noise "
+        "steps after each pair. "
         "The noise is added to the value, so it leaves autodiff's gradient exact: that curve is a bound, "
         "open only to those who can differentiate their objective."
     )

@@ -27,14 +27,14 @@ class Mean(NamedTuple):
     point: Point
     errors: Array
     """The standard error of each row, from the scatter alone."""
-    count: Array
+    repeats: Array
 
     def stderr(self, ledger: Ledger) -> Array:
         """Of `fun`. Discrete values that all tie may still have missed one step."""
         error = jnp.hypot(
-            self.errors[0], ledger.quantum / jnp.maximum(self.count, 1).astype(self.errors.dtype)
+            self.errors[0], ledger.quantum / jnp.maximum(self.repeats, 1).astype(self.errors.dtype)
         )
-        return jnp.where(ledger.noisy, jnp.where(self.count > 1, error, jnp.inf), 0)
+        return jnp.where(ledger.noisy, jnp.where(self.repeats > 1, error, jnp.inf), 0)
 
 
 def repeats_after(cost: Any) -> Array:
@@ -95,14 +95,14 @@ def measure_against_target(
     target = objective.limits.target
 
     def is_below(mean: Mean) -> Array:
-        n = jnp.maximum(mean.count, 2).astype(x.dtype)
+        n = jnp.maximum(mean.repeats, 2).astype(x.dtype)
         # Student's t exceeds this with a chance below FALSE_ALARM. The second term covers a run of ties.
         t = jnp.sqrt((n - 1) * (FALSE_ALARM ** (-2 / (n - 1)) - 1))
         margin = t * mean.errors[0] - math.log(FALSE_ALARM) * ledger.quantum / n
-        is_sure = (mean.count >= REPEATS) & mean.point.reaches(target - margin)
+        is_sure = (mean.repeats >= REPEATS) & mean.point.reaches(target - margin)
         return jnp.where(ledger.noisy, is_sure, mean.point.reaches(target))
 
-    is_decided = lambda mean: is_below(mean) | ((mean.count >= REPEATS) & (mean.point.fun > target))
+    is_decided = lambda mean: is_below(mean) | ((mean.repeats >= REPEATS) & (mean.point.fun > target))
     mean, spent = mean_of_repeats(objective, x, ledger, most, until=is_decided)
     return mean, is_below(mean), spent
 

@@ -43,6 +43,7 @@ ROSTER = {
     "bfgs": Entry(jn.bfgs(), call_sites=1),
     "lbfgs-central": Entry(jn.lbfgs(oracle=jn.finite_difference())),
     "spall": Entry(jn.spall(horizon=1000), accuracy=0.1, call_sites=5),
+    "second-order-spsa": Entry(jn.second_order_spsa(), accuracy=0.1, call_sites=6),
     "published-nsg": Entry(jn.published.nsg(), call_sites=2),
     # With its one pair it stops wherever that is orthogonal to the gradient, and no accuracy could be asked.
     "published-nsgsp": Entry(jn.published.nsgsp(oracle=jn.spsa("full", width=0.01)), 1e-3, call_sites=6),

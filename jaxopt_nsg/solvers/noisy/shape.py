@@ -13,6 +13,7 @@ from jax import Array
 from jaxopt_nsg.base.numerics import dot, max_abs, nonzero, norm
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.random import words
+from jaxopt_nsg.core.scaling import WRONG
 from jaxopt_nsg.solvers.noisy.differences import Levels, Pair
 
 DENSE = 100
@@ -96,9 +97,14 @@ class Shape:
         ratio = jnp.where(own < usual, usual / nonzero(own + doubt), (usual + doubt) / nonzero(own))
         factor = jnp.clip(jnp.sqrt(jnp.where(jnp.isfinite(own), ratio, 1)), 0.1, 10)
         is_checked = jnp.arange(self.widths.size) == self.axis
-        factor = jnp.minimum(factor, jnp.min(jnp.where(is_checked, widest / nonzero(self.reach), jnp.inf)))
-        is_wrong = jnp.where(own < usual, factor, 1 / factor) > WRONG_UNIT
-        is_wrong &= self.tries < UNIT_TRIES
+        reach, most = (jnp.max(jnp.where(is_checked, each, 0)) for each in (self.reach, widest))
+        # Noise may hide that a variable is faint. If it is far the narrowest, a wider probe will tell.
+        is_suspect = (own < 2 * doubt) & (WRONG * reach < max_abs(self.reach))
+        factor = jnp.minimum(jnp.where(is_suspect, 10, factor), jnp.maximum(most / nonzero(reach), 1))
+        widens = (
+            (is_suspect | (own < usual)) & (factor > WRONG_UNIT) & (self.tries < UNIT_TRIES) & (reach > 0)
+        )
+        is_wrong = widens | ((own > usual) & (factor < 1 / WRONG_UNIT) & (self.tries <= UNIT_TRIES))
         return replace(
             self,
             widths=self.widths * jnp.where(is_wrong & is_checked, factor, 1),

@@ -224,17 +224,20 @@ def _revise_age(state: NoisyState) -> NoisyState:
 
 
 def _steer_width(objective: Objective, state: NoisyState, line: Line, u: Array) -> NoisyState:
-    levels, reach = state.levels, state.shape.reach
+    levels, reach, is_settled = state.levels, state.shape.reach, state.age > state.n
     weight = 1 / (4 + 2 * state.age / PAIRS / LATENESS)
     bias = state.bias.after(line, u, levels, weight)
-    of_bias = bias.excess(levels, jnp.where(state.age > state.n, state.age + state.n, 0), weight)
+    of_bias = bias.excess(levels, jnp.where(is_settled, state.age + state.n, 0), weight)
     widest = _widest(objective, state, is_blind=levels.curvature <= width.VISIBLE * levels.sigma)
     excess = jnp.maximum(jnp.maximum(width.excess(line, levels), of_bias), max_abs(reach / widest) ** 6)
     factor = width.factor_for(excess, rate=2 * (1 + state.age / 10) ** -0.5)
     is_rounded = jnp.all(reach <= objective.model.resolution**0.75 * jnp.abs(state.z))
     factor = jnp.where(is_rounded, jnp.maximum(factor, 1), factor)
     return replace(
-        state, shape=state.shape.widened(factor), levels=levels.widened(factor), bias=bias.widened(factor)
+        state,
+        shape=state.shape.widened(factor),
+        levels=levels.widened(factor),
+        bias=bias.widened(factor, is_settled),
     )
 
 

@@ -26,9 +26,9 @@ FITS = 2
 """It ends once this many lines in a row look like parabolas."""
 GROSS, CLEAR = 0.8, 8.0
 """A line does not if its squared misfit is this share of the parabola, or if that is below this many σ."""
-NOISE_SHARE, SIGNAL_SHARE = 5.0, 0.3
+NOISE_SHARE, SIGNAL_SHARE = 4.0, 0.3
 """The square of the cubic term may be this many σ², of which 2.5 are its own noise, and this much signal."""
-BIAS = 40.0
+BIAS = 30.0
 """How much of the cubic term may be common to all directions. Theory balances it with the noise at 18."""
 FAILURE = 1.4
 """The excess of a line with a failed probe. More would let random failures narrow the probes for good."""
@@ -176,10 +176,11 @@ class Bias:
         cubic = self.cubic.add(bounded(line.cubic, 3 * jnp.sqrt(allowance(levels))), u, weight)
         return Bias(cubic, blend(self.even, line.near.even), blend(self.quartic, line.quartic))
 
-    def widened(self, factor: Array) -> "Bias":
-        # Scaled up, their noise would soon pass for a shortfall.
+    def widened(self, factor: Array, is_settled: Array) -> "Bias":
+        # Scaled up again and again, their noise would pass for a bias.
         less = jnp.minimum(factor, 1)
-        return Bias(self.cubic.times(factor**3), less**2 * self.even, less**4 * self.quartic)
+        cubic = self.cubic.times(jnp.where(is_settled, factor, less) ** 3)
+        return Bias(cubic, less**2 * self.even, less**4 * self.quartic)
 
     def excess(self, levels: Levels, pairs: Array, weight: Array) -> Array:
         """Averaging `pairs` pairs shrinks their noise, but not the cubic term that they share.

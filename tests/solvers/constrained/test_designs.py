@@ -43,8 +43,10 @@ def test_the_spring_is_solved_as_well_in_any_units():
         assert np.all(is_right & results.success)
 
 
-def test_spsa_inside_solves_the_spring_without_gradients():
-    results, errors = from_random_starts("spring", jn.augmented_lagrangian(jn.nsgsp()))
+# The truss has a linear objective, whose differences say nothing of the scale.
+@pytest.mark.parametrize("name", ["spring", "three_bar_truss"])
+def test_spsa_inside_solves_designs_without_gradients(name):
+    results, errors = from_random_starts(name, jn.augmented_lagrangian(jn.nsgsp()))
     assert np.all(errors <= 1e-4)
     assert np.all(results.njev == 0)
 
