@@ -17,6 +17,7 @@ LAYERS = [
     "core",
     "sets oracles line_searches",
     "directions",
+    "solvers.noisy",
     "solvers.local solvers.population",
     "solvers.global_search solvers.constrained solvers.linear",
     "solvers.derivative_free",

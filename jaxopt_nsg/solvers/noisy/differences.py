@@ -141,5 +141,5 @@ class Levels:
         return Levels(self.variance, self.recent, growth * self.curvature, growth * self.bend, odd_square)
 
     def trust(self, n: int) -> Array:
-        """The weight that one second difference deserves against the mean, when a whole shape must be learnt."""
+        """The weight of one second difference against the mean, when a whole shape must be learnt."""
         return 1 / (1 + 3 * n**1.5 * (self.sigma / nonzero(self.curvature)) ** 2)
