@@ -19,7 +19,7 @@ COST_PER_REPEAT = 50
 """A longer run can afford a better mean of its answer."""
 TARGET_EFFORT = 3
 """A test of the target may take this many times as many values."""
-FALSE_ALARM = 1e-5
+FALSE_ALARM = 1e-6
 """A bound on the chance that one look at a mean puts it below a target that the true value is above."""
 
 

@@ -135,7 +135,8 @@ def test_real_settings_can_be_swept():
 def test_an_equal_solver_does_not_retrace():
     traces = []
     fun = lambda x, centre: traces.append(1) or sphere(x - centre)
-    jn.minimize(fun, [1.0, 2.0], jn.nsgsp(), args=(1.0,), max_evals=100)
+    search = jn.line_searches.nonmonotone()
+    jn.minimize(fun, [1.0, 2.0], jn.nsgsp(line_search=search), args=(1.0,), max_evals=100)
     first = len(traces)
     search = jn.line_searches.nonmonotone(decrease=0.1)
     result = jn.minimize(
