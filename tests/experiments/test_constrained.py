@@ -24,7 +24,7 @@ def test_the_experiment_sets_its_runs_beside_the_paper(tmp_path):
     assert penalised["penalised minimum"] == pytest.approx(penalised.published, abs=1e-4)
     rows = pd.read_csv(tmp_path / "tuning_rows.csv")
     np.testing.assert_allclose(rows["sn (published y, analysed here)"], rows["sn (published)"], atol=1e-5)
-    assert (tmp_path / "report.html").read_text().count("<img") == len(list(tmp_path.glob("*.png"))) == 4
+    assert (tmp_path / "report.html").read_text().count("<img") == len(list(tmp_path.glob("*.png"))) == 5
 
 
 def test_published_values_are_marked_only_below_the_true_optimum():
