@@ -12,7 +12,7 @@ from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.core.driver import advance
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.solver import Solver, SolverState, opening
+from jaxopt_nsg.core.solver import Solver, SolverState, opening, with_start
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 
 HandOver = Callable[[Objective, Solver, "FallbackState", Ledger], SolverState]
@@ -69,7 +69,7 @@ class Fallback(Solver[FallbackState]):
         )
 
     def cost(self, objective: Objective, state: FallbackState, ledger: Ledger) -> Any:
-        first = self.first.cost(objective, self._first(state), ledger)
+        first = self.first.cost(objective, with_start(state.first, state), ledger)
         if self.defers:
             return jnp.where(state.stage == FIRST, first, 1)
         second = jnp.where(state.stage == SECOND, self.second.cost(objective, state.second, ledger), 1)
@@ -98,10 +98,6 @@ class Fallback(Solver[FallbackState]):
     def multipliers(self, objective: Objective, state: FallbackState) -> Array | None:
         return None if objective.constraints is None else state.best_multipliers
 
-    def _first(self, state: FallbackState) -> Any:
-        """The first solver's state, with the start's values if the driver has paid for them."""
-        return replace(state.first, best=select(state.first.best.is_defined, state.first.best, state.best))
-
     def _pass(
         self, objective: Objective, state: FallbackState, ledger: Ledger, run: Callable[..., Any]
     ) -> tuple[FallbackState, Ledger]:
@@ -115,7 +111,7 @@ class Fallback(Solver[FallbackState]):
         state = replace(
             state, first_value=jnp.where(jnp.isinf(state.first_value), state.best.fun, state.first_value)
         )
-        first, ledger = run(self.first, objective, self._first(state), ledger)
+        first, ledger = run(self.first, objective, with_start(state.first, state), ledger)
         gives_way = (first.status != RUNNING) & (first.status != Status.CONVERGED) & first.best.is_defined
         return replace(
             _nominating(objective, state, self.first, first),

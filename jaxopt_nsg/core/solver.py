@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.pytree import pytree
+from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
@@ -46,6 +46,11 @@ def opening(objective: Objective, x: Array) -> dict[str, Any]:
 
 
 State = TypeVar("State", bound=SolverState)
+
+
+def with_start(inner: State, outer: SolverState) -> State:
+    """An inner solver's state, with the start's values if the driver has paid for them."""
+    return replace(inner, best=select(inner.best.is_defined, inner.best, outer.best))
 
 
 class Solver(ABC, Generic[State]):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.pytree import pytree, select
+from jaxopt_nsg.base.pytree import pytree, select, when
 from jaxopt_nsg.base.recipe import part
 from jaxopt_nsg.core.chooser import Chooser
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.solver import Solver, SolverState, opening
+from jaxopt_nsg.core.solver import Solver, SolverState, opening, with_start
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.solvers.noisy.solver import NoisySPSA
 
@@ -89,7 +89,7 @@ class Switch(Solver[SwitchState]):
         return self.descent.observe(objective, state.quiet) | {"x": state.x}
 
     def cost(self, objective: Objective, state: SwitchState, ledger: Ledger) -> Any:
-        quiet = self.descent.cost(objective, _with_start(state), ledger)
+        quiet = self.descent.cost(objective, with_start(state.quiet, state), ledger)
         return jnp.where(_is_quiet(state, ledger), quiet, NoisySPSA().cost(objective, state.noisy, ledger))
 
     def step(self, objective: Objective, state: SwitchState, ledger: Ledger) -> tuple[SwitchState, Ledger]:
@@ -102,7 +102,7 @@ class Switch(Solver[SwitchState]):
     def _descend(
         self, objective: Objective, state: SwitchState, ledger: Ledger
     ) -> tuple[SwitchState, Ledger]:
-        quiet, ledger = self.descent.step(objective, _with_start(state), ledger)
+        quiet, ledger = self.descent.step(objective, with_start(state.quiet, state), ledger)
         # The repeats at the start may have tied by chance.
         doubts = (quiet.status == Status.STALLED) | (
             _looks_discrete(objective, quiet, ledger) & ~state.has_repeated
@@ -112,7 +112,7 @@ class Switch(Solver[SwitchState]):
         return replace(
             state,
             status=first_status((stage != QUIET, RUNNING), otherwise=state.status),
-            noisy=select(stage == QUIET, state.noisy, NoisySPSA().init(objective, quiet.best.x)),
+            noisy=when(stage != QUIET, lambda _: NoisySPSA().init(objective, quiet.best.x), state.noisy),
         ), ledger
 
 
@@ -125,11 +125,6 @@ def _looks_discrete(objective: Objective, quiet: Any, ledger: Ledger) -> Any:
         return False
     is_coarse = ledger.quantum > COARSE * (quiet.start_value - quiet.best.value)
     return is_coarse & (ledger.cost >= COARSE_AFTER * (objective.size + 1)) & (quiet.status == RUNNING)
-
-
-def _with_start(state: SwitchState) -> Any:
-    """The descent's state, with the start's value if the driver has paid for it."""
-    return replace(state.quiet, best=select(state.quiet.best.is_defined, state.quiet.best, state.best))
 
 
 def _average(objective: Objective, state: SwitchState, ledger: Ledger) -> tuple[SwitchState, Ledger]:
