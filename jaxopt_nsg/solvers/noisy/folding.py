@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxopt_nsg.base.numerics import nonzero
 from jaxopt_nsg.inputs.bounds import Box
+from jaxopt_nsg.sets.box import reflect
 
 MARGIN = 0.05
 """As a share of each variable's length."""
@@ -26,11 +27,7 @@ class Folding:
             return z
         (lower, upper), margin = self.box, self._margin
         low, high = lower - margin, upper + margin
-        period = nonzero(2 * (high - low))
-        # Taken from the nearer side, the distance is finite even where the other side has no bound.
-        beyond = jnp.maximum(jnp.maximum(low - z, z - high), 0) % period
-        inward = jnp.minimum(beyond, period - beyond)
-        z = jnp.where(z < low, low + inward, jnp.where(z > high, high - inward, z))
+        z = reflect(Box(low, high), z)
         parabola = lambda distance: distance * (distance / nonzero(4 * margin))
         x = jnp.where(z < lower + margin, lower + parabola(z - low), z)
         return jnp.clip(jnp.where(z > upper - margin, upper - parabola(high - z), x), lower, upper)
