@@ -13,6 +13,7 @@ from jaxopt_nsg.interop.from_optax import from_optax
 from jaxopt_nsg.interop.scipy_method import scipy_method
 from jaxopt_nsg.interop.to_optax import to_optax
 from jaxopt_nsg.interop.value_and_grad import value_and_grad
+from jaxopt_nsg.least_squares import least_squares
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.oracles.exact import autodiff, user_gradient
 from jaxopt_nsg.oracles.finite_difference import finite_difference
@@ -23,6 +24,7 @@ from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.runtime.save_load import load, save
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian, penalty, sqp
 from jaxopt_nsg.solvers.global_search.methods import hopping, multistart, pso_nsg
+from jaxopt_nsg.solvers.least_squares.solver import levenberg_marquardt
 from jaxopt_nsg.solvers.linear.methods import frank_wolfe, reduced_gradient, sprgb
 from jaxopt_nsg.solvers.local.methods import bfgs, conjugate_gradient, lbfgs, nsg, nsgsp, steepest_descent
 from jaxopt_nsg.solvers.local.second_order import second_order_spsa
@@ -55,6 +57,8 @@ __all__ = [
     "from_optax",
     "hopping",
     "lbfgs",
+    "least_squares",
+    "levenberg_marquardt",
     "line_searches",
     "load",
     "minimize",

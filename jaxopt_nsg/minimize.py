@@ -16,10 +16,12 @@ from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.bounds import Box, read_box, read_scale
 from jaxopt_nsg.inputs.constraint_set import read_constraints
 from jaxopt_nsg.inputs.handles import begin_logs, behind_handles
+from jaxopt_nsg.inputs.residuals import Fit
 from jaxopt_nsg.inputs.variables import read_start
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.runtime.callbacks import Reports, advance_reporting
 from jaxopt_nsg.runtime.eager import solve_eagerly
+from jaxopt_nsg.runtime.fit import as_fit
 from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.runtime.implicit.rule import differentiable
 from jaxopt_nsg.runtime.migration import migrate
@@ -63,6 +65,7 @@ def minimize(
     Args:
         fun: `fun(x, *args)` gives a real scalar.
         x0: the start, a pytree of arrays. A plain list of numbers is one vector. The solve uses its dtype.
+            A complex entry counts as two real variables.
         solver: such as `jn.nsg()`. Left unset, it is chosen from the problem's size and constraints.
         args: further arguments of `fun`. They are traced, so new data does not recompile.
         bounds: `(lower, upper)`, each a scalar, an array or a pytree like `x0`; `jn.Bounds`; SciPy's
@@ -107,8 +110,20 @@ def minimize(
         batching=batching,
         boxes=boxes,
     )
+    return run_call(call, boxes, state, callback, callback_every, progress)
+
+
+def run_call(
+    call: Call,
+    boxes: list[BlackBox],
+    state: Any = None,
+    callback: Callable[[Result], Any] | None = None,
+    callback_every: int = 1,
+    progress: bool = False,
+) -> Result:
+    """Solve a call that `read_call` has checked."""
     state, reports = _read_state(state), _read_reports(callback, callback_every, progress)
-    if reports is not None and batching == "vectorized":
+    if reports is not None and call.batching == "vectorized":
         raise ValueError("batching: 'vectorized' cannot report seed by seed. Drop callback and progress.")
     with original_errors():
         if isinstance(state, StoredState) and state.format < FORMAT:
@@ -132,7 +147,7 @@ def _solve(call: Call, state: Any, reports: Reports | None) -> Result:
         return run.conclude(advance_reporting(run, opened, reports), closing=True)
 
     batchable = lambda: run_batchable(solve, call.batching)
-    return differentiable(batchable, run.objective, run.solver, call.x0)
+    return as_fit(differentiable(batchable, run.objective, run.solver, call.x0), run.objective)
 
 
 def read_call(
@@ -154,6 +169,7 @@ def read_call(
     history: bool | History = False,
     batching: str = "auto",
     boxes: list[BlackBox] | None = None,
+    fit: Fit | None = None,
 ) -> Call:
     """Check the arguments that state the problem. Black boxes get handles if `boxes` can hold them."""
     x, layout = read_start(x0)
@@ -162,13 +178,16 @@ def read_call(
         solver = read_solver("solver", solver)
         _check_box_suits(solver, box)
     start = lambda: jax.tree.map(np.asarray, layout.unflatten(x if box is None else np.clip(x, *box)))
+    args = args if isinstance(args, tuple) else (args,)
+    if fit is not None and isinstance(fun, BlackBox) and is_eager() and not (has_aux or has_key):
+        fun = fun.sized_at(start(), *args)
     functions = checks.function("fun", fun), read_constraints(constraints, start if is_eager() else None)
     fun, constraints = functions if boxes is None else behind_handles(functions, boxes)
     return Call(
         fun=freeze(fun),
         x0=x,
         solver=freeze(solver),
-        args=freeze(args if isinstance(args, tuple) else (args,)),
+        args=freeze(args),
         box=box,
         constraints=freeze(constraints),
         scale=read_scale(scale, layout),
@@ -179,6 +198,7 @@ def read_call(
         max_evals=None if max_evals is None else checks.count("max_evals", max_evals, least=1),
         target=None if target is None else checks.real("target", target),
         history=_read_history(history),
+        fit=fit,
         layout=layout,
         has_aux=checks.flag("has_aux", has_aux),
         has_key=checks.flag("has_key", has_key),

@@ -17,17 +17,18 @@ LAYERS = [
     "core",
     "sets oracles line_searches",
     "directions",
-    "solvers.noisy",
+    "solvers.noisy solvers.least_squares",
     "solvers.local solvers.population",
     "solvers.global_search solvers.constrained solvers.linear",
     "solvers.derivative_free",
     "solvers.defaults",
     "published minimize",
+    "least_squares",
     "stepper contract ask_tell",
     "study interop extend",
 ]
 """From the bottom up. A package may import those of lower lines, but not its neighbours."""
-RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()} | {"runtime": 4}
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()} | {"runtime": 5}
 PUBLIC = {
     module.__name__: module.__all__ for module in (jn, jn.extend, jn.line_searches, jn.published, jn.study)
 }

@@ -47,6 +47,11 @@ class Traced:
         return not any(e.primitive.name in HOST_CALLS for e in _equations(self.jaxpr, skip=CUSTOM_RULES))
 
     @property
+    def has_forward_mode(self) -> bool:
+        """False if a part, such as an ODE solver with an adjoint, defines only its reverse derivative."""
+        return not any(equation.primitive.name == "custom_vjp_call" for equation in self.equations())
+
+    @property
     def has_callbacks(self) -> bool:
         return self.calls_host or bool(self.jaxpr.effects)
 

@@ -18,6 +18,14 @@ def norm(a: Array) -> Array:
     return jnp.sqrt(dot(a, a))
 
 
+def row_norms(rows: Array) -> Array:
+    """The 2-norm of each row. It squares nothing that could overflow or vanish."""
+    ones = jnp.ones(rows.shape[-1], rows.dtype)
+    sums = jnp.abs(rows) @ ones
+    sums = jnp.where(sums < jnp.finfo(rows.dtype).tiny, 0, sums)
+    return sums * jnp.sqrt((rows * (1 / nonzero(sums))[:, None]) ** 2 @ ones)
+
+
 def max_abs(a: Array) -> Array:
     """The largest magnitude, or NaN if there is one. It has no derivative."""
     if not 16 < a.size < 4096:

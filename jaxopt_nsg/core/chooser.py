@@ -27,3 +27,5 @@ class Chooser(Solver):
     verdict = _forwarded("verdict")
     observe = _forwarded("observe")
     multipliers = _forwarded("multipliers")
+    keeps_jacobian = _forwarded("keeps_jacobian")
+    jacobian = _forwarded("jacobian")

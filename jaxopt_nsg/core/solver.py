@@ -139,6 +139,14 @@ class Solver(ABC, Generic[State]):
         """One Lagrange multiplier per constraint row at `state.best`, if the solver has them."""
         return None
 
+    def keeps_jacobian(self, objective: Objective) -> bool:
+        """Whether its state holds the Jacobian of a fit, so that the result need not pay for one."""
+        return False
+
+    def jacobian(self, objective: Objective, state: State) -> tuple[Array, Any]:
+        """That Jacobian, after the point at which it was taken."""
+        raise NotImplementedError
+
 
 def require_no_constraints(objective: Objective) -> None:
     if objective.has_open_constraints:

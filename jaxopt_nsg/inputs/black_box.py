@@ -123,12 +123,13 @@ class BlackBox:
         """With an output of this shape, unless the user has described it."""
         return replace(self, outputs=self.outputs or replace(ONE_NUMBER, shapes=(shape,)))
 
-    def sized_at(self, x: Any) -> "BlackBox":
+    def sized_at(self, x: Any, *args: Any) -> "BlackBox":
         """With the shape of its output at `x`, unless the user has described it. That call is not wasted."""
         if self.outputs is not None or self.vectorized or self.log is not None or self.on_error != "raise":
             return self
-        output = np.array(self(x), float)
-        return replace(self.expecting(output.shape), first_call=[(x, output)])
+        output = np.array(self(x, *args))
+        sized = replace(self, outputs=_Outputs.like(output)) if np.iscomplexobj(output) else self
+        return replace(sized.expecting(output.shape), first_call=[(x, output)])
 
     def with_args(self, args: tuple[Any, ...]) -> "BlackBox":
         return replace(self, fun=Static(functools.partial(_with_args, self.fun.value, args)))
@@ -148,7 +149,8 @@ class BlackBox:
         per_point = [i < variables or is_key(leaves[i]) for i in positions]
         fixed = [None if isinstance(leaf, jax.Array) else leaf for leaf in leaves]
         outputs = self.outputs or ONE_NUMBER
-        returns = Returns(outputs.tree, outputs.types(jnp.result_type(float, *leaves[:variables])))
+        real = jnp.finfo(jnp.result_type(float, *leaves[:variables])).dtype
+        returns = Returns(outputs.tree, outputs.types(real))
         site = CallSite(self, look_up, tree, fixed, positions, variables, per_point, returns, uses_x64())
         inputs = [without_keys(leaves[i]) for i in positions] + [handle] * (handle is not None)
         return outputs.tree.unflatten(call_host(site, inputs, returns.types))
@@ -163,5 +165,5 @@ def _with_args(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
     return fun(x, *args)
 
 
-def _unless_known(fun: Callable[..., Any], start: Any, output: Any, x: Any) -> Any:
-    return output if jax.tree.all(jax.tree.map(np.array_equal, x, start)) else fun(x)
+def _unless_known(fun: Callable[..., Any], start: Any, output: Any, x: Any, *args: Any) -> Any:
+    return output if jax.tree.all(jax.tree.map(np.array_equal, x, start)) else fun(x, *args)

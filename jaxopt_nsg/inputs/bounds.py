@@ -26,8 +26,8 @@ def read_box(bounds: Any, layout: Layout) -> Box | None:
     if bounds is None:
         return None
     low, high = _sides(bounds, layout.size)
-    lower = _flat_side("bounds: lower", low, -math.inf, layout)
-    upper = _flat_side("bounds: upper", high, math.inf, layout)
+    lower = flat_side("bounds: lower", low, -math.inf, layout)
+    upper = flat_side("bounds: upper", high, math.inf, layout)
     if is_traced((lower, upper)):
         return _round_inward(jnp, lower, upper, layout.dtype)
     empty = ~(lower <= upper) | (lower == math.inf) | (upper == -math.inf)
@@ -45,7 +45,7 @@ def read_scale(scale: Any, layout: Layout) -> Any:
     """One positive length for each variable, spelt like a side of the box."""
     if scale is None:
         return None
-    flat = _flat_side("scale", scale, math.nan, layout)
+    flat = flat_side("scale", scale, math.nan, layout)
     if is_traced(flat):
         return flat.astype(layout.dtype)
     info = np.finfo(layout.dtype)
@@ -99,7 +99,8 @@ def _nested_lists(array: Any) -> list[Any]:
     return [list(row) for row in array] if is_traced(array) else array.tolist()
 
 
-def _flat_side(name: str, side: Any, missing: float, layout: Layout) -> Any:
+def flat_side(name: str, side: Any, missing: float, layout: Layout, like: str = "x0") -> Any:
+    """One number for each flat entry, from a scalar, an array or a pytree. None stands for `missing`."""
     xp = jnp if is_traced(side) else np
 
     def as_array(value: Any) -> Any:
@@ -109,14 +110,20 @@ def _flat_side(name: str, side: Any, missing: float, layout: Layout) -> Any:
             raise TypeError(f"{name} must hold real numbers, got {value!r}.")
         return array.astype(float)
 
-    def spread(value: Any, shape: tuple[int, ...]) -> Any:
+    def spread(value: Any, shape: tuple[int, ...], is_complex: bool = False) -> Any:
+        if is_complex:
+            # A real side holds for both parts.
+            parts = (xp.real(value), xp.imag(value)) if xp.iscomplexobj(value) else (value, value)
+            return xp.stack([spread(part, shape) for part in parts], -1).reshape(-1)
         array = as_array(value)
         if array.size == math.prod(shape) and array.ndim == 1:
             return array
         try:
             return xp.broadcast_to(array, shape).reshape(-1)
         except ValueError:
-            raise ValueError(f"{name} has shape {array.shape}, which does not fit x0's {shape}.") from None
+            raise ValueError(
+                f"{name} has shape {array.shape}, which does not fit the shape {shape} of {like}."
+            ) from None
 
     listed = (
         type(side) in (list, tuple)
@@ -124,7 +131,7 @@ def _flat_side(name: str, side: Any, missing: float, layout: Layout) -> Any:
         and all(v is None or is_number(v) for v in side)
     )
     if layout.is_array and not isinstance(side, dict):
-        return spread(side, layout.shapes[0])
+        return spread(side, layout.shapes[0], layout.is_complex[0])
     if listed or side is None or is_number(side) or hasattr(side, "shape"):
         return spread(side, (layout.size,))
     try:
@@ -133,9 +140,9 @@ def _flat_side(name: str, side: Any, missing: float, layout: Layout) -> Any:
             raise ValueError("x0 is an array")
     except ValueError:
         raise ValueError(
-            f"{name} must be a scalar or a pytree like x0, {layout.tree}, got {jax.tree.structure(side)}."
+            f"{name} must be a scalar or a pytree like {like}, {layout.tree}, got {jax.tree.structure(side)}."
         ) from None
-    return xp.concatenate([spread(leaf, shape) for leaf, shape in zip(leaves, layout.shapes, strict=True)])
+    return xp.concatenate(list(map(spread, leaves, layout.shapes, layout.is_complex)))
 
 
 def _round_inward(xp: Any, lower: Any, upper: Any, dtype: np.dtype) -> Box:

@@ -18,6 +18,7 @@ from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.constraints import LinearConstraint, NonlinearConstraint, OutputConstraint
 from jaxopt_nsg.inputs.function import suggesting_black_box
 from jaxopt_nsg.inputs.matrices import linear_terms, linear_values, read_linear
+from jaxopt_nsg.inputs.residuals import FitOutputs
 from jaxopt_nsg.inputs.variables import Layout
 
 
@@ -178,11 +179,17 @@ def _read_outputs(parts: tuple[Constraint, ...]) -> bool:
     return any(isinstance(part, OutputConstraint) for part in parts)
 
 
-def trace_constraints(parts: tuple[Constraint, ...], layout: Layout, aux: Any = None) -> ConstraintSet | None:
-    """None if there are no rows. `aux` has the shapes of the objective's second output."""
+def trace_constraints(
+    parts: tuple[Constraint, ...], layout: Layout, aux: Any = None, *, reads_fit: bool = False
+) -> ConstraintSet | None:
+    """None if there are no rows. `aux` has the shapes of the objective's second output.
+
+    In a fit, a `pick` is given the user's part of that, unless it `reads_fit`.
+    """
     if not parts:
         return None
-    if _read_outputs(parts) and aux is None:
+    is_fit = isinstance(aux, FitOutputs)
+    if _read_outputs(parts) and (aux.aux if is_fit and not reads_fit else aux) is None:
         raise ValueError(
             "constraints: an OutputConstraint reads the objective's aux. Return (value, aux) from fun, and "
             "pass has_aux=True to minimize."
@@ -191,6 +198,7 @@ def trace_constraints(parts: tuple[Constraint, ...], layout: Layout, aux: Any = 
     shapes: list[tuple[int, ...]] = []
 
     def values(x: Array, aux: Any) -> Array:
+        aux = aux.aux if isinstance(aux, FitOutputs) and not reads_fit else aux
         rows = [_values_of(name, part, x, aux, layout) for name, part in zip(names, parts, strict=True)]
         shapes.extend(row.shape for row in rows)
         return jnp.concatenate([row.astype(layout.dtype).reshape(-1) for row in rows])

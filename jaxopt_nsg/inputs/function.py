@@ -14,6 +14,7 @@ from jax import Array
 from jaxopt_nsg.backend.tracing import Traced, trace
 from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.handles import Handle
+from jaxopt_nsg.inputs.residuals import Fit, FitOutputs, Residuals, read_residuals
 from jaxopt_nsg.inputs.variables import Layout
 
 UNTRACEABLE = (
@@ -34,6 +35,8 @@ class Model:
     has_key: bool
     resolution: float
     """The relative rounding error of a value: the coarser of x's dtype and the one `fun` returns."""
+    residuals: Residuals | None = None
+    """For a fit, whose second output is then a `FitOutputs`."""
 
     def __call__(self, x: Array, key: Array | None) -> tuple[Array, Any]:
         return self.traced(x, key)
@@ -44,16 +47,28 @@ class Model:
 
 
 def trace_model(
-    fun: Callable[..., Any], layout: Layout, args: tuple[Any, ...], *, has_aux: bool, has_key: bool
+    fun: Callable[..., Any],
+    layout: Layout,
+    args: tuple[Any, ...],
+    *,
+    has_aux: bool,
+    has_key: bool,
+    fit: Fit | None = None,
 ) -> Model:
     resolutions = [float(jnp.finfo(layout.dtype).eps)]
+    shapes: list[Layout] = []
 
     def flat_fun(x: Array, key: Array | None) -> tuple[Array, Any]:
         returned = fun(layout.unflatten(x), *([key] if has_key else []), *args)
         value, aux = _split_aux(returned) if has_aux else (returned, None)
-        value = _real_scalar(value)
-        if jnp.issubdtype(value.dtype, jnp.floating):
-            resolutions.append(float(jnp.finfo(value.dtype).eps))
+        value = real_scalar("fun", value) if fit is None else read_residuals(value)
+        inexact = (leaf for leaf in jax.tree.leaves(value) if jnp.issubdtype(leaf.dtype, jnp.inexact))
+        resolutions.extend(float(jnp.finfo(leaf.dtype).eps) for leaf in inexact)
+        if fit is not None:
+            shapes.append(Layout.of(value, layout.dtype))
+            residuals = fit.bind(shapes[0])
+            aux = FitOutputs(residuals.flatten(value), aux)
+            value = residuals.cost(aux.residuals)
         return _strongly_typed(value.astype(layout.dtype)), jax.tree.map(_strongly_typed, aux)
 
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")) if has_key else None
@@ -63,9 +78,11 @@ def trace_model(
             "With has_aux=True, a black box needs an example of its output, as in "
             "jn.black_box(fun, returns=(0.0, np.zeros(3)))."
         )
-    with suggesting_black_box("fun"):
+    with suggesting_black_box("fun" if fit is None else "residuals"):
         traced = trace(flat_fun, jax.ShapeDtypeStruct((layout.size,), layout.dtype), key)
-    return Model(traced, layout, args, has_key, max(resolutions))
+    return Model(
+        traced, layout, args, has_key, max(resolutions), None if fit is None else fit.bind(shapes[0])
+    )
 
 
 @contextlib.contextmanager
@@ -76,6 +93,11 @@ def suggesting_black_box(name: str) -> Iterator[None]:
     except (TypeError, ValueError, IndexError) as error:
         if not _needs_values(error):
             raise
+        if isinstance(error, jax.errors.NonConcreteBooleanIndexError):
+            raise TypeError(
+                f"{name} indexes by a mask that depends on its arguments, so a shape would change between "
+                "calls. Keep the shape with jnp.where, or wrap the function in jn.black_box."
+            ) from error
         raise TypeError(
             f"{name} cannot be traced by JAX: it needs the values of its arguments, as NumPy, SciPy, math "
             "and Python's `if` do. Wrap it in jn.black_box, or write it with jax.numpy."
@@ -100,13 +122,13 @@ def _split_aux(returned: Any) -> tuple[Any, Any]:
     return returned[0], returned[1]
 
 
-def _real_scalar(value: Any) -> Array:
+def real_scalar(name: str, value: Any) -> Array:
     if not isinstance(value, jax.Array | np.ndarray | numbers.Number):
         hint = " To return (value, aux), pass has_aux=True." if isinstance(value, tuple) else ""
-        raise TypeError(f"fun must return a real scalar, got a {type(value).__name__}.{hint}")
+        raise TypeError(f"{name} must return a real scalar, got a {type(value).__name__}.{hint}")
     value = jnp.asarray(value)
     if value.size != 1:
-        raise ValueError(f"fun must return a scalar, got shape {value.shape}. Sum or average it.")
+        raise ValueError(f"{name} must return a scalar, got shape {value.shape}. Sum or average it.")
     if jnp.iscomplexobj(value):
-        raise TypeError(f"fun must return a real scalar, got the complex dtype {value.dtype}.")
+        raise TypeError(f"{name} must return a real scalar, got the complex dtype {value.dtype}.")
     return value.reshape(())

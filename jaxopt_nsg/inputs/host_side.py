@@ -144,6 +144,7 @@ class CallSite:
         keys = [p for p, own in zip(self.positions, self.per_point, strict=True) if own][self.variables :]
         flat = lambda chosen: np.concatenate([np.ravel(leaves[i]) for i in chosen])
         x = flat(range(self.variables))
+        x = x.view(x.real.dtype)
         others = [leaf for i, leaf in enumerate(leaves) if i >= self.variables and i not in keys]
         shapes = [f"{t.dtype}{list(t.shape)}" for t in self.returns.types]
         inputs = Inputs(tuple(x.tolist()), digest(others), tuple(flat(keys).tolist()) if keys else None)

@@ -15,15 +15,29 @@ from jaxopt_nsg.base.checks import is_traced
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each leaf of the user's pytree lies in the flat vector."""
+    """Where each leaf of the user's pytree lies in the flat vector. A complex entry is a pair of reals."""
 
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
+    is_complex: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, tree: Any, dtype: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(
+            structure, tuple(map(np.shape, leaves)), np.dtype(dtype), tuple(map(jnp.iscomplexobj, leaves))
+        )
+
+    @property
+    def sizes(self) -> list[int]:
+        return [
+            math.prod(shape) * (1 + pair) for shape, pair in zip(self.shapes, self.is_complex, strict=True)
+        ]
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(self.sizes)
 
     def flatten(self, tree: Any, name: str = "x") -> Any:
         """The flat vector of a pytree laid out like `x0`; `name` says whose it is, should it differ."""
@@ -35,12 +49,20 @@ class Layout:
                 f"got {jax.tree.unflatten(structure, shapes)}."
             )
         xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
-        parts = [xp.asarray(leaf, self.dtype).reshape(-1) for leaf in leaves]
+        reals = (
+            xp.stack([xp.real(leaf), xp.imag(leaf)], -1) if pair else leaf
+            for leaf, pair in zip(leaves, self.is_complex, strict=True)
+        )
+        parts = [xp.asarray(leaf, self.dtype).reshape(-1) for leaf in reals]
         return parts[0] if len(parts) == 1 else xp.concatenate(parts)
 
     def unflatten(self, x: Array) -> Any:
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
+        ends = np.cumsum(self.sizes).tolist()
         parts = [x] if len(ends) == 1 else [x[a:b] for a, b in zip([0, *ends[:-1]], ends, strict=True)]
+        parts = [
+            jax.lax.complex(*p.reshape(-1, 2).T) if pair else p
+            for p, pair in zip(parts, self.is_complex, strict=True)
+        ]
         return self.tree.unflatten([p.reshape(shape) for p, shape in zip(parts, self.shapes, strict=True)])
 
     @property
@@ -65,17 +87,12 @@ def read_start(x0: Any) -> tuple[Any, Layout]:
     leaves = [leaf if isinstance(leaf, jax.Array | numbers.Number) else np.asarray(leaf) for leaf in leaves]
     for leaf in leaves:
         dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
-        if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-            hint = (
-                " Optimise the real and imaginary parts."
-                if jnp.issubdtype(dtype, jnp.complexfloating)
-                else ""
-            )
-            raise TypeError(f"x0 must hold real numbers, got dtype {dtype}.{hint}")
-    dtype = jnp.result_type(float, *leaves)
+        if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.number, jnp.bool_)):
+            raise TypeError(f"x0 must hold numbers, got dtype {dtype}.")
+    dtype = jnp.finfo(jnp.result_type(float, *leaves)).dtype
     if jnp.finfo(dtype).bits < 32:
         raise TypeError(f"x0 must be float32 or float64, got {dtype}, which is too coarse for a line search.")
-    layout = Layout(tree, tuple(map(np.shape, leaves)), np.dtype(dtype))
+    layout = Layout.of(tree.unflatten(leaves), dtype)
     if layout.size == 0:
         raise ValueError("x0 holds no variables.")
     return layout.flatten(jax.tree.unflatten(tree, leaves)), layout

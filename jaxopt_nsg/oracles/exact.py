@@ -12,6 +12,8 @@ from jaxopt_nsg.base.pytree import static
 from jaxopt_nsg.base.recipe import maker, part
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.inputs.function import Model
+from jaxopt_nsg.inputs.variables import Layout
 from jaxopt_nsg.oracles.base import Estimate, Oracle, Site
 
 
@@ -54,9 +56,10 @@ class UserGradient(ExactOracle):
 
         def differentiate() -> Array:
             model, constraints = objective.model, objective.constraints
-            gradient = jnp.asarray(
-                model.layout.flatten(model.call_like_fun(self.grad, x, key), "grad's result")
-            )
+            if model.residuals is None:
+                gradient = _flat_gradient(model.layout, model.call_like_fun(self.grad, x, key))
+            else:
+                gradient = self.columns(model, x, key) @ jax.grad(model.residuals.cost)(point.aux.residuals)
             if objective.merit is None:
                 return gradient
 
@@ -67,6 +70,31 @@ class UserGradient(ExactOracle):
             return jax.grad(linearised_merit)(x)
 
         return Site(point, differentiate), ledger
+
+    def columns(self, model: Model, x: Array, key: Array | None) -> Array:
+        """In a fit `grad` gives the Jacobian of the residuals. This is its transpose."""
+        assert model.residuals is not None
+        m, n = model.residuals.size, x.size
+        if any(model.layout.is_complex + model.residuals.layout.is_complex):
+            raise TypeError("user_gradient takes the Jacobian of real residuals of real variables only.")
+        given = model.call_like_fun(self.grad, x, key)
+        blocks = [
+            jnp.asarray(leaf, x.dtype) for leaf in jax.tree.leaves(given, is_leaf=checks.is_listed_array)
+        ]
+        shapes = [block.shape for block in blocks]
+        leading = model.residuals.layout.shapes[0] if model.residuals.layout.is_array else (m,)
+        if shapes != [(m, n)] and shapes != [leading + shape for shape in model.layout.shapes]:
+            raise ValueError(
+                f"In a fit, user_gradient's function gives the Jacobian of the residuals, of shape {(m, n)}, "
+                f"got {', '.join(map(str, shapes))}."
+            )
+        return jnp.concatenate([block.reshape(m, -1) for block in blocks], axis=1).T
+
+
+def _flat_gradient(layout: Layout, given: Any) -> Array:
+    """A complex gradient follows `jax.grad`, whose imaginary part has the opposite sign."""
+    given = jax.tree.map(jnp.conj, given) if any(layout.is_complex) else given
+    return jnp.asarray(layout.flatten(given, "grad's result"))
 
 
 @maker()
@@ -79,6 +107,7 @@ def autodiff() -> Oracle:
 def user_gradient(grad: Callable[..., Any]) -> Oracle:
     """Your own gradient. `grad` takes the arguments of `fun` and returns a pytree like `x`.
 
-    It is trusted as exact, and each call adds 1 to `njev`.
+    It is trusted as exact, and each call adds 1 to `njev`. In `least_squares` it returns the Jacobian of
+    the residuals, with a row for each.
     """
     return UserGradient(checks.function("grad", grad))

@@ -99,7 +99,7 @@ class Intervals:
         width = jnp.where(is_squeezed, central, width)
         table, ledger = probe_axes(objective, point, ledger, ORDER, width, rows=rows)
         eps = objective.model.resolution
-        first, second, rough, rounding = _differences(table, eps)
+        first, second, rough, rounding = differences(table, eps)
         is_objective = (jnp.arange(len(first)) == 0)[:, None]
         if rows:
             # A constraint that is met has a value near 0, and the rounding of its terms.
@@ -132,7 +132,7 @@ class Intervals:
         shrink = jnp.where(
             is_smooth, 1 / jnp.maximum(excess, 1), jnp.nan_to_num(eps**ROUGH * signal / (3 * rough))
         )
-        following = known._next(
+        following = known.moved(
             width / eps**POWER,
             is_wide=~jnp.all((is_smooth | is_noise) & (excess <= 1), axis=0)
             & (width > finest_width(objective, point.x, POWER, 0)),
@@ -172,7 +172,7 @@ class Intervals:
         )
         return select(jnp.any(terms > 10 * self.sizes), reopened, self)
 
-    def _next(
+    def moved(
         self,
         tried: Array,
         is_wide: Array,
@@ -204,7 +204,7 @@ class Intervals:
         )
 
 
-def _differences(table: Table, eps: float) -> tuple[Array, Array, Array, Array]:
+def differences(table: Table, eps: float) -> tuple[Array, Array, Array, Array]:
     """The first and second differences at the middle probe, the size of the higher ones, and the rounding."""
     p, q, r, s = jnp.moveaxis(table.changes, -1, 0)
     zero = jnp.zeros_like(p)

@@ -17,6 +17,7 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import Constraint, trace_constraints
 from jaxopt_nsg.inputs.function import suggesting_black_box, trace_model
+from jaxopt_nsg.inputs.residuals import Fit
 from jaxopt_nsg.inputs.variables import Layout
 from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.runtime.run import Run, next_multiple
@@ -40,6 +41,7 @@ class Call:
     max_evals: Any
     target: Any
     history: History | None
+    fit: Fit | None
     layout: Layout = static()
     has_aux: bool = static()
     has_key: bool = static()
@@ -58,8 +60,15 @@ class Call:
         )
         as_budget = lambda value: jnp.asarray(checks.LARGEST_COUNT if value is None else value, jnp.int32)
         model = trace_model(
-            thaw(self.fun), self.layout, thaw(self.args), has_aux=self.has_aux, has_key=self.has_key
+            thaw(self.fun),
+            self.layout,
+            thaw(self.args),
+            has_aux=self.has_aux,
+            has_key=self.has_key,
+            fit=self.fit,
         )
+        if model.residuals is not None and model.residuals.fit.covariance:
+            model.residuals.require_dense(self.layout.size, "covariance=True", "Leave covariance unset.")
         limits = Limits(
             as_real(self.tol),
             as_budget(self.max_steps),

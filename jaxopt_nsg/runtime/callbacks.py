@@ -12,6 +12,7 @@ from jax import Array
 from jaxopt_nsg.backend.host_callback import call_host, without_keys
 from jaxopt_nsg.backend.solve_primitive import run_batchable
 from jaxopt_nsg.backend.tracing import Static
+from jaxopt_nsg.runtime.fit import as_fit
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.runtime.run import Run, State, next_multiple
 
@@ -92,7 +93,11 @@ def advance_reporting(run: Run, state: State, reports: Reports) -> State:
         # The slice has no callback in it, so it can still be one kernel.
         advance: Callable[[], State] = lambda: run.advance_until(carry[0], step)
         state = run_batchable(advance, "sequential")
-        news = run.conclude(state, False), run.share_spent(state), state.solver.nit >= step
+        news = (
+            as_fit(run.conclude(state, False), run.objective),
+            run.share_spent(state),
+            state.solver.nit >= step,
+        )
         return state, tell_host(*news, run.is_running(state))
 
     return jax.lax.while_loop(lambda carry: carry[1], make_slice, (state, jnp.asarray(True)))[0]

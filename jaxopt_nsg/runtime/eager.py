@@ -27,6 +27,7 @@ from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.handles import begin_logs
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.runtime.callbacks import Bar, Reports
+from jaxopt_nsg.runtime.fit import as_fit
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.runtime.resume import fit_state
 from jaxopt_nsg.runtime.run import Run, State, next_multiple
@@ -225,4 +226,5 @@ def _slice(call: Call, run: Run, state: State, orders: Array) -> tuple[Result, A
         advanced = run.advance_until(opened, until, spend)
         return run.conclude(advanced, (last > 0) | ~run.is_running(advanced)), run.share_spent(advanced)
 
-    return run_batchable(solve, call.batching)
+    result, share = run_batchable(solve, call.batching)
+    return as_fit(result, run.objective), share

@@ -14,7 +14,7 @@ from jaxopt_nsg.core.status import Status, describe
 
 @pytree
 class Result:
-    """The outcome of `minimize`. Under `jax.vmap` every field gains the batch axis."""
+    """The outcome of `minimize` or `least_squares`. Under `jax.vmap` every field gains the batch axis."""
 
     x: Any
     """The best point found, or under noise the solver's average, laid out like `x0`."""
@@ -37,6 +37,14 @@ class Result:
     """Pass it back as `state=` to continue."""
     fun_stderr: Any = None
     """The standard error of `fun`: 0 without noise, and infinite if too few values were left to tell."""
+    residuals: Any = None
+    """From here on only for `least_squares`: what the function returned at `x`."""
+    jac: Any = None
+    """Their Jacobian, with a row for each flat residual and a column for each flat variable."""
+    covariance: Any = None
+    """Of the flat variables."""
+    stderr: Any = None
+    """The roots of its diagonal, laid out like `x0`. Infinite for a variable that the data leave open."""
 
     @property
     def message(self) -> Any:
@@ -61,10 +69,11 @@ class Result:
 
     def _single_lines(self) -> dict[str, str]:
         with np.printoptions(threshold=12, precision=8):
-            x = str(jax.tree.map(np.asarray, self.x))
+            trees = {"x": self.x, **({} if self.stderr is None else {"stderr": self.stderr})}
+            arrays = {name: str(jax.tree.map(np.asarray, tree)) for name, tree in trees.items()}
         numbers = {name: f"{value.item():.10g}" for name, value in self._numbers().items()}
         status = Status(int(self.status)).name
-        return {"status": status, "message": self.message, "success": str(self.success), "x": x, **numbers}
+        return {"status": status, "message": self.message, "success": str(self.success), **arrays, **numbers}
 
     def _batch_lines(self) -> dict[str, str]:
         counts = Counter(np.ravel(self.status).tolist()).most_common()

@@ -23,6 +23,7 @@ from jaxopt_nsg.core.noise import (
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
+from jaxopt_nsg.runtime.fit import closing_cost, closing_jacobian
 from jaxopt_nsg.runtime.history import History, Recorder
 from jaxopt_nsg.runtime.result import Result
 
@@ -135,6 +136,7 @@ class Run:
         status = first_status(
             ((status == Status.CONVERGED) & (point.excess > 0), Status.STALLED), otherwise=status
         )
+        jacobian, ledger = closing_jacobian(self.solver, objective, inner, point, ledger)
         trace = None
         if self.history is not None and state.driver.recorder is not None:
             last = self._entry(replace(inner, x=point.x), ledger, point, state.driver.last_step)
@@ -154,6 +156,7 @@ class Run:
             history=trace,
             state=state,
             fun_stderr=stderr,
+            jac=jacobian,
         )
 
     def advance_until(self, state: State, step: Any, spend: Any = None) -> State:
@@ -222,6 +225,9 @@ class Run:
             reserve = self._reserve(ledger)
             if self._reevaluates_progress:
                 reserve += self._reserve(ledger, 1 if limits.target is None else TARGET_EFFORT)
+            limits = replace(limits, max_evals=limits.max_evals - reserve)
+        if cost := closing_cost(self.solver, self.objective):
+            reserve = jnp.where(cost <= limits.max_evals // 2, cost, 0)
             limits = replace(limits, max_evals=limits.max_evals - reserve)
         return replace(self.objective, limits=limits, watched=self.history is not None)
 

@@ -14,6 +14,7 @@ from jaxopt_nsg.inputs.constraints import LinearConstraint
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
 from jaxopt_nsg.solvers.constrained.sqp.solver import SQP
 from jaxopt_nsg.solvers.derivative_free.solver import TrustRegion
+from jaxopt_nsg.solvers.least_squares.solver import LevenbergMarquardt
 from jaxopt_nsg.solvers.linear.methods import reduced_gradient
 from jaxopt_nsg.solvers.local.default import DefaultDescent
 from jaxopt_nsg.solvers.noisy.switch import SwitchState, UnlessNoisy
@@ -26,6 +27,8 @@ SQP_STEPS = 300
 
 
 def choose_solver(objective: Objective) -> Solver:
+    if LevenbergMarquardt().suits(objective):
+        return LevenbergMarquardt()
     rows = objective.constraints
     if rows is not None and all(isinstance(part, LinearConstraint) for part in rows.parts):
         return reduced_gradient()

@@ -42,6 +42,8 @@ class Solution(NamedTuple):
     multipliers: Array | None
     aux: list[Array]
     """Its real leaves."""
+    columns: Array | None
+    """Of a fit's Jacobian."""
 
 
 def differentiable(solve: Callable[[], Result], objective: Objective, solver: Any, x0: Array) -> Result:
@@ -74,12 +76,19 @@ def differentiable(solve: Callable[[], Result], objective: Objective, solver: An
         return solution, problem.tangent(solution, converged, tol, data, change=tangents[3])
 
     attach.defjvp(rule, symbolic_zeros=True)
-    solution = Solution(x, result.fun, result.multipliers, _real_leaves(result.aux))
+    solution = Solution(
+        x, result.fun, result.multipliers, _real_leaves(result.aux), result.jac and result.jac.columns
+    )
     solution = attach(solution, result.status == Status.CONVERGED, objective.limits.tol, data)
     real = iter(solution.aux)
     aux = jax.tree.map(lambda leaf: next(real) if _is_real(leaf) else leaf, result.aux)
     return replace(
-        result, x=layout.unflatten(solution.x), fun=solution.fun, multipliers=solution.multipliers, aux=aux
+        result,
+        x=layout.unflatten(solution.x),
+        fun=solution.fun,
+        multipliers=solution.multipliers,
+        aux=aux,
+        jac=result.jac and replace(result.jac, columns=solution.columns),
     )
 
 
@@ -146,6 +155,9 @@ class _Problem:
             dfun += jnp.where(active.variables == 0, 0, gradient) @ residuals.shift
         aux = lambda inputs: _real_leaves(self.model.apply(inputs[1], inputs[0], None)[1])
         daux = _derivative(aux, (x, data.fun), (dx, change.fun)) if solution.aux else []
+        dcolumns = None
+        if solution.columns is not None:
+            dcolumns = _derivative(lambda inputs: self._columns(*inputs), (x, data.fun), (dx, change.fun))
 
         exists = converged & is_minimiser & ~(moves_set & curvature.has_repeats)
         anything = sum(jnp.sum(leaf).real.astype(x.dtype) for leaf in _moved(change))
@@ -160,7 +172,12 @@ class _Problem:
             unless(exists, dfun),
             None if solution.multipliers is None else unless(unique & ~curvature.has_repeats, dmultipliers),
             [unless(unique, leaf) for leaf in daux],
+            None if dcolumns is None else unless(unique, dcolumns),
         )
+
+    def _columns(self, x: Array, constants: list[Any]) -> Array:
+        jacobian = jax.jacfwd if self.model.has_forward_mode else jax.jacrev
+        return jacobian(lambda x: self.model.apply(constants, x, None)[1].residuals)(x).T
 
     def _values(self, x: Array, data: Data) -> Array:
         if self.constraints is None:

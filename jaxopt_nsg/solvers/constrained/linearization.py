@@ -12,13 +12,11 @@ from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.scaling import generic_direction
-from jaxopt_nsg.oracles.base import Oracle, Site
+from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.oracles.exact import Autodiff
 from jaxopt_nsg.oracles.intervals import ORDER, POWER, Intervals, Slopes
 from jaxopt_nsg.oracles.probing import batch_size
-
-NOISY_WIDTH = 0.05
-"""How far probes reach under noise, in units."""
+from jaxopt_nsg.oracles.rows import NOISY_WIDTH
 
 
 @dataclass(frozen=True)
@@ -123,21 +121,3 @@ def _jacobian(pullback: Callable[..., Any], values: Array, x: Array) -> Array:
 def exact_jacobian(objective: Objective, oracle: Oracle, x: Array, ledger: Ledger) -> tuple[Array, Ledger]:
     _, differentiate, ledger = visit_rows(objective, oracle, x, ledger)
     return differentiate(ledger)
-
-
-def estimate_rows(
-    objective: Objective, oracle: Oracle, point: Point, state: Any, ledger: Ledger
-) -> tuple[Array, Any, Ledger]:
-    """The oracle's slopes of every row, from one set of probes.
-
-    The probes do not depend on which row is read, so `vmap` over the rows evaluates them only once.
-    """
-
-    def of_row(row: Array) -> tuple[Array, Any, Ledger]:
-        read = lambda fun, values: (fun[None] if values is None else jnp.append(fun, values))[row]
-        site = Site(replace(point, value=point.rows[row]))
-        estimate, following, spent = oracle.estimate(replace(objective, merit=read), site, state, ledger)
-        return estimate.gradient, following, replace(spent, best=None)  # type: ignore[arg-type]
-
-    slopes, states, spent = jax.vmap(of_row, out_axes=(0, 0, None))(jnp.arange(point.rows.size))
-    return slopes, jax.tree.map(lambda leaf: leaf[0], states), replace(spent, best=ledger.best)

@@ -11,6 +11,7 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.oracles.finite_difference import finite_difference
+from jaxopt_nsg.solvers.least_squares.solver import LevenbergMarquardt
 from jaxopt_nsg.solvers.local.methods import bfgs, lbfgs, nsg, nsgsp
 
 SMALL = 50
@@ -34,6 +35,8 @@ class DefaultDescent(Chooser):
 
     def choose(self, objective: Objective) -> Solver:
         """Quasi-Newton steps, unless `fun` takes a key: noise spoils their model, and spectral steps cope."""
+        if self.line_search is None and (fitting := LevenbergMarquardt(self.oracle)).suits(objective):
+            return fitting
         estimates, n = self.oracle is None and not objective.is_differentiable, objective.size
         parts: dict[str, Any] = {"oracle": self.oracle, "line_search": self.line_search}
         if objective.model.has_key:

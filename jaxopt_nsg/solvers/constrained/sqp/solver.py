@@ -20,11 +20,9 @@ from jaxopt_nsg.core.solver import Solver, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.core.stopping import Evidence, size_of_start
 from jaxopt_nsg.oracles.base import Oracle
-from jaxopt_nsg.oracles.exact import Autodiff
-from jaxopt_nsg.oracles.finite_difference import finite_difference
 from jaxopt_nsg.oracles.intervals import ORDER, Intervals, Slopes
-from jaxopt_nsg.oracles.spsa import FULL, SPSA
-from jaxopt_nsg.solvers.constrained.linearization import estimate_rows, measure, visit_rows
+from jaxopt_nsg.oracles.rows import estimate_rows, oracle_for_rows
+from jaxopt_nsg.solvers.constrained.linearization import measure, visit_rows
 from jaxopt_nsg.solvers.constrained.sqp.iteration import Outcome, judge_trial, learn, plan, trial_point
 from jaxopt_nsg.solvers.constrained.sqp.state import Differences, Search, SQPState
 from jaxopt_nsg.solvers.constrained.sqp.verdict import review
@@ -55,7 +53,11 @@ class SQP(Solver[SQPState]):
         return 1000 if self.inner_steps is None else self.inner_steps
 
     def init(self, objective: Objective, x: Array) -> SQPState:
-        blank, lengths, oracle = objective.blank(x), objective.lengths(x), self._oracle(objective)
+        blank, lengths, oracle = (
+            objective.blank(x),
+            objective.lengths(x),
+            oracle_for_rows(self.oracle, objective),
+        )
         count, no, zero = jnp.int32(0), jnp.asarray(False), jnp.zeros((), x.dtype)
         rows, slopes = jnp.zeros_like(blank.rows), jnp.zeros((blank.rows.size, x.size), x.dtype)
         differences = None
@@ -104,7 +106,7 @@ class SQP(Solver[SQPState]):
         )
 
     def cost(self, objective: Objective, state: SQPState, ledger: Ledger) -> Any:
-        oracle, differences = self._oracle(objective), state.differences
+        oracle, differences = oracle_for_rows(self.oracle, objective), state.differences
         if differences is None:
             # The smallest budget still buys the value at the start.
             return jnp.where((ledger.nfev == 0) | _repeats_start(state), 1, 2)
@@ -160,17 +162,11 @@ class SQP(Solver[SQPState]):
     def multipliers(self, objective: Objective, state: SQPState) -> Array | None:
         return None if objective.constraints is None else state.best_multipliers
 
-    def _oracle(self, objective: Objective) -> Oracle:
-        if self.oracle is None:
-            return Autodiff() if objective.is_differentiable else finite_difference(1)
-        # A Jacobian needs every direction.
-        return replace(self.oracle, pairs=FULL) if isinstance(self.oracle, SPSA) else self.oracle
-
     def _try_exactly(self, objective: Objective, state: SQPState, ledger: Ledger) -> tuple[Any, ...]:
         """The slopes follow in the same pass, from the work that the values have done."""
         ledger = ledger.charge(values=-_repeats_start(state).astype(jnp.int32))
         point, differentiate, ledger = visit_rows(
-            objective, self._oracle(objective), trial_point(objective, state), ledger
+            objective, oracle_for_rows(self.oracle, objective), trial_point(objective, state), ledger
         )
         judged, outcome = judge_trial(objective, state, point, ledger.noisy)
         waits = outcome.has_slopes & (ledger.cost >= objective.limits.max_evals)
@@ -205,7 +201,7 @@ class SQP(Solver[SQPState]):
         point: Point = state.arrived
 
         def by_oracle() -> tuple[Array, Differences, Ledger]:
-            oracle = self._oracle(objective)
+            oracle = oracle_for_rows(self.oracle, objective)
             slopes, following, spent = estimate_rows(
                 objective, oracle, point, differences.oracle_state, ledger
             )

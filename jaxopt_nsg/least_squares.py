@@ -1,0 +1,81 @@
+"""The front door for fits."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_nsg.backend.tracing import is_eager
+from jaxopt_nsg.base import checks
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.core.status import Status
+from jaxopt_nsg.inputs.black_box import BlackBox
+from jaxopt_nsg.inputs.residuals import read_fit
+from jaxopt_nsg.minimize import minimize, read_call, run_call
+from jaxopt_nsg.runtime.result import Result
+from jaxopt_nsg.solvers.population.base import Population
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Any,
+    solver: Solver | Population | None = None,
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    loss: str = "linear",
+    loss_scale: float = 1.0,
+    covariance: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise `sum(ρ((r / sigma)²)) / 2` over the residuals r, and estimate the errors of the answer.
+
+    The result also has `residuals`, `jac`, `covariance` and `stderr`.
+
+    Args:
+        residuals: `residuals(x, *args)` gives an array or a pytree of them, real or complex.
+        x0: the start, as in `minimize`.
+        solver: any solver. Left unset it is `jn.levenberg_marquardt()`, unless the fit has constraints, a
+            regularizer or stated noise. It is also the polish of the global solvers.
+        sigma: the standard deviations of the residuals, a scalar or laid out like them; or their covariance
+            matrix. A residual whose sigma is infinite is left out, and may be NaN.
+        absolute_sigma: take `sigma` at its word. Otherwise only its ratios count, and the scatter of the
+            residuals sets the size of the errors.
+        loss: ρ(z): "linear" is z, "soft_l1" is 2 (√(1 + z) - 1), "huber" is z up to 1 and 2√z - 1 beyond,
+            "cauchy" is log(1 + z), and "arctan" is arctan z.
+        loss_scale: the weighted residual C at which the loss bends: ρ(z) becomes C² ρ(z / C²).
+        covariance: whether to compute `jac`, `covariance` and `stderr`, which are dense. Left unset, they
+            are computed up to 200 variables and 33 million entries of the Jacobian.
+        options: those of `minimize`.
+    """
+    known = [p.name for p in inspect.signature(minimize).parameters.values() if p.kind is p.KEYWORD_ONLY]
+    if unknown := sorted(options.keys() - set(known)):
+        raise TypeError(f"least_squares has no argument {unknown[0]!r}.{SCIPY_NAMES.get(unknown[0], '')}")
+    reporting = {name: options.pop(name) for name in REPORTING if name in options}
+    fit = read_fit(sigma, absolute_sigma, loss, loss_scale, covariance)
+    boxes: list[BlackBox] = []
+    call = read_call(checks.function("residuals", residuals), x0, solver, boxes=boxes, fit=fit, **options)
+    result = run_call(call, boxes, **reporting)
+    if is_eager() and result.status == Status.NON_FINITE:
+        _refuse_undefined(result)
+    return result
+
+
+REPORTING = ("state", "callback", "callback_every", "progress")
+SCIPY_NAMES = {
+    "f_scale": " Use loss_scale.",
+    "x_scale": " Use scale.",
+    "max_nfev": " Use max_evals.",
+    "jac": " Use jn.levenberg_marquardt(oracle=jn.user_gradient(jac)).",
+}
+
+
+def _refuse_undefined(result: Result) -> None:
+    r = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.residuals)])
+    if (undefined := np.flatnonzero(~np.isfinite(r))).size:
+        raise ValueError(
+            f"residuals: {undefined.size} of {r.size} are NaN or infinite at x0, the first at index "
+            f"{undefined[0]}. Look for NaN in the data. To leave a point out, give it a sigma of infinity."
+        )
