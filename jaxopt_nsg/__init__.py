@@ -3,11 +3,17 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxopt_nsg import extend, line_searches, published
+from jaxopt_nsg import extend, line_searches, published, regularizers
 from jaxopt_nsg.ask_tell import ask_tell
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.inputs.black_box import black_box
-from jaxopt_nsg.inputs.constraints import Bounds, LinearConstraint, NonlinearConstraint, OutputConstraint
+from jaxopt_nsg.inputs.constraints import (
+    Bounds,
+    ConvexSet,
+    LinearConstraint,
+    NonlinearConstraint,
+    OutputConstraint,
+)
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.interop.from_optax import from_optax
 from jaxopt_nsg.interop.scipy_method import scipy_method
@@ -37,6 +43,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bounds",
+    "ConvexSet",
     "History",
     "LinearConstraint",
     "NonlinearConstraint",
@@ -71,6 +78,7 @@ __all__ = [
     "pso_nsg",
     "published",
     "reduced_gradient",
+    "regularizers",
     "save",
     "scipy_method",
     "second_order_spsa",

@@ -17,6 +17,7 @@ from jaxopt_nsg.inputs.bounds import Box, read_box, read_scale
 from jaxopt_nsg.inputs.constraint_set import read_constraints
 from jaxopt_nsg.inputs.handles import begin_logs, behind_handles
 from jaxopt_nsg.inputs.residuals import Fit
+from jaxopt_nsg.inputs.terms import read_regularizer
 from jaxopt_nsg.inputs.variables import read_start
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.runtime.callbacks import Reports, advance_reporting
@@ -42,6 +43,7 @@ def minimize(
     args: Any = (),
     bounds: Any = None,
     constraints: Any = (),
+    regularizer: Any = None,
     scale: Any = None,
     key: Any = None,
     tol: Any = None,
@@ -70,8 +72,10 @@ def minimize(
         args: further arguments of `fun`. They are traced, so new data does not recompile.
         bounds: `(lower, upper)`, each a scalar, an array or a pytree like `x0`; `jn.Bounds`; SciPy's
             `Bounds`; or a list of `(low, high)` tuples. `fun` is never called outside them.
-        constraints: one or several `LinearConstraint`, `NonlinearConstraint` or `OutputConstraint`, or
-            SciPy's classes and dicts.
+        constraints: one or several `LinearConstraint`, `NonlinearConstraint`, `OutputConstraint` or
+            `ConvexSet`, or SciPy's classes and dicts.
+        regularizer: a non-smooth term from `jn.regularizers`, or a pytree of them like `x0`. It is added to
+            `fun`, in the result too.
         scale: each variable's typical size, a scalar or like `x0`. Left unset, it is found from the box, the
             start and what the run sees. Under noise little can be seen, so there it matters most.
         key: a JAX key or an integer seed. None is seed 0.
@@ -98,6 +102,7 @@ def minimize(
         args=args,
         bounds=bounds,
         constraints=constraints,
+        regularizer=regularizer,
         scale=scale,
         key=key,
         tol=tol,
@@ -158,6 +163,7 @@ def read_call(
     args: Any = (),
     bounds: Any = None,
     constraints: Any = (),
+    regularizer: Any = None,
     scale: Any = None,
     key: Any = None,
     tol: Any = None,
@@ -190,6 +196,7 @@ def read_call(
         args=freeze(args),
         box=box,
         constraints=freeze(constraints),
+        regularizer=freeze(read_regularizer(regularizer)),
         scale=read_scale(scale, layout),
         key=read_key(key),
         requires_tol=np.bool_(tol is not None),

@@ -22,7 +22,7 @@ LAYERS = [
     "solvers.global_search solvers.constrained solvers.linear",
     "solvers.derivative_free",
     "solvers.defaults",
-    "published minimize",
+    "published minimize regularizers",
     "least_squares",
     "stepper contract ask_tell",
     "study interop extend",

@@ -14,7 +14,7 @@ from jaxopt_nsg.core.random import GOLDEN
 
 @pytree
 class Point:
-    """An evaluated point. The last three fields are None without constraints."""
+    """An evaluated point. Without constraints, the three fields that describe them are None."""
 
     x: Array
     """Flat, in the user's units."""
@@ -30,6 +30,8 @@ class Point:
     """Their largest violation."""
     feasible: Any = None
     """Whether every violation counts as none."""
+    smooth: Any = None
+    """`fun` without the regularizer, or None if there is none."""
 
     def beats(self, other: "Point") -> Array:
         """The order of the record: feasible points by `fun`, then the others by their violation."""

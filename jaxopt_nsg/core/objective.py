@@ -14,11 +14,13 @@ from jaxopt_nsg.backend.tracing import Traced
 from jaxopt_nsg.base.numerics import finite_or_inf
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger, Point, as_key
-from jaxopt_nsg.core.scaling import first_scale
+from jaxopt_nsg.core.proximal import Proximal
+from jaxopt_nsg.core.scaling import first_scale, shared
 from jaxopt_nsg.inputs.black_box import BlackBox, boxes_in
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import ConstraintSet
 from jaxopt_nsg.inputs.function import Model
+from jaxopt_nsg.inputs.terms import Term
 
 
 @pytree
@@ -55,7 +57,7 @@ class Objective:
     merit: Callable[[Array, Any], Array] | None = None
     """Minimise `merit(fun, constraint_values)` in place of `fun`."""
     projection: Callable[[Array], Array] | None = None
-    """Onto a convex set that takes the place of the box."""
+    """Onto the convex sets, within the box."""
     units: Array | None = None
     """Search, and measure optimality, in the variables `x / units`. Whoever sets it judges the answer."""
     first_step: Array | None = None
@@ -71,6 +73,8 @@ class Objective:
     made, and none probes a flat point, since the others look elsewhere."""
     coupled: Any = None
     """The variables that `projection` may change. It measures in their units, so they share a length."""
+    proximal: Proximal | None = None
+    """The regularizer and the convex sets. `fun` includes the first, and gradients leave it out."""
 
     @property
     def size(self) -> int:
@@ -118,6 +122,29 @@ class Objective:
         far = jnp.full(self.size, jnp.inf, self.dtype)
         return Box(-far, far) if self.box is None else Box(*map(jnp.asarray, self.box))
 
+    @property
+    def is_regularized(self) -> bool:
+        return self.proximal is not None and self.proximal.has_value
+
+    def with_terms(self, terms: list[Term]) -> "Objective":
+        """With a regularizer and convex sets."""
+        if not terms:
+            return self
+        proximal = Proximal(tuple(terms), self.box)
+        projection = None if proximal.sets is None else proximal.sets.project
+        return replace(self, proximal=proximal, projection=projection, coupled=proximal.coupled)
+
+    def smooth_part(self, point: Point) -> tuple["Objective", Point]:
+        """The objective and its point without the regularizer, whose kinks would mislead differences."""
+        if not self.is_regularized:
+            return self, point
+        smooth = replace(self, proximal=None)
+        return smooth, smooth.assemble(point.x, point.smooth, point.aux, point.constraints)
+
+    def nearest(self, x: Array) -> Array:
+        """The point of the box and the convex sets that is nearest `x`."""
+        return self.clip(x) if self.projection is None else self.projection(x)
+
     def clip(self, x: Array) -> Array:
         """The point of the box that is nearest `x`."""
         if self.box is None:
@@ -152,7 +179,8 @@ class Objective:
 
     def lengths(self, x: Array) -> Array:
         """Each variable's natural length, which is never 0."""
-        return first_scale(x, self.box) if self.scale is None else self.scale
+        lengths = first_scale(x, self.box) if self.scale is None else self.scale
+        return lengths if self.coupled is None else shared(lengths, self.coupled)
 
     def room_downhill(self, x: Array, slopes: Array) -> Array | None:
         """How far each variable may move against its slope."""
@@ -179,9 +207,12 @@ class Objective:
         """A point that has not been evaluated. Any finite evaluation beats it."""
         inf = jnp.asarray(jnp.inf, self.dtype)
         aux = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.model.traced.outputs[1])
+        point = Point(x, inf, inf, aux, smooth=inf if self.is_regularized else None)
         if self.constraints is None:
-            return Point(x, inf, inf, aux)
-        return Point(x, inf, inf, aux, jnp.zeros_like(self.constraints.lower), inf, jnp.asarray(False))
+            return point
+        return replace(
+            point, constraints=jnp.zeros_like(self.constraints.lower), maxcv=inf, feasible=jnp.asarray(False)
+        )
 
     def evaluate(self, x: Array, ledger: Ledger) -> tuple[Point, Ledger]:
         """Count one evaluation, and offer the point to the record. `x` is clipped to the box first."""
@@ -249,7 +280,14 @@ class Objective:
     def point_at(self, x: Array, key: Array | None) -> Point:
         """The bare evaluation. Whoever calls it charges the ledger."""
         fun, aux = self.model(x, key)
-        return self.assemble(x, fun, aux, None if self.constraints is None else self.constraints.at(x, aux))
+        values = None if self.constraints is None else self.constraints.at(x, aux)
+        if not self.is_regularized:
+            return self.assemble(x, fun, aux, values)
+        return replace(self.assemble(x, fun + self._regularizer_at(x), aux, values), smooth=fun)
+
+    def _regularizer_at(self, x: Array) -> Array:
+        assert self.proximal is not None
+        return self.proximal.value(jax.lax.stop_gradient(x))
 
     def rows_at(self, x: Array, key: Array | None) -> Array:
         """The constraints alone, uncounted. The objective is called only if they read its outputs."""
@@ -260,12 +298,20 @@ class Objective:
         """What is minimised, given the objective's value and the constraints'."""
         return fun if self.merit is None else self.merit(fun, values)
 
+    @property
+    def merit_slope(self) -> Any:
+        """How much what is minimised changes with `fun`."""
+        if self.merit is None:
+            return 1
+        values = None if self.constraints is None else jnp.zeros_like(self.constraints.lower)
+        return jax.grad(self.merit)(jnp.zeros((), self.dtype), values)
+
     def assemble(self, x: Array, fun: Array, aux: Any, values: Any) -> Point:
         """The point with these raw outputs, valued by this objective's merit function."""
-        value = finite_or_inf(self.merit_of(fun, values))
+        smooth = fun - self._regularizer_at(x) if self.is_regularized else None
+        point = Point(x, finite_or_inf(self.merit_of(fun, values)), fun, aux, smooth=smooth)
         if self.constraints is None:
-            return Point(x, value, fun, aux)
+            return point
         maxcv = jnp.max(self.constraints.violations(values), initial=0)
-        return Point(
-            x, value, fun, aux, values, maxcv, self.constraints.is_feasible(values, self.constraints.terms(x))
-        )
+        feasible = self.constraints.is_feasible(values, self.constraints.terms(x))
+        return replace(point, constraints=values, maxcv=maxcv, feasible=feasible)

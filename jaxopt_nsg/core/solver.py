@@ -102,7 +102,7 @@ class Solver(ABC, Generic[State]):
 
     @property
     def inner_solvers(self) -> tuple["Solver", ...]:
-        """The solvers that this one runs. The next three members pass their questions on to them."""
+        """The solvers that this one runs. The next four members pass their questions on to them."""
         return ()
 
     @property
@@ -114,6 +114,11 @@ class Solver(ABC, Generic[State]):
     def has_projection(self) -> bool:
         """Whether it keeps its iterates in a set of its own."""
         return any(inner.has_projection for inner in self.inner_solvers)
+
+    @property
+    def is_proximal(self) -> bool:
+        """Whether it honours a regularizer and convex sets."""
+        return bool(self.inner_solvers) and all(inner.is_proximal for inner in self.inner_solvers)
 
     @property
     def oracles(self) -> list[Any]:

@@ -45,9 +45,14 @@ class Move:
     """Each variable's length."""
     first_step: Any
     """How far a first step should go, as a share of `span`."""
+    prox: Callable[[Array, Array], Array] | None = None
+    """`project` for a convex set or a regularizer. It also takes the multiple of the gradient in the step."""
+    pull: Any = 0
+    """The typical size of a regularizer's slopes, which `gradient` leaves out."""
 
     def in_units(self, units: Any, per_unit: Any) -> "Move":
         """The same move in the variables `x / units`. `per_unit` is `1 / units`."""
+        prox = self.prox
         return replace(
             self,
             x=self.x * per_unit,
@@ -57,6 +62,10 @@ class Move:
             room=None if self.room is None else Box(*(side * per_unit for side in self.room)),
             project=lambda step: self.project(step * units) * per_unit,
             span=self.span * per_unit,
+            prox=None
+            if prox is None
+            else lambda step, alpha: prox(step * units, alpha * units**2) * per_unit,
+            pull=self.pull * units if isinstance(self.pull, Array) else 0,
         )
 
     def without_blocked(self, direction: Array) -> Array:
@@ -68,7 +77,9 @@ class Move:
 
     def longest_scale(self) -> Array:
         """The multiple of the gradient that crosses one whole span."""
-        relative = max_abs(self.without_blocked(-self.gradient) / jnp.where(self.span > 0, self.span, 1))
+        slopes = self.without_blocked(-self.gradient)
+        slopes = jnp.abs(slopes) + self.pull if isinstance(self.pull, Array) else slopes
+        relative = max_abs(slopes / jnp.where(self.span > 0, self.span, 1))
         return 1 / jnp.maximum(relative, jnp.finfo(relative.dtype).tiny ** 0.5)
 
     def first_scale(self) -> Array:
@@ -89,8 +100,9 @@ def move_to(
     room = None if objective.box is None else Box(objective.box.lower - x, objective.box.upper - x)
     first_step = FIRST_STEP if objective.first_step is None else objective.first_step
     project = partial(objective.project_step, x)
+    prox = None if objective.projection is None else lambda step, alpha: project(step)
     return Move(
-        x, gradient, s, y, decrease, step, fresh, True, room, project, objective.lengths(x), first_step
+        x, gradient, s, y, decrease, step, fresh, True, room, project, objective.lengths(x), first_step, prox
     )
 
 

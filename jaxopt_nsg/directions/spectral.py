@@ -1,13 +1,14 @@
 """The spectral gradient direction: -g, scaled by a secant estimate of the inverse curvature."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.base.numerics import dot
+from jaxopt_nsg.base.numerics import dot, nonzero
 from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.directions.base import Direction, Move
@@ -38,13 +39,20 @@ class Spectral(Direction[SpectralState]):
         return SpectralState(jnp.ones((), x.dtype), short_scales)
 
     def turn(self, state: SpectralState, move: Move) -> tuple[Array, float, SpectralState]:
-        """d = P(x - α g) - x, with an α that never crosses more than one span."""
+        """d = P(x - α g) - x."""
+        state = self.with_alpha(state, move)
+        return move.project(-state.scale * move.gradient), 1.0, state
+
+    def with_alpha(self, state: SpectralState, move: Move) -> SpectralState:
+        """The state whose `scale` is the next α, which never crosses more than one span."""
+        if move.prox is not None and self.rule in ("bb2", "abbmin"):
+            move = replace(move, y=_along_face(move, move.step * state.scale))
         alpha, short_scales = self.spectral_step(state, move)
         ss, yy, longest = dot(move.s, move.s), dot(move.y, move.y), move.longest_scale()
         alpha = jnp.where(alpha > 0, alpha, jnp.where(yy > 0, jnp.sqrt(ss / yy), jnp.inf))
         alpha = jnp.where(move.reliable, alpha, 2 * move.step * state.scale)
         alpha = jnp.where(move.fresh | ~(alpha > 0), move.first_step * longest, jnp.minimum(alpha, longest))
-        return move.project(-alpha * move.gradient), 1.0, SpectralState(alpha, short_scales)
+        return SpectralState(alpha, short_scales)
 
     def spectral_step(self, state: SpectralState, move: Move) -> tuple[Array, Any]:
         """α by the rule, and ABBmin's memory. "interpolation" is equation 6 of the NSGSP paper."""
@@ -62,6 +70,17 @@ class Spectral(Direction[SpectralState]):
         else:
             scale = ss / sy if self.rule == "bb1" else sy / yy
         return scale, short_scales
+
+
+def _along_face(move: Move, alpha: Array) -> Array:
+    """The part of y along the face of the set, or of the regularizer, that the last step has reached.
+
+    The rest of y only changes the force on that face. Left in y·y, it would make BB2 far too short. The
+    part is what the new gradient would have changed of the last step, and s·y stays as it is.
+    """
+    assert move.prox is not None
+    along = -move.prox(-move.s - alpha * move.gradient, alpha) / nonzero(alpha)
+    return along + move.s * (dot(move.s, move.y - along) / nonzero(dot(move.s, move.s)))
 
 
 def read_rule(step: Any) -> Any:

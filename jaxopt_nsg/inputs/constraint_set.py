@@ -15,7 +15,7 @@ from jaxopt_nsg.backend.tracing import Traced, trace
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.inputs.black_box import BlackBox
-from jaxopt_nsg.inputs.constraints import LinearConstraint, NonlinearConstraint, OutputConstraint
+from jaxopt_nsg.inputs.constraints import ConvexSet, LinearConstraint, NonlinearConstraint, OutputConstraint
 from jaxopt_nsg.inputs.function import suggesting_black_box
 from jaxopt_nsg.inputs.matrices import linear_terms, linear_values, read_linear
 from jaxopt_nsg.inputs.residuals import FitOutputs
@@ -31,7 +31,8 @@ class HostConstraint:
     upper: Any
 
 
-Constraint = LinearConstraint | NonlinearConstraint | OutputConstraint | HostConstraint
+Rows = LinearConstraint | NonlinearConstraint | OutputConstraint | HostConstraint
+Constraint = Rows | ConvexSet
 
 ROUNDINGS = 32
 """How many rounding errors of its terms a constraint's value may hold."""
@@ -49,7 +50,10 @@ def read_constraints(constraints: Any, start: Callable[[], Any] | None = None) -
 
 
 def _read_one(name: str, given: Any, start: Callable[[], Any] | None) -> Constraint:
-    constraint = given if isinstance(given, Constraint) else _from_scipy(name, given, start)
+    if isinstance(given, ConvexSet):
+        checks.function(f"{name}.projection", given.projection)
+        return given
+    constraint = given if isinstance(given, Rows) else _from_scipy(name, given, start)
     lower = _read_side(f"{name}.lower", constraint.lower, -math.inf)
     upper = _read_side(f"{name}.upper", constraint.upper, math.inf)
     try:
@@ -71,7 +75,7 @@ def _read_one(name: str, given: Any, start: Callable[[], Any] | None) -> Constra
     return HostConstraint(fun.expecting(shape) if isinstance(fun, BlackBox) else fun, lower, upper)
 
 
-def _from_scipy(name: str, given: Any, start: Callable[[], Any] | None) -> Constraint:
+def _from_scipy(name: str, given: Any, start: Callable[[], Any] | None) -> Rows:
     if isinstance(given, Mapping) and "fun" in given:
         kind = checks.one_of(f"{name}['type']", str(given.get("type")).lower(), ("eq", "ineq"))
         fun, args = checks.function(f"{name}['fun']", given["fun"]), tuple(given.get("args", ()))
@@ -110,7 +114,7 @@ def _read_side(name: str, side: Any, absent: float) -> Any:
 class ConstraintSet:
     """`lower <= values(x, aux) <= upper`, with the rows in the order that the user gave them."""
 
-    parts: tuple[Constraint, ...]
+    parts: tuple[Rows, ...]
     counts: tuple[int, ...]
     """Of each part's rows."""
     values: Traced
@@ -175,17 +179,18 @@ def contradiction(dtype: Any) -> float:
     return max(4 * float(jnp.finfo(dtype).eps), 2e-9)
 
 
-def _read_outputs(parts: tuple[Constraint, ...]) -> bool:
+def _read_outputs(parts: tuple[Rows, ...]) -> bool:
     return any(isinstance(part, OutputConstraint) for part in parts)
 
 
 def trace_constraints(
-    parts: tuple[Constraint, ...], layout: Layout, aux: Any = None, *, reads_fit: bool = False
+    given: tuple[Constraint, ...], layout: Layout, aux: Any = None, *, reads_fit: bool = False
 ) -> ConstraintSet | None:
     """None if there are no rows. `aux` has the shapes of the objective's second output.
 
     In a fit, a `pick` is given the user's part of that, unless it `reads_fit`.
     """
+    parts = tuple(part for part in given if not isinstance(part, ConvexSet))
     if not parts:
         return None
     is_fit = isinstance(aux, FitOutputs)
@@ -194,7 +199,7 @@ def trace_constraints(
             "constraints: an OutputConstraint reads the objective's aux. Return (value, aux) from fun, and "
             "pass has_aux=True to minimize."
         )
-    names = [f"constraints[{i}]" for i in range(len(parts))]
+    names = [f"constraints[{i}]" for i, part in enumerate(given) if not isinstance(part, ConvexSet)]
     shapes: list[tuple[int, ...]] = []
 
     def values(x: Array, aux: Any) -> Array:
@@ -218,7 +223,7 @@ def trace_constraints(
     return ConstraintSet(parts, counts, traced, side("lower"), side("upper")) if traced.outputs.size else None
 
 
-def _values_of(name: str, part: Constraint, x: Array, aux: Any, layout: Layout) -> Array:
+def _values_of(name: str, part: Rows, x: Array, aux: Any, layout: Layout) -> Array:
     if isinstance(part, LinearConstraint):
         if part.A.shape[-1] != x.size:
             raise ValueError(f"{name}.A has {part.A.shape[-1]} columns, but x0 has {x.size} variables.")

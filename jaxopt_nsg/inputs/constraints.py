@@ -34,6 +34,13 @@ class NonlinearConstraint:
 
 
 @pytree
+class ConvexSet:
+    """`x` lies in a closed convex set. `projection(x)` gives its nearest point, laid out like `x0`."""
+
+    projection: Callable[[Any], Any] = static()
+
+
+@pytree
 class OutputConstraint:
     """`lower <= pick(aux) <= upper`, where `aux` is the objective's second output. It costs no call."""
 

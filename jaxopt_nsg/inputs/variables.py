@@ -25,9 +25,8 @@ class Layout:
     @classmethod
     def of(cls, tree: Any, dtype: Any) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(
-            structure, tuple(map(np.shape, leaves)), np.dtype(dtype), tuple(map(jnp.iscomplexobj, leaves))
-        )
+        is_complex = tuple(jnp.issubdtype(jnp.result_type(leaf), jnp.complexfloating) for leaf in leaves)
+        return cls(structure, tuple(map(np.shape, leaves)), np.dtype(dtype), is_complex)
 
     @property
     def sizes(self) -> list[int]:

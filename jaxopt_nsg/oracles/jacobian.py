@@ -152,5 +152,5 @@ def _with_residuals_as_rows(objective: Objective, point: Point) -> tuple[Objecti
         model.traced.outputs[1],
         reads_fit=True,
     )
-    objective = replace(objective, constraints=rows, merit=None)
+    objective = replace(objective, constraints=rows, merit=None, proximal=None)
     return objective, objective.assemble(point.x, point.fun, point.aux, point.aux.residuals)

@@ -70,7 +70,8 @@ class Verified:
     def estimate(self, site: Site, state: Any, ledger: Ledger) -> tuple[Estimate, Any, Ledger]:
         if self.oracle.exact:
             return self.oracle.estimate(self.objective, site, state, ledger)
-        objective = _linearised(self.objective, site.point)
+        objective, point = self.objective.smooth_part(site.point)
+        objective, site = _linearised(objective, point), replace(site, point=point)
         if keeps_rows(objective):
             objective = AlongRows.around(objective, site.point, moves_all=isinstance(self.oracle, SPSA))
         probing = replace(self, objective=objective)

@@ -18,6 +18,7 @@ from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import Constraint, trace_constraints
 from jaxopt_nsg.inputs.function import suggesting_black_box, trace_model
 from jaxopt_nsg.inputs.residuals import Fit
+from jaxopt_nsg.inputs.terms import trace_terms
 from jaxopt_nsg.inputs.variables import Layout
 from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.runtime.run import Run, next_multiple
@@ -33,6 +34,7 @@ class Call:
     args: tuple[Any, ...]
     box: Box | None
     constraints: tuple[Constraint, ...]
+    regularizer: Any
     key: Any
     scale: Any
     tol: Any
@@ -85,12 +87,20 @@ class Call:
             scale = jnp.where(jnp.isfinite(self.scale) & (self.scale > 0), as_real(self.scale), jnp.nan)
         constraints = constraints and constraints.scaled(x0, scale)
         objective = Objective(model, limits, self.box, constraints, scale=scale)
+        objective = objective.with_terms(
+            trace_terms(thaw(self.regularizer), thaw(self.constraints), self.layout)
+        )
         if self.batching == "vectorized" and objective.calls_host:
             raise ValueError("batching: 'vectorized' would call a black box for seeds that have finished.")
 
         solver = self.choose_solver(objective) if self.solver is None else self.solver
         is_real = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
         solver = thaw(jax.tree.map(lambda leaf: as_real(leaf) if is_real(leaf) else leaf, solver))
+        if objective.proximal is not None and not solver.is_proximal:
+            what = "regularizer" if objective.is_regularized else "constraints"
+            raise ValueError(
+                f"{what}: {solver!r:.60} takes no regularizer and no ConvexSet. Leave solver unset, or name jn.nsg()."
+            )
         solver.check(objective)
         if self.max_steps is None and self.max_evals is None:
             # A stopped run gets the rest of the default budget, and one that used it up gets it again.

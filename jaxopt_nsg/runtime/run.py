@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.base.numerics import norm
+from jaxopt_nsg.base.numerics import max_abs, norm
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.driver import drive, status_of
 from jaxopt_nsg.core.fallback import FIRST, Fallback
@@ -26,6 +26,9 @@ from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.runtime.fit import closing_cost, closing_jacobian
 from jaxopt_nsg.runtime.history import History, Recorder
 from jaxopt_nsg.runtime.result import Result
+
+EMPTY, MET = 1 / 4, 1 / 2
+"""As powers of the precision: the distance from a set that shows an empty intersection, and none at all."""
 
 
 @pytree
@@ -72,7 +75,9 @@ class Run:
             (~jnp.all(jnp.isfinite(x0) & jnp.isfinite(objective.lengths(x0))), Status.NON_FINITE),
             (box_is_empty, Status.INFEASIBLE),
         )
-        x = jnp.where(status == RUNNING, objective.clip(x0), x0)
+        x = jnp.where(status == RUNNING, objective.nearest(x0), x0)
+        is_outside = _outside_sets(objective, x, x0, EMPTY)[1]
+        status = first_status((status != RUNNING, status), (is_outside, Status.INFEASIBLE))
         state = self.solver.init(objective, x)
         status = first_status((status != RUNNING, status), otherwise=state.status)
         ledger = Ledger.open(key, objective.blank(state.x), noisy=objective.model.has_key)
@@ -136,6 +141,9 @@ class Run:
         status = first_status(
             ((status == Status.CONVERGED) & (point.excess > 0), Status.STALLED), otherwise=status
         )
+        distance, is_outside = _outside_sets(objective, point.x, objective.lengths(point.x), MET)
+        has_ended = (status == Status.CONVERGED) | (status == Status.TARGET) | (status == Status.STALLED)
+        status = first_status((has_ended & is_outside, Status.INFEASIBLE), otherwise=status)
         jacobian, ledger = closing_jacobian(self.solver, objective, inner, point, ledger)
         trace = None
         if self.history is not None and state.driver.recorder is not None:
@@ -149,7 +157,7 @@ class Run:
             nit=inner.nit,
             nfev=ledger.nfev,
             njev=ledger.njev,
-            maxcv=_violation(point),
+            maxcv=jnp.maximum(_violation(point), distance),
             optimality=jnp.where(jnp.all(point.x == inner.best.x), inner.optimality, jnp.inf),
             multipliers=self.solver.multipliers(objective, inner),
             aux=point.aux,
@@ -287,6 +295,15 @@ class Run:
             name: offered[checks.one_of("history: fields", name, offered)] for name in self.history.fields
         }
         return {"cost": ledger.cost, "nit": state.nit, "fun": point.fun, "maxcv": _violation(point), **chosen}
+
+
+def _outside_sets(objective: Objective, x: Array, sizes: Array, power: float) -> tuple[Any, Any]:
+    """How far `x` is from the convex sets, and whether that shows beside `x` and `sizes`."""
+    if objective.proximal is None or objective.projection is None:
+        return 0, False
+    distance = objective.proximal.distance(x)
+    size = max_abs(jnp.where(objective.coupled, jnp.maximum(jnp.abs(x), jnp.abs(sizes)), 0))
+    return distance, distance > jnp.finfo(x.dtype).eps ** power * size
 
 
 def _violation(point: Point) -> Array:

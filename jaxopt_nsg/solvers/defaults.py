@@ -29,6 +29,8 @@ SQP_STEPS = 300
 def choose_solver(objective: Objective) -> Solver:
     if LevenbergMarquardt().suits(objective):
         return LevenbergMarquardt()
+    if objective.proximal is not None:
+        return DefaultDescent().choose(objective) if objective.constraints is None else augmented_lagrangian()
     rows = objective.constraints
     if rows is not None and all(isinstance(part, LinearConstraint) for part in rows.parts):
         return reduced_gradient()

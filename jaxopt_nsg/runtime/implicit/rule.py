@@ -98,6 +98,8 @@ def _obstacle(objective: Objective, solver: Any) -> str | None:
         return "with has_key=True. Fix the random draws, and pass them in args"
     if not objective.is_differentiable:
         return "for a black box. Take differences of whole solves"
+    if objective.proximal is not None:
+        return "with a regularizer or a ConvexSet. State the problem with bounds and rows"
     if any(map(projects, jax.tree.leaves(solver, is_leaf=projects))):
         return "with projection=. State the set as bounds or constraints"
     return None

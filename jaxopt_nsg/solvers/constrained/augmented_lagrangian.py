@@ -69,12 +69,13 @@ class AugmentedLagrangian(Wrapper):
                 "fixed weight, as in jn.penalty(weight=1e4)."
             )
         if self.inner.has_projection:
-            raise ValueError("inner has a projection. State its set as bounds or constraints instead.")
+            raise ValueError("inner has a projection. Pass it among the constraints, as a jn.ConvexSet.")
 
     def default_steps(self, objective: Objective) -> int:
         return OUTER_STEPS
 
     def init(self, objective: Objective, x: Array) -> OuterState:
+        x = objective.nearest(x)
         zero, count, blank = jnp.zeros((), x.dtype), jnp.int32(0), objective.blank(x)
         steps = self._most_steps(objective)
         first = Subproblem(

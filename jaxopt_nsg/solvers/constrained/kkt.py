@@ -40,6 +40,9 @@ class KKT:
         sizes = jnp.maximum(
             jnp.max(jnp.abs(self.linear.slopes), axis=1), CURVATURE_SHARE * self.linear.curvatures
         )
+        if self.objective.proximal is not None:
+            pull = max_abs(self.objective.proximal.pull(self.linear.units) * self.linear.units)
+            sizes = jnp.concatenate([sizes[:1] + pull, sizes[1:]])
         return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny, sizes, self.earlier_sizes)
 
     @cached_property
@@ -138,6 +141,8 @@ class KKT:
             root_curvature=jnp.sqrt(jnp.maximum(size, linear.curvatures[0] / size_of_x)) / linear.units,
             drift=eps * weights @ (self.terms + jnp.abs(point.constraints)),
         )
+        if self.objective.proximal is not None:
+            slopes = self._mapping(slopes / to_slope) * to_slope
         free = self.objective.free_slopes(point.x, slopes)
         verdict = evidence.test(
             self.objective,
@@ -157,8 +162,9 @@ class KKT:
     def fitted(self, multipliers: Array) -> Array:
         """The multipliers nearest these that best cancel the gradient, free of the penalty's noise."""
         is_equality = self.rows.lower == self.rows.upper
-        matrix = self._held(is_equality | (multipliers != 0))
-        slope = (self.gradient + multipliers @ self.jacobian) * self.is_free
+        matrix = self._held(is_equality | (multipliers != 0), multipliers)
+        slope = self.gradient + multipliers @ self.jacobian
+        slope = slope * self.is_free if self.objective.proximal is None else self._mapping(slope)
         fitted = multipliers + _least_squares(matrix.T, -slope)
         fitted = jnp.where(is_equality | (fitted * multipliers > 0), fitted, 0)
         return jnp.where(self.stationarity(fitted) <= self.stationarity(multipliers), fitted, multipliers)
@@ -167,7 +173,7 @@ class KKT:
         """Newton's shortest step, in units, onto the sides that hold x or that it violates."""
         gaps = self.gaps(multipliers)
         is_held = (self.rows.lower == self.rows.upper) | (multipliers != 0) | (gaps != 0)
-        return _least_squares(self._held(is_held), -gaps)
+        return _least_squares(self._held(is_held, multipliers), -gaps)
 
     def rejudged(self, point: Point) -> Point:
         """An earlier point, no longer feasible if the rows have turned out too small for its violation."""
@@ -182,10 +188,27 @@ class KKT:
             self.point.fun > start.fun + CLEARLY * self.sizes[0] + 64 * eps * jnp.abs(start.fun)
         )
 
-    def _held(self, is_held: Array) -> Array:
-        return jnp.where(is_held[:, None] & self.is_free[None, :], self.jacobian, 0)
+    def _held(self, is_held: Array, multipliers: Array) -> Array:
+        """The slopes of these rows, along the face that the bounds and the prox leave free."""
+        if self.objective.proximal is None:
+            return jnp.where(is_held[:, None] & self.is_free[None, :], self.jacobian, 0)
+        slope, width = self.gradient + multipliers @ self.jacobian, self.objective.model.resolution**0.25
+        shifts = jnp.concatenate([jnp.zeros_like(slope)[None], width * self.jacobian])
+        mapped = jax.lax.map(lambda shift: self._mapping(slope + shift), shifts)
+        return jnp.where(is_held[:, None], (mapped[1:] - mapped[:1]) / width, 0)
+
+    def _mapping(self, slope: Array) -> Array:
+        """The gradient mapping of a scaled slope, for a regularizer or convex sets."""
+        assert self.objective.proximal is not None
+        x, reach = self.linear.point.x, self.linear.units / GAP_WEIGHT
+        steps = reach * (self.linear.units / self.sizes[0])
+        return (
+            x - self.objective.proximal(x - reach * slope, steps, None, tau(self.objective) / 1e4).x
+        ) / reach
 
     def _projected(self, slope: Array) -> Array:
+        if self.objective.proximal is not None:
+            return jnp.abs(self._mapping(slope))
         below, above = self.room
         return projected_slopes(slope, Box(-GAP_WEIGHT * below, GAP_WEIGHT * above))
 

@@ -37,7 +37,8 @@ class Linearization:
 
 def neighbour(objective: Objective, x: Array, noisy: Array) -> Array:
     """The point whose values show how the rows bend."""
-    return objective.stepped_inward(x, _reach(objective, noisy) * objective.lengths(x) * generic_direction(x))
+    step = _reach(objective, noisy) * objective.lengths(x) * generic_direction(x)
+    return objective.nearest(objective.stepped_inward(x, step))
 
 
 def linearization_cost(objective: Objective, oracle: Oracle | None, measures: Array) -> Any:
@@ -53,7 +54,7 @@ def measure(
     """One round of differences of every row. Under noise they are wide, and find no interval of their own."""
     wide = objective.lengths(point.x) * (NOISY_WIDTH / objective.model.resolution**POWER)
     tried = replace(intervals, lengths=jnp.where(ledger.noisy, wide, intervals.lengths))
-    found, following, spent = tried.measure(objective, point, ledger, rows=True)
+    found, following, spent = tried.measure(*objective.smooth_part(point), ledger, rows=True)
     return found, select(ledger.noisy, intervals, following), spent
 
 
@@ -66,7 +67,8 @@ def linearize(
     slopes = jnp.where((below + above > 0)[None, :], slopes, 0)
     is_finite = jnp.all(jnp.isfinite(slopes))
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-    unexplained = jnp.abs(nearby.rows - point.rows - slopes @ (nearby.x - x))
+    change = objective.smooth_part(nearby)[1].rows - objective.smooth_part(point)[1].rows
+    unexplained = jnp.abs(change - slopes @ (nearby.x - x))
     curvatures = 2 * unexplained / _reach(objective, noisy) ** 2
     errors = None if errors is None else errors * units[None, :]
     is_linear = unexplained[0] <= jnp.abs(slopes[0] @ (nearby.x - x)) / 4

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.numerics import max_abs
-from jaxopt_nsg.base.pytree import select
+from jaxopt_nsg.base.pytree import select, when
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.scaling import generic_direction
 from jaxopt_nsg.core.status import Status, first_status
@@ -90,6 +90,8 @@ class OuterUpdate:
         looks_again = (
             (restarts & ~stays_far) | self.takes_newton_step | (self.kkt_satisfied & ~self.converged)
         )
+        if kkt.objective.projection is not None:
+            x = when(looks_again, kkt.objective.projection, x)
         return replace(
             state,
             x=x,

@@ -48,7 +48,7 @@ from jaxopt_nsg.solvers.least_squares.state import (
     norm_of,
     residuals_of,
 )
-from jaxopt_nsg.solvers.least_squares.verdict import allowed_gain, grid_error, review, rounding
+from jaxopt_nsg.solvers.least_squares.verdict import allowed_gain, as_good_as_zero, review, rounding
 
 POOR, GOOD, EXACT = 0.25, 0.75, 1e-3
 """Δ shrinks if ρ is below the first, and grows if it is above the second: tenfold, if it is this near 1."""
@@ -88,7 +88,12 @@ class LevenbergMarquardt(Solver[FitState]):
         """Whether it is the default for this problem."""
         residuals = objective.model.residuals
         is_noisy = objective.model.has_key or any(box.noisy for box in objective.black_boxes)
-        if residuals is None or objective.constraints is not None or is_noisy:
+        if (
+            residuals is None
+            or objective.constraints is not None
+            or objective.proximal is not None
+            or is_noisy
+        ):
             return False
         fits = self._is_matrix_free(objective) or residuals.can_be_dense(objective.size)
         return fits and gives_jacobians(self._oracle(objective))
@@ -287,9 +292,7 @@ def _arrive(
         replace(state, first_value=jnp.where(jnp.isinf(state.first_value), point.value, state.first_value)),
         ledger,
     )
-    # A zero of r at a singular J is approached without end, so a step also counts as level if it is lost
-    # in the rounding of the way that the run has come.
-    nothing = rounding(objective, before) + grid_error(objective, before, point.x - state.origin) ** 2
+    nothing = rounding(objective, before) + as_good_as_zero(objective, before, point.x)
     is_level = before.here.value - point.value <= nothing
     return replace(
         state,

@@ -50,6 +50,12 @@ def rounding(objective: Objective, state: FitState) -> Array:
     return 4 * objective.model.resolution * here.value + 2 * error * (across + error)
 
 
+def as_good_as_zero(objective: Objective, state: FitState, x: Array) -> Array:
+    """A zero of r at which J is singular is approached without end. This f is near enough."""
+    first = objective.model.resolution**2 * state.first_value
+    return jnp.minimum(first, grid_error(objective, state, x - state.origin) ** 2)
+
+
 def allowed_gain(objective: Objective, state: FitState, point: Point) -> Array:
     size = jnp.clip(jnp.nan_to_num(state.first_value - point.value, posinf=0), 0, point.value)
     return tau(objective) ** 2 * size + grid_error(objective, state, point.x) ** 2 / 2
@@ -95,7 +101,7 @@ def _end(
     """Set the status, or begin a probe, or go back from one."""
     here, stage = state.here, state.stage
     is_proven = (passes | (is_tight & _passes_when_stuck(objective, state))) & ~noisy
-    is_zero = here.value <= jnp.maximum(margin, objective.model.resolution**2 * state.first_value * passes)
+    is_zero = here.value <= margin + as_good_as_zero(objective, state, here.x)
     has_gained = state.first_value - here.value > margin
     is_doubtful = ~passes | state.linear.is_deficient | ~has_gained
     # A global search looks elsewhere by itself.
@@ -131,10 +137,9 @@ def _passes_when_stuck(objective: Objective, state: FitState) -> Array:
     decrease = state.first_value - here.value
     slopes = jnp.abs(objective.free_slopes(here.x, linear.gradient))
     is_orthogonal = jnp.all(slopes <= tau(objective) ** ORTHOGONAL * state.region.seen * norm_of(here))
-    travelled = grid_error(objective, state, here.x - state.origin) ** 2
     hidden = jnp.minimum(4 * state.blur, tau(objective) * decrease)
     return is_orthogonal | (
-        jnp.minimum(linear.gain, here.value) <= rounding(objective, state) + travelled + hidden
+        jnp.minimum(linear.gain, here.value) <= rounding(objective, state) + as_good_as_zero(objective, state, here.x) + hidden
     )
 
 

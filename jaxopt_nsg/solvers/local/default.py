@@ -33,6 +33,10 @@ class DefaultDescent(Chooser):
     def oracles(self) -> list[Any]:
         return [self.oracle]
 
+    @property
+    def is_proximal(self) -> bool:
+        return True
+
     def choose(self, objective: Objective) -> Solver:
         """Quasi-Newton steps, unless `fun` takes a key: noise spoils their model, and spectral steps cope."""
         if self.line_search is None and (fitting := LevenbergMarquardt(self.oracle)).suits(objective):
@@ -43,6 +47,8 @@ class DefaultDescent(Chooser):
             return nsgsp(**parts) if estimates else nsg(**parts)
         if estimates:
             parts["oracle"] = finite_difference(self.order)
+        if objective.proximal is not None:
+            return nsg(**parts)
         is_dear = lambda: (
             not objective.is_differentiable or sum(map(_operations, objective.functions)) >= n**2
         )

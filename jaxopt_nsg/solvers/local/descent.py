@@ -23,15 +23,17 @@ from jaxopt_nsg.base.recipe import part
 from jaxopt_nsg.core.driver import may_go_on
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.scaling import shared
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.directions.base import Direction, FeasibleDirection, move_to
+from jaxopt_nsg.directions.spectral import Spectral
+from jaxopt_nsg.inputs.terms import set_term
 from jaxopt_nsg.line_searches.base import Line, LineSearch
 from jaxopt_nsg.oracles.base import Estimate, Oracle
 from jaxopt_nsg.oracles.verification import Verified, oracle_or_default
+from jaxopt_nsg.solvers.local import proximal_step
 from jaxopt_nsg.solvers.local.estimates import gradient_change, gradient_cost, gradient_if, nominate
-from jaxopt_nsg.solvers.local.parts import Parts, coupled_variables
+from jaxopt_nsg.solvers.local.parts import Parts
 from jaxopt_nsg.solvers.local.safeguards.convergence import is_far, measure_optimality
 from jaxopt_nsg.solvers.local.safeguards.review import review
 from jaxopt_nsg.solvers.local.safeguards.search import (
@@ -59,16 +61,19 @@ class Descent(Solver[DescentState]):
     def has_projection(self) -> bool:
         return self.projection is not None
 
+    @property
+    def is_proximal(self) -> bool:
+        return isinstance(self.direction, Spectral)
+
     def check(self, objective: Objective) -> None:
-        if self.projection is not None and objective.has_open_constraints:
+        others = objective.has_open_constraints or objective.box is not None or objective.proximal is not None
+        if self.projection is not None and others:
             raise ValueError(
-                "Give constraints or projection, not both: state the projection's set as bounds or "
-                "constraints too, and leave solver unset."
+                "projection= stands alone. To combine it with bounds, constraints or a regularizer, pass "
+                "jn.ConvexSet(projection) among the constraints, and leave solver unset."
             )
         super().check(objective)
         self.direction.check(objective)
-        if self.projection is not None and objective.box is not None:
-            raise ValueError("Give bounds or projection, not both: project onto their intersection.")
 
     def init(self, objective: Objective, x: Array) -> DescentState:
         return first_state(self._parts(objective), x)
@@ -117,11 +122,9 @@ class Descent(Solver[DescentState]):
         if state is not None:
             objective = replace(objective, scale=state.scale.lengths * state.scale.growth)
         if self.projection is not None:
-            layout, project = objective.model.layout, self.projection
-            flat = lambda x: layout.flatten(project(layout.unflatten(x)), "projection's result")
-            coupled = coupled_variables(project, objective)
-            scale = None if objective.scale is None else shared(objective.scale, coupled)
-            objective = replace(objective, projection=flat, coupled=coupled, scale=scale)
+            objective = objective.with_terms(
+                [set_term("projection", self.projection, objective.model.layout)]
+            )
         gradients = Verified(oracle_or_default(self.oracle, objective), objective)
         return Parts(objective, self.direction, self.line_search, gradients)
 
@@ -140,6 +143,8 @@ def try_step(parts: Parts, before: DescentState, ledger: Ledger) -> tuple[Descen
     is_forced, looks = before.forced_step >= 0, before.looks
     step = jnp.where(is_forced, before.forced_step, before.search_state.step)
     x, heading = along(objective, parts.direction, before, step, snaps=parts.rescales)
+    if parts.follows_prox:
+        x, heading = proximal_step.point_on_path(parts, before, step, x), before.direction
     ledger = ledger.charge(values=-repeats_start(before).astype(jnp.int32))
     site, ledger = parts.gradients.oracle.visit(objective, x, ledger)
     value = site.point.value
@@ -153,6 +158,8 @@ def try_step(parts: Parts, before: DescentState, ledger: Ledger) -> tuple[Descen
     point, estimate, state, ledger = gradient_if(wanted, parts, site, before, ledger)
     gradient = parts.working_gradient(estimate, state)
     s, y, slope = x - state.x, gradient - state.gradient, dot(gradient, heading)
+    if parts.follows_prox:
+        slope = line.slope + dot(y, heading)
     usable = jnp.isfinite(slope + point.value) & ~(~is_forced & has_leapt(parts, state, estimate, heading))
     value = jnp.where(usable & ~leaps, value, jnp.inf)
 
@@ -193,23 +200,30 @@ def accept_step(
     """The state at `point`, and whether it needs a review."""
     objective, scale = parts.objective, state.scale
     if parts.tests:
-        scale = when(jnp.isinf(state.first_size), lambda it: it.from_first_slopes(estimate.gradient), scale)
+        pull = parts.proximal.pull(scale.lengths) if objective.is_regularized else 0
+        resize = lambda scale: scale.from_first_slopes(jnp.abs(estimate.gradient) + pull)
+        scale = when(jnp.isinf(state.first_size), resize, scale)
         state = replace(state, scale=scale)
     units, gradient = parts.units(state.scale), parts.working_gradient(estimate, state)
     y, reliable = gradient_change(parts, state, point, estimate, s, y)
     # At the start, `reset_direction` alone decides: a run may have inherited its direction's memory.
     fresh = state.reset_direction | state.is_on_ray | ((step == 0) & ~state.at_start)
     move = move_to(objective, point.x, gradient, s, y, state.line.value - point.value, step, fresh)
-    move = replace(move, reliable=reliable).in_units(units, parts.per_unit(state.scale))
-    direction, first, direction_state = parts.direction.turn(state.direction_state, move)
-    direction *= units
-    slope = dot(gradient, direction)
+    move = replace(move, reliable=reliable)
+    if parts.follows_prox:
+        slope, direction_state, target = proximal_step.turn(parts, state, move)
+        state, direction, first = replace(state, target=target), target.x - point.x, 1.0
+    else:
+        move = move.in_units(units, parts.per_unit(state.scale))
+        direction, first, direction_state = parts.direction.turn(state.direction_state, move)
+        direction *= units
+        slope = dot(gradient, direction)
     usable = jnp.isfinite(slope)
 
     if parts.feasible_direction is not None:
         longest = parts.feasible_direction.longest(direction_state)
     else:
-        longest = jnp.full_like(slope, jnp.inf if objective.projection is None else 1)
+        longest = jnp.full_like(slope, 1 if parts.has_prox else jnp.inf)
     start_value = jnp.where(state.at_start, point.value, state.start_value)
     slack = slack_of(parts, state, point.value, start_value)
     line = Line(point.value, jnp.where(usable, slope, 0), jnp.minimum(first, longest), longest, slack)

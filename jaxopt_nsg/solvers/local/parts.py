@@ -1,19 +1,18 @@
 """A descent method's parts, bound to one objective."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.proximal import Proximal
 from jaxopt_nsg.directions.base import Direction, FeasibleDirection
+from jaxopt_nsg.directions.spectral import Spectral
 from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Estimate
 from jaxopt_nsg.oracles.verification import Verified
@@ -56,6 +55,20 @@ class Parts:
     def feasible_direction(self) -> FeasibleDirection | None:
         return self.direction if isinstance(self.direction, FeasibleDirection) else None
 
+    @property
+    def has_prox(self) -> bool:
+        return self.objective.proximal is not None
+
+    @property
+    def follows_prox(self) -> bool:
+        """Other directions than the spectral one search along a straight line to a projected point."""
+        return self.has_prox and isinstance(self.direction, Spectral)
+
+    @property
+    def proximal(self) -> Proximal:
+        assert self.objective.proximal is not None
+        return replace(self.objective.proximal, weight=self.objective.merit_slope)
+
     def working_gradient(self, estimate: Estimate, state: Any) -> Array:
         """The gradient to search by. A sketch, unlike the unbiased estimate, has the right slope."""
         if estimate.sketch is None:
@@ -81,7 +94,7 @@ class Parts:
 
     @property
     def has_only_a_box(self) -> bool:
-        return self.feasible_direction is None and self.objective.projection is None
+        return self.feasible_direction is None and not self.has_prox
 
     @property
     def tests(self) -> bool:
@@ -97,18 +110,3 @@ class Parts:
         if self.objective.units is not None:
             return self.objective.units
         return scale.units if self.rescales and self.feasible_direction is None else 1
-
-
-def coupled_variables(project: Callable[[Any], Any], objective: Objective) -> np.ndarray:
-    """All variables but those of the leaves that `project` hands back untouched."""
-    layout = objective.model.layout
-    touched: list[bool] = []
-
-    def compare(x: Array) -> None:
-        given = layout.unflatten(x)
-        before = jax.tree.leaves(given)
-        touched.extend(a is not b for a, b in zip(before, jax.tree.leaves(project(given)), strict=False))
-
-    jax.eval_shape(compare, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
-    touched += [True] * (len(layout.shapes) - len(touched))
-    return np.repeat(touched, [math.prod(shape) for shape in layout.shapes])

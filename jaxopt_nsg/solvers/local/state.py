@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.ledger import Point
+from jaxopt_nsg.core.proximal import Prox
 from jaxopt_nsg.core.solver import SolverState, opening
 from jaxopt_nsg.core.stopping import Evidence, size_of_start
 from jaxopt_nsg.line_searches.base import Line
@@ -72,6 +73,8 @@ class DescentState(SolverState):
     direction_state: Any
     search_state: Any
     oracle_state: Any
+    target: Any
+    """The `Prox` at the end of the search's path, if it follows one."""
     noise: Any
     average: Any
     confirmations: Any
@@ -165,6 +168,9 @@ def first_state(parts: Parts, x: Array) -> DescentState:
         direction_state=parts.direction.init(objective, x),
         search_state=parts.search.init(zero),
         oracle_state=parts.gradients.init(x),
+        target=Prox(x, parts.proximal.first_duals(x), zero, jnp.asarray(True))
+        if parts.follows_prox
+        else None,
         noise=Noise.unknown(zero) if handles_noise else None,
         average=Average.empty(x) if handles_noise else None,
         confirmations=count if handles_noise else None,

@@ -33,7 +33,7 @@ class UnlessNoisy(Chooser):
     def choose(self, objective: Objective) -> Solver:
         stated = {box.noisy for box in objective.black_boxes}
         is_quiet = not objective.may_be_noisy or (stated == {False} and not objective.model.has_key)
-        return self.descent if is_quiet else Switch(self.descent)
+        return self.descent if is_quiet or objective.proximal is not None else Switch(self.descent)
 
 
 @pytree

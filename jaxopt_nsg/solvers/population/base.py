@@ -82,6 +82,10 @@ class PopulationSolver(Solver[PopulationState]):
     def needs_finite_box(self) -> bool:
         return self.method.needs_finite_box
 
+    @property
+    def is_proximal(self) -> bool:
+        return True
+
     def check(self, objective: Objective) -> None:
         super().check(objective)
         if self.needs_finite_box:
@@ -118,7 +122,9 @@ class PopulationSolver(Solver[PopulationState]):
     def _start(
         self, objective: Objective, state: PopulationState, ledger: Ledger
     ) -> tuple[PopulationState, Ledger]:
-        start, ledger = objective.evaluate(state.x, ledger)
+        start, ledger = objective.evaluate(
+            state.x if objective.projection is None else objective.projection(state.x), ledger
+        )
         key, ledger = ledger.draw_quickly()
         method = self.method.tell_start(self.method.init(objective, state.x, key), start.value, ledger.noisy)
         return replace(
@@ -147,6 +153,7 @@ def run_generation(
     key, ledger = ledger.draw_quickly()
     rows, state = _typed(objective, method.ask(state, key))
     rows = rows if objective.box is None else box.inside(objective.bounds, rows)
+    rows = rows if objective.projection is None else jax.lax.map(objective.projection, rows)
     if objective.constraints is None and objective.merit is None:
         # The lowest value is then the only candidate for the record, which saves two searches.
         points, ledger = objective.probe(rows, ledger)

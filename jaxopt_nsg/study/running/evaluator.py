@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_nsg.backend.tracing import freeze, thaw
+from jaxopt_nsg.core.proximal import Proximal
 from jaxopt_nsg.inputs.bounds import read_box
 from jaxopt_nsg.inputs.constraint_set import read_constraints, trace_constraints
 from jaxopt_nsg.inputs.function import trace_model
 from jaxopt_nsg.inputs.problem import Problem
+from jaxopt_nsg.inputs.terms import trace_terms
 from jaxopt_nsg.inputs.variables import read_start
 from jaxopt_nsg.study.storage.fingerprint import computation
 
@@ -57,6 +59,8 @@ class Evaluator:
         excess = jnp.maximum(jnp.maximum(self.lower - x, x - self.upper), 0).max()
         if constraints := trace_constraints(self.constraints, self.layout):
             excess = jnp.maximum(excess, constraints.violations(constraints.at(x, None)).max(initial=0))
+        if sets := trace_terms(None, self.constraints, self.layout):
+            excess = jnp.maximum(excess, Proximal(tuple(sets), None).distance(x))
         return excess
 
     def measure(self, x: np.ndarray) -> tuple[float, float]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxopt_nsg.inputs.constraints import LinearConstraint
+from jaxopt_nsg.inputs.constraints import ConvexSet, LinearConstraint
 from jaxopt_nsg.study.running.evaluator import Evaluator
 
 
@@ -79,6 +79,8 @@ class Task:
         from scipy import optimize
 
         def convert(index: int, part: Any) -> Any:
+            if isinstance(part, ConvexSet):
+                raise TypeError(f"constraints[{index}] is a ConvexSet, which SciPy has no object for.")
             if isinstance(part, LinearConstraint):
                 # The matrix as the user gave it, which SciPy can read even if it is sparse.
                 given = self.problem.constraints

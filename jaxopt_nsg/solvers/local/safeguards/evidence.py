@@ -5,11 +5,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import max_abs, nonzero
 from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core.scaling import growth
 from jaxopt_nsg.core.stopping import negligible
-from jaxopt_nsg.directions.base import FIRST_STEP
+from jaxopt_nsg.solvers.local import proximal_step
 from jaxopt_nsg.solvers.local.parts import Parts
 from jaxopt_nsg.solvers.local.state import DescentState, Pass
 
@@ -20,22 +19,9 @@ def free_slopes(parts: Parts, state: DescentState, made: Pass) -> tuple[Array, A
     gradient = made.estimate.gradient
     if parts.feasible_direction is not None:
         return parts.feasible_direction.reduced(state.direction_state)
-    if objective.projection is None or not parts.tests:
-        return objective.free_slopes(x, gradient), parts.unless_held(made.y, x, made.s)
-
-    # The step is short enough to stay near, and long enough to outlast the rounding of x.
-    size, eps = (lambda vector: max_abs(jnp.where(objective.coupled, vector, 0))), objective.model.resolution
-    reach = jnp.maximum(FIRST_STEP * size(state.evidence.travel(x)), eps ** (2 / 3) * size(x))
-    reach = jnp.where(reach > 0, reach, eps**0.5 * size(state.scale.lengths))
-
-    def mapped(x: Array, gradient: Array) -> Array:
-        step = jnp.where(objective.coupled, gradient / nonzero(size(gradient)) * reach, 0)
-        return jnp.where(
-            objective.coupled, -objective.project_step(x, -step) / reach * size(gradient), gradient
-        )
-
-    slopes = mapped(x, gradient)
-    return slopes, slopes - mapped(x - made.s, state.gradient - made.y)
+    if parts.has_prox and parts.tests:
+        return proximal_step.free_slopes(parts, state, gradient, made.s, made.y)
+    return objective.free_slopes(x, gradient), parts.unless_held(made.y, x, made.s)
 
 
 def learn(parts: Parts, state: DescentState, made: Pass, slopes: Array, change: Array) -> DescentState:
@@ -49,6 +35,8 @@ def learn(parts: Parts, state: DescentState, made: Pass, slopes: Array, change: 
         s = jnp.where(gradients.is_calibrating(state.oracle_state), 0, made.s)
         y = parts.unless_held(made.y, state.x, made.s)
         change = change if parts.has_only_a_box else jnp.maximum(jnp.abs(change), jnp.abs(y))
+        # Where f is linear, a curved set provides all the curvature.
+        y = jnp.where(jnp.any(y != 0), y, jnp.abs(change) * jnp.sign(s)) if parts.has_prox else y
         decrease = evidence.decrease(objective, made.point.value)
         evidence = evidence.after_step(s, y, change, error, negligible(objective, decrease))
     if not gradients.oracle.exact:
@@ -59,5 +47,7 @@ def learn(parts: Parts, state: DescentState, made: Pass, slopes: Array, change: 
         evidence = select(gradients.is_conclusive(state.oracle_state), evidence.measured(curvature), evidence)
     if not parts.has_only_a_box:
         evidence = evidence.held_by_constraints(state.x, estimate.gradient - slopes)
+    if parts.follows_prox:
+        evidence = replace(evidence, drift=evidence.drift + state.target.error * state.target.is_accurate)
     scale = replace(state.scale, growth=growth(state.scale.lengths, evidence.travel(state.x)))
     return replace(state, evidence=evidence, scale=scale)
