@@ -12,6 +12,8 @@ NAMES = (
     "local",
     "cutest",
     "nist",
+    "fits",
+    "sparse_recovery",
     "units",
     "noise",
     "swarms",

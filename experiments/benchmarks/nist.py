@@ -1,106 +1,101 @@
-"""NIST's nonlinear regressions, as `sif2jax` states them, minimised as plain sums of squares."""
+"""NIST's nonlinear regressions, as `sif2jax` states them: values, standard errors and evaluations."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy.optimize
+from jax import Array
 
 import jaxopt_nsg as jn
-from experiments.benchmarks.cutest import as_problem
 from experiments.benchmarks.options import parser_for
 
-CERTIFIED = {
-    "BENNETT5LS": 5.2404744073e-04,
-    "BOXBODLS": 1.1680088766e03,
-    "CHWIRUT1LS": 2.3844771393e03,
-    "CHWIRUT2LS": 5.1304802941e02,
-    "DANIWOODLS": 4.3173084083e-03,
-    "GAUSS1LS": 1.3158222432e03,
-    "GAUSS2LS": 1.2475282092e03,
-    "GAUSS3LS": 1.2444846360e03,
-    "HAHN1LS": 1.5324382854e00,
-    "KIRBY2LS": 3.9050739624e00,
-    "LANCZOS1LS": 1.4307867721e-25,
-    "LANCZOS2LS": 2.2299428125e-11,
-    "MGH09LS": 3.0750560385e-04,
-    "MGH10LS": 8.7945855171e01,
-    "MGH10SLS": 8.7945855171e01,
-    "MGH17LS": 5.4648946975e-05,
-    "MGH17SLS": 5.4648946975e-05,
-    "MISRA1ALS": 1.2455138894e-01,
-    "MISRA1BLS": 7.5464681533e-02,
-    "MISRA1CLS": 4.0966836971e-02,
-    "MISRA1DLS": 5.6419295283e-02,
-    "NELSONLS": 3.7976833176e00,
-    "RAT42LS": 8.0565229338e00,
-    "RAT43LS": 8.7864049080e03,
-    "ROSZMAN1LS": 4.9484847331e-04,
-}
-"""Residual sums of squares, from NIST's Statistical Reference Datasets."""
-DIGITS, ZERO = 1e-4, 1e-12
+CERTIFIED = Path(__file__).parents[1] / "published" / "nist.csv"
+DIGITS, ZERO = 1e-6, 1e-22
 """A value is the certified one if it exceeds it by at most this share, or by this much."""
 
 
-def load() -> list[tuple[jn.Problem, float]]:
-    """Every start of every regression, with its certified value."""
+class Regression(NamedTuple):
+    name: str
+    residuals: Callable[[Any], Array]
+    starts: list[np.ndarray]
+    sum_of_squares: float
+    stderr: np.ndarray | None
+
+
+def residuals_in(source: Any) -> Callable[[Any], Array]:
+    """`sif2jax` gives only the sum. The residuals are what its program squares last."""
+    closed = jax.make_jaxpr(lambda x: source.objective(x, source.args))(source.y0)
+    square = [equation for equation in closed.eqns if equation.primitive.name == "integer_pow"][-1]
+    program = closed.jaxpr.replace(outvars=square.invars)
+    return lambda x: jax.core.eval_jaxpr(program, closed.consts, x)[0]
+
+
+def load() -> list[Regression]:
     import sif2jax
 
-    sources: list[Any] = [p for p in sif2jax.unconstrained_minimisation_problems if p.name in CERTIFIED]
+    sources: dict[str, Any] = {source.name: source for source in sif2jax.unconstrained_minimisation_problems}
     return [
-        (as_problem(type(p)(y0_iD=start)), CERTIFIED[p.name])
-        for p in sources
-        for start in sorted(p.provided_y0s)
+        Regression(
+            name,
+            residuals_in(sources[name]),
+            [np.asarray(type(sources[name])(y0_iD=i).y0) for i in sorted(sources[name].provided_y0s)],
+            least,
+            np.array(errors.split(), float) if errors else None,
+        )
+        for name, least, errors in pd.read_csv(CERTIFIED, comment="#").fillna("").itertuples(index=False)
     ]
 
 
-def solve_ours(problem: jn.Problem) -> tuple[float, bool, int]:
-    result = jn.minimize(problem.fun, problem.x0)
-    return float(result.fun), bool(result.success), int(result.nfev + result.njev)
-
-
-def solve_scipy(problem: jn.Problem) -> tuple[float, bool, int]:
-    both = jax.jit(jax.value_and_grad(problem.fun))
-    found = scipy.optimize.minimize(lambda x: tuple(map(np.asarray, both(x))), problem.x0, jac=True)
-    return float(found.fun), bool(found.success), 2 * found.nfev
-
-
-SOLVERS = {"default": solve_ours, "SciPy BFGS": solve_scipy}
-
-
-def attempt(problem: jn.Problem, certified: float, solver: str) -> dict[str, Any]:
-    fun, success, cost = SOLVERS[solver](problem)
-    reaches = fun <= certified + max(DIGITS * certified, ZERO)
-    return {
-        "problem": problem.name,
-        "solver": solver,
-        "fun": fun,
-        "certified": certified,
-        "cost": cost,
-        "starts": 1,
-        "solved": reaches and success,
-        "no success at the certified value": reaches and not success,
-        "success elsewhere": success and not reaches,
-    }
+def attempts(regression: Regression) -> list[dict[str, Any]]:
+    """Both solvers have exact Jacobians and their default settings."""
+    values, jacobian = jax.jit(regression.residuals), jax.jit(jax.jacfwd(regression.residuals))
+    rows = []
+    for x0 in regression.starts:
+        ours = jn.least_squares(regression.residuals, x0)
+        theirs = scipy.optimize.least_squares(values, x0, jacobian)
+        expected = regression.stderr
+        if expected is None:
+            model, zeros = (lambda _, *x: values(np.array(x))), np.zeros(ours.residuals.size)
+            fitted = scipy.optimize.curve_fit(model, zeros, zeros, ours.x, jac=lambda _, *x: jacobian(np.array(x)))
+            expected = np.sqrt(np.diag(fitted[1]))
+        error = float(np.max(np.abs(ours.stderr / expected - 1)))
+        for solver, found, half, off in [("ours", ours, ours.fun, error), ("SciPy", theirs, theirs.cost, np.nan)]:
+            reaches = bool(2 * half <= regression.sum_of_squares * (1 + DIGITS) + ZERO)
+            rows.append(
+                {
+                    "problem": regression.name,
+                    "solver": solver,
+                    "solved": reaches and bool(found.success),
+                    "success elsewhere": bool(found.success) and not reaches,
+                    "cost": int(found.nfev + found.njev),
+                    "error of stderr": off,
+                }
+            )
+    return rows
 
 
 def main(argv: Sequence[str] | None = None) -> jn.study.Report:
     options = parser_for("nist", __doc__).parse_args(argv)
     jax.config.update("jax_enable_x64", True)
-    if options.quick:
-        # Importing the collection alone takes a minute, so the short form stands in a problem of our own.
-        import problems
-
-        chosen = [(problems.get("rosenbrock"), 0.0)]
-    else:
-        chosen = load()
-    table = pd.DataFrame([attempt(*pair, solver) for pair in chosen for solver in SOLVERS])
-    summary = table.groupby("solver", sort=False).sum().loc[:, "starts":]
+    # Importing the collection alone takes a minute, so the short form fits the mean of three numbers.
+    mean = Regression("mean", lambda x: x - jnp.array([1.0, 2.0, 6.0]), [np.ones(1)], 14.0, None)
+    table = pd.DataFrame([row for each in ([mean] if options.quick else load()) for row in attempts(each)])
+    summary = table.groupby("solver", sort=False).agg(
+        starts=("solved", "size"),
+        solved=("solved", "sum"),
+        success_elsewhere=("success elsewhere", "sum"),
+        median_cost=("cost", "median"),
+        total_cost=("cost", "sum"),
+        stderr_to_four_digits=("error of stderr", lambda errors: np.sum(errors <= 1e-4)),
+    )
     print(jn.study.to_markdown(summary))
     jn.study.to_csv(table, options.out / "runs.csv")
-    report = jn.study.Report("NIST").table(summary, "Starts").table(table, "Every run", digits=8)
+    report = jn.study.Report("NIST").table(summary, "Starts").table(table, "Every run")
     report.save(options.out / "report.html")
     return report
 

@@ -104,7 +104,11 @@ class Instance:
 
 
 def fista(
-    instance: Instance, prox: Callable[[Array], Array], step: float, restarts: bool, is_done: Callable[..., Any]
+    instance: Instance,
+    prox: Callable[[Array], Array],
+    step: float,
+    restarts: bool,
+    is_done: Callable[..., Any],
 ) -> tuple[Array, int]:
     """With the exact Lipschitz constant and its stopping test for free, so at two products a step."""
 
@@ -113,7 +117,13 @@ def fista(
         following = prox(y - step * jax.grad(instance.misfit)(y))
         t = jnp.where(restarts & ((y - following) @ (following - x) > 0), 1, t)
         later = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
-        return count + 2, is_done(following, y), following, following + (t - 1) / later * (following - x), later
+        return (
+            count + 2,
+            is_done(following, y),
+            following,
+            following + (t - 1) / later * (following - x),
+            later,
+        )
 
     start: tuple[Any, ...] = (0, False, jnp.zeros(instance.n), jnp.zeros(instance.n), 1.0)
     count, _, x, _, _ = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[0] < MOST), iterate, start)
@@ -155,8 +165,8 @@ def race(instance: Instance) -> dict[str, dict[str, Any]]:
         target = float(value(solution) + ACCURACY * (value(zero) - value(solution)))
         is_done = lambda x, _, value=value, target=target: value(x) <= target
         reached, ended = (
-            jn.minimize(instance.misfit, zero, target=aim, tol=tol, max_evals=MOST, **options)
-            for aim, tol in [(target, 0.0), (-np.inf, None)]
+            jn.minimize(instance.misfit, zero, target=aim, max_evals=MOST, **options)
+            for aim in (target, -np.inf)
         )
         rows[form] = {
             "ours": int(reached.nfev + reached.njev) if reached.fun <= target else MOST,

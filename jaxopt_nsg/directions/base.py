@@ -47,8 +47,8 @@ class Move:
     """How far a first step should go, as a share of `span`."""
     prox: Callable[[Array, Array], Array] | None = None
     """`project` for a convex set or a regularizer. It also takes the multiple of the gradient in the step."""
-    pull: Any = 0
-    """The typical size of a regularizer's slopes, which `gradient` leaves out."""
+    free_slopes: Array | None = None
+    """The sizes of the slopes that x can follow, if a set or a regularizer makes them other than g's."""
 
     def in_units(self, units: Any, per_unit: Any) -> "Move":
         """The same move in the variables `x / units`. `per_unit` is `1 / units`."""
@@ -65,7 +65,7 @@ class Move:
             prox=None
             if prox is None
             else lambda step, alpha: prox(step * units, alpha * units**2) * per_unit,
-            pull=self.pull * units if isinstance(self.pull, Array) else 0,
+            free_slopes=None if self.free_slopes is None else self.free_slopes * units,
         )
 
     def without_blocked(self, direction: Array) -> Array:
@@ -75,11 +75,12 @@ class Move:
         blocked = jnp.where(direction > 0, self.room.upper <= 0, self.room.lower >= 0)
         return jnp.where(blocked, 0, direction)
 
+    def slopes(self) -> Array:
+        return self.without_blocked(-self.gradient) if self.free_slopes is None else self.free_slopes
+
     def longest_scale(self) -> Array:
         """The multiple of the gradient that crosses one whole span."""
-        slopes = self.without_blocked(-self.gradient)
-        slopes = jnp.abs(slopes) + self.pull if isinstance(self.pull, Array) else slopes
-        relative = max_abs(slopes / jnp.where(self.span > 0, self.span, 1))
+        relative = max_abs(self.slopes() / jnp.where(self.span > 0, self.span, 1))
         return 1 / jnp.maximum(relative, jnp.finfo(relative.dtype).tiny ** 0.5)
 
     def first_scale(self) -> Array:

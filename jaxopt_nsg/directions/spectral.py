@@ -45,8 +45,8 @@ class Spectral(Direction[SpectralState]):
 
     def with_alpha(self, state: SpectralState, move: Move) -> SpectralState:
         """The state whose `scale` is the next α, which never crosses more than one span."""
-        if move.prox is not None and self.rule in ("bb2", "abbmin"):
-            move = replace(move, y=_along_face(move, move.step * state.scale))
+        if move.prox is not None:
+            move = _along_face(move, move.step * state.scale, needs_y=self.rule in ("bb2", "abbmin"))
         alpha, short_scales = self.spectral_step(state, move)
         ss, yy, longest = dot(move.s, move.s), dot(move.y, move.y), move.longest_scale()
         alpha = jnp.where(alpha > 0, alpha, jnp.where(yy > 0, jnp.sqrt(ss / yy), jnp.inf))
@@ -72,15 +72,25 @@ class Spectral(Direction[SpectralState]):
         return scale, short_scales
 
 
-def _along_face(move: Move, alpha: Array) -> Array:
-    """The part of y along the face of the set, or of the regularizer, that the last step has reached.
+@pytree
+class CorrectedSpectral(Spectral):
+    """Under an exact prox, its step minimises a model whose Hessian is I / α after one BFGS update."""
 
-    The rest of y only changes the force on that face. Left in y·y, it would make BB2 far too short. The
-    part is what the new gradient would have changed of the last step, and s·y stays as it is.
+
+def _along_face(move: Move, alpha: Array, needs_y: bool) -> Move:
+    """The move without the parts that only press on the face of the set, or of the regularizer.
+
+    Left in y·y, they would make BB2 far too short. What remains of y is the change of the gradient mapping
+    that it causes, and s·y stays as it is.
     """
-    assert move.prox is not None
-    along = -move.prox(-move.s - alpha * move.gradient, alpha) / nonzero(alpha)
-    return along + move.s * (dot(move.s, move.y - along) / nonzero(dot(move.s, move.s)))
+    prox, alpha = move.prox, nonzero(alpha)
+    assert prox is not None
+    mapping = lambda gradient: -prox(-alpha * gradient, alpha) / alpha
+    slopes, y = mapping(move.gradient), move.y
+    if needs_y:
+        y = slopes - mapping(move.gradient - move.y)
+        y += move.s * (dot(move.s, move.y - y) / nonzero(dot(move.s, move.s)))
+    return replace(move, y=y, free_slopes=jnp.where(move.fresh, move.slopes(), slopes))
 
 
 def read_rule(step: Any) -> Any:

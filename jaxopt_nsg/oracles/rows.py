@@ -12,7 +12,7 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.oracles.base import Oracle, Site
 from jaxopt_nsg.oracles.exact import Autodiff
 from jaxopt_nsg.oracles.finite_difference import finite_difference
-from jaxopt_nsg.oracles.spsa import FULL, SPSA
+from jaxopt_nsg.oracles.spsa import in_every_direction
 
 NOISY_WIDTH = 0.05
 """How far probes reach under noise, in lengths."""
@@ -21,8 +21,7 @@ NOISY_WIDTH = 0.05
 def oracle_for_rows(oracle: Oracle | None, objective: Objective) -> Oracle:
     if oracle is None:
         return Autodiff() if objective.is_differentiable else finite_difference(1)
-    # A Jacobian needs every direction.
-    return replace(oracle, pairs=FULL) if isinstance(oracle, SPSA) else oracle
+    return in_every_direction(oracle)
 
 
 def estimate_rows(

@@ -111,6 +111,11 @@ class SPSA(ProbingOracle):
         return jnp.broadcast_to(self.width / (state.estimates + 1).astype(x.dtype) ** self.decay, x.shape)
 
 
+def in_every_direction(oracle: Oracle) -> Oracle:
+    """SPSA with a full set of pairs, and any other oracle as it is."""
+    return replace(oracle, pairs=FULL) if isinstance(oracle, SPSA) else oracle
+
+
 def _fit_in_box(objective: Objective, x: Array, width: Array) -> tuple[Array, Array]:
     """A centre and widths with both probes inside: shrink to no less than a tenth, then move inward."""
     if objective.box is None:

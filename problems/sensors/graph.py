@@ -32,13 +32,16 @@ class Stress(ComparedByValue):
         return self.n_sensors + len(self.anchors)
 
     def __call__(self, x: Any) -> Array:
+        return jnp.sum(self.residuals(x) ** 2)
+
+    def residuals(self, x: Any) -> Array:
         x = as_vector(x)
         size = self.n_sensors * self.anchors.shape[1]
         if x.size != size:
             raise ValueError(f"x must hold the {size} coordinates of {self.n_sensors} sensors; got {x.size}")
         points = jnp.concatenate([x.reshape(self.n_sensors, -1), constant(self.anchors, x)])
         squares = sum(self._across_edges(axis) ** 2 for axis in points.T)
-        return jnp.sum((root(jnp.asarray(squares)) - constant(self.distances, x)) ** 2)
+        return root(jnp.asarray(squares)) - constant(self.distances, x)
 
     def _across_edges(self, values: Array) -> Array:
         if self.tails.size * self.n_points <= _DENSE_INCIDENCE:

@@ -88,6 +88,10 @@ class SensorNetwork:
             source="sensor-network localisation",
         )
 
+    def residuals(self, x: Any) -> Any:
+        """Each edge's length less its measured distance, sensor edges first, for `jn.least_squares`."""
+        return self._stress.residuals(x)
+
     def positions(self, x: Any) -> np.ndarray:
         """`x` with one row per sensor. Leading batch axes stay."""
         x = np.asarray(x, dtype=np.float64)

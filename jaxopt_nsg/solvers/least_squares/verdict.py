@@ -139,7 +139,8 @@ def _passes_when_stuck(objective: Objective, state: FitState) -> Array:
     is_orthogonal = jnp.all(slopes <= tau(objective) ** ORTHOGONAL * state.region.seen * norm_of(here))
     hidden = jnp.minimum(4 * state.blur, tau(objective) * decrease)
     return is_orthogonal | (
-        jnp.minimum(linear.gain, here.value) <= rounding(objective, state) + as_good_as_zero(objective, state, here.x) + hidden
+        jnp.minimum(linear.gain, here.value)
+        <= rounding(objective, state) + as_good_as_zero(objective, state, here.x) + hidden
     )
 
 

@@ -8,10 +8,13 @@ from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.core.chooser import Chooser
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.directions.spectral import CorrectedSpectral
+from jaxopt_nsg.line_searches import nonmonotone
 from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.oracles.finite_difference import finite_difference
 from jaxopt_nsg.solvers.least_squares.solver import LevenbergMarquardt
+from jaxopt_nsg.solvers.local.descent import Descent
 from jaxopt_nsg.solvers.local.methods import bfgs, lbfgs, nsg, nsgsp
 
 SMALL = 50
@@ -48,7 +51,7 @@ class DefaultDescent(Chooser):
         if estimates:
             parts["oracle"] = finite_difference(self.order)
         if objective.proximal is not None:
-            return nsg(**parts)
+            return Descent(CorrectedSpectral("bb2"), self.line_search or nonmonotone(), parts["oracle"])
         is_dear = lambda: (
             not objective.is_differentiable or sum(map(_operations, objective.functions)) >= n**2
         )

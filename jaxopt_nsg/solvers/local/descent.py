@@ -30,6 +30,7 @@ from jaxopt_nsg.directions.spectral import Spectral
 from jaxopt_nsg.inputs.terms import set_term
 from jaxopt_nsg.line_searches.base import Line, LineSearch
 from jaxopt_nsg.oracles.base import Estimate, Oracle
+from jaxopt_nsg.oracles.spsa import in_every_direction
 from jaxopt_nsg.oracles.verification import Verified, oracle_or_default
 from jaxopt_nsg.solvers.local import proximal_step
 from jaxopt_nsg.solvers.local.estimates import gradient_change, gradient_cost, gradient_if, nominate
@@ -125,7 +126,9 @@ class Descent(Solver[DescentState]):
             objective = objective.with_terms(
                 [set_term("projection", self.projection, objective.model.layout)]
             )
-        gradients = Verified(oracle_or_default(self.oracle, objective), objective)
+        oracle = oracle_or_default(self.oracle, objective)
+        # A prox weighs each variable's slope against the regularizer's, so it needs them all.
+        gradients = Verified(in_every_direction(oracle) if objective.is_regularized else oracle, objective)
         return Parts(objective, self.direction, self.line_search, gradients)
 
 
@@ -212,7 +215,7 @@ def accept_step(
     move = replace(move, reliable=reliable)
     if parts.follows_prox:
         slope, direction_state, target = proximal_step.turn(parts, state, move)
-        state, direction, first = replace(state, target=target), target.x - point.x, 1.0
+        state, direction, first = replace(state, target=target), target.prox.x - point.x, 1.0
     else:
         move = move.in_units(units, parts.per_unit(state.scale))
         direction, first, direction_state = parts.direction.turn(state.direction_state, move)

@@ -34,6 +34,14 @@ class Secants:
     """Of the search that waits."""
 
 
+class Target(NamedTuple):
+    """The end of a search that follows a prox."""
+
+    prox: Prox
+    optimality: Array
+    """The largest entry of the gradient mapping."""
+
+
 @pytree
 class DescentState(SolverState):
     gradient: Array
@@ -74,7 +82,7 @@ class DescentState(SolverState):
     search_state: Any
     oracle_state: Any
     target: Any
-    """The `Prox` at the end of the search's path, if it follows one."""
+    """None unless the search follows a prox."""
     noise: Any
     average: Any
     confirmations: Any
@@ -168,7 +176,7 @@ def first_state(parts: Parts, x: Array) -> DescentState:
         direction_state=parts.direction.init(objective, x),
         search_state=parts.search.init(zero),
         oracle_state=parts.gradients.init(x),
-        target=Prox(x, parts.proximal.first_duals(x), zero, jnp.asarray(True))
+        target=Target(Prox(x, parts.proximal.first_duals(x), zero, jnp.asarray(True)), inf)
         if parts.follows_prox
         else None,
         noise=Noise.unknown(zero) if handles_noise else None,

@@ -21,7 +21,6 @@ from jaxopt_nsg.core.stopping import (
 )
 from jaxopt_nsg.oracles.base import Estimate
 from jaxopt_nsg.oracles.verification import worst_optimality
-from jaxopt_nsg.solvers.local import proximal_step
 from jaxopt_nsg.solvers.local.parts import Parts
 from jaxopt_nsg.solvers.local.safeguards import probe
 from jaxopt_nsg.solvers.local.state import RAY, DescentState, Pass
@@ -87,7 +86,7 @@ def _examine(parts: Parts, state: DescentState, made: Pass, slopes: Array) -> Fi
     verdict, gain = _test(parts, state, made, slopes, gives_up), evidence.newton_gain(slopes)
     may_be_minimum = ~evidence.is_concave | has_failed | (gain == 0)
     is_adrift = not parts.has_only_a_box and evidence.is_adrift(point, estimate.gradient - slopes)
-    may_be_minimum &= jnp.logical_not(is_adrift) & (state.target is None or state.target.is_accurate)
+    may_be_minimum &= jnp.logical_not(is_adrift) & (state.target is None or state.target.prox.is_accurate)
     may_waive = jnp.logical_not(objective.limits.requires_tol | gradients.is_calibrating(state.oracle_state))
     # A first failure that rounding does not explain calls for a restart, and not yet for a verdict.
     restarts = (state.failures == 1) & ~evidence.is_lost_in_rounding(objective, point, gain)
@@ -242,9 +241,7 @@ def measure_optimality(parts: Parts, state: DescentState, point: Point, estimate
             state.direction_state, point.x, estimate.gradient, None
         )
     elif parts.follows_prox:
-        optimality = max_abs(
-            proximal_step.mapping(parts, state) * (1 if parts.tests else parts.units(state.scale))
-        )
+        optimality = state.target.optimality
     else:
         optimality = max_abs(parts.objective.projected_gradient(point.x, estimate.gradient))
     return jnp.where(parts.gradients.is_calibrating(state.oracle_state), jnp.inf, optimality)

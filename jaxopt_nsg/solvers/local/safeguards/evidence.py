@@ -48,6 +48,8 @@ def learn(parts: Parts, state: DescentState, made: Pass, slopes: Array, change: 
     if not parts.has_only_a_box:
         evidence = evidence.held_by_constraints(state.x, estimate.gradient - slopes)
     if parts.follows_prox:
-        evidence = replace(evidence, drift=evidence.drift + state.target.error * state.target.is_accurate)
+        evidence = replace(
+            evidence, drift=evidence.drift + state.target.prox.error * state.target.prox.is_accurate
+        )
     scale = replace(state.scale, growth=growth(state.scale.lengths, evidence.travel(state.x)))
     return replace(state, evidence=evidence, scale=scale)

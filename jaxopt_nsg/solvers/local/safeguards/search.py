@@ -82,5 +82,5 @@ def slack_of(parts: Parts, state: DescentState, value: Array, start_value: Array
     # A small value may be the difference of large terms. A failed search is the sign of that.
     large = 8 * jnp.maximum(jnp.abs(value), jnp.abs(start_value))
     rounding = parts.objective.model.resolution * jnp.where(state.failures > 0, large, jnp.abs(value))
-    rounding += 0 if state.target is None else state.target.error
+    rounding += 0 if state.target is None else state.target.prox.error
     return 2 * (rounding if state.noise is None else rounding + state.noise.sigma)
