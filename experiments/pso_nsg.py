@@ -1,6 +1,7 @@
 """The PSO-NSG paper's tables beside our runs, again with shifted optima, its networks, and an ablation."""
 
 import argparse
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +16,7 @@ import problems
 
 PUBLISHED = Path(__file__).parent / "published" / "pso_nsg.csv"
 PRINTED, RECOMMENDED = "PSO-NSG printed", "PSO-NSG recommended"
+FITTED = "recommended, least squares"
 METHODS = {
     "NSG": jn.published.nsg(),
     "PSO": jn.pso(particles=100, straight=0),
@@ -31,6 +33,7 @@ ABLATION = {
 }
 TABLE_COST, SEARCH_COST, LARGE_NETWORK_COST = 20_000, 200_000, 50_000
 LARGE_NETWORK_SEEDS = 3
+NOISE, NOISY_COST = 0.05, 10_000
 NETWORKS = ("S3A4", "S50A5", "S100A10", "S500A50")
 
 
@@ -116,6 +119,51 @@ def ablation(notebook: Notebook) -> None:
     notebook.page.figure(jn.study.plot_data_profile(table), "The share of runs solved within each cost")
 
 
+def fit_network(network: problems.SensorNetwork, seeds: int, **limits: Any) -> pd.DataFrame:
+    """The hybrid with a Levenberg-Marquardt polish, from a study's random starts. `fun` is the plain sum."""
+    problem, rows = network.problem(), []
+    solve = lambda x0, seed: jn.least_squares(
+        network.residuals, x0, jn.pso_nsg(), bounds=problem.bounds, key=seed, covariance=False, **limits
+    )
+    compiled = jax.jit(solve).lower(problem.x0, np.int32(0)).compile()
+    for seed in range(seeds):
+        x0, began = np.random.default_rng(seed).uniform(*problem.bounds), time.perf_counter()
+        result = jax.device_get(compiled(x0, np.int32(seed)))
+        found = {"x": result.x, "fun": 2 * float(result.fun), "cost": int(result.nfev + result.njev)}
+        rows.append({"seed": seed, "time": time.perf_counter() - began, **found})
+    return pd.DataFrame(rows).assign(problem=network.name, solver=FITTED)
+
+
+def noisy_runs(notebook: Notebook, exact: problems.SensorNetwork) -> pd.DataFrame:
+    """No position fits every distance, so each method spends a fixed cost."""
+    random = np.random.default_rng(0)
+    spoil = lambda edges: (
+        edges * np.column_stack([np.ones((len(edges), 2)), random.normal(1, NOISE, len(edges))])
+    )
+    network = problems.SensorNetwork(
+        exact.anchors,
+        spoil(exact.sensor_edges),
+        spoil(exact.anchor_edges),
+        truth=exact.truth,
+        region=(0, 1),
+        name=exact.name,
+    )
+    seeds, methods = min(notebook.seeds, LARGE_NETWORK_SEEDS), {RECOMMENDED: METHODS[RECOMMENDED]}
+    searched = notebook.study(
+        f"{network.name}_noisy", [network.problem()], methods, seeds=seeds, max_evals=NOISY_COST
+    )
+    local = jax.device_get(jn.least_squares(network.residuals, network.scaling_start(), covariance=False))
+    fitted = {
+        "problem": network.name,
+        "solver": "least squares, scaling start",
+        "x": local.x,
+        "fun": 2 * float(local.fun),
+    }
+    fitted |= {"cost": int(local.nfev + local.njev)}
+    table = pd.concat([searched, pd.DataFrame([fitted])], ignore_index=True)
+    return table.assign(position_error=network.position_error(np.stack(list(table.x))))
+
+
 def network_runs(notebook: Notebook, network: problems.SensorNetwork) -> pd.DataFrame:
     problem, large = network.problem(), network.n_sensors > 100
     settings = {
@@ -128,7 +176,9 @@ def network_runs(notebook: Notebook, network: problems.SensorNetwork) -> pd.Data
     from_random = notebook.study(network.name, [problem], methods, **settings)
     scaled, route = replace(problem, x0=network.scaling_start()), {"recommended, scaling start": jn.pso_nsg()}
     from_scaling = notebook.study(f"{network.name}_scaling", [scaled], route, starts="x0", **settings)
+    fitted = fit_network(network, settings["seeds"], max_evals=settings["max_evals"], target=1e-10 / 2)
     table = jn.study.judge(pd.concat([from_random, from_scaling], ignore_index=True), atol=1e-6)
+    table = pd.concat([table, fitted.assign(error=fitted.fun, solved=fitted.fun <= 1e-6)], ignore_index=True)
     return table.assign(position_error=network.position_error(np.stack(list(table.x))))
 
 
@@ -145,6 +195,9 @@ def networks(notebook: Notebook) -> None:
     )
     figures = beside_paper(pd.concat(runs), position_error=("position_error", "median"))
     notebook.show(figures, "table_3", "Table 3: sensor networks")
+    noisy = pd.concat([noisy_runs(notebook, network) for network in chosen])
+    medians = noisy.groupby(["problem", "solver"], sort=False)[["fun", "position_error", "cost"]].median()
+    notebook.show(medians, "noisy_networks", f"The same networks with {NOISE:.0%} of noise in each distance")
     for network, table in zip(chosen, runs, strict=True):
         for solver in (PRINTED, RECOMMENDED):
             first = table[table.solver == solver].iloc[0]

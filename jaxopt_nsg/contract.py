@@ -53,6 +53,12 @@ class Contract:
     constraints: Any = ()
     most: float = 3.0
     """What the constraints limit the first variable to."""
+    pullbacks: int = 1
+    """How many backward passes make one derivative."""
+
+    def fun(self, x: Array, centre: Any = CENTRE, noise: Any = 0) -> Array:
+        """What the solver is given, so that it minimises `bowl(x, centre) + noise`."""
+        return bowl(x, centre) + noise
 
     def minimiser(self, centre: np.ndarray) -> np.ndarray:
         return np.clip(centre, -3, [self.most, 3, 3, 3])
@@ -63,7 +69,7 @@ class Contract:
     def traced_solve(self, x0: Any, centre: Any, seed: Any, **options: Any) -> Result:
         def fun(tree: Any, centre: Array) -> tuple[Array, Any]:
             x = jnp.concatenate([tree["a"][None], tree["b"].ravel()])
-            return bowl(x, centre), {"x": x}
+            return self.fun(x, centre), {"x": x}
 
         tree = {"a": x0[0], "b": x0[1:].reshape(1, 3)}
         return self.minimize(fun, tree, args=(centre,), key=jax.random.key(seed), has_aux=True, **options)
@@ -164,7 +170,7 @@ class Contract:
 
     def keeps_float32_and_a_history_under_vmap(self) -> None:
         def solve_for(centre: Any) -> Result:
-            fun = lambda x: bowl(x, centre)
+            fun = lambda x: self.fun(x, centre)
             return self.minimize(fun, START.astype(np.float32), max_evals=BUDGET, history=True)
 
         centres = np.stack([CENTRE, CENTRE / 2]).astype(np.float32)
@@ -181,7 +187,7 @@ class Contract:
 
     def traces_with_x64_off(self) -> None:
         with jax.enable_x64(False):
-            result = jax.eval_shape(lambda: self.minimize(bowl, START))
+            result = jax.eval_shape(lambda: self.minimize(self.fun, START))
         require(result.x.dtype == result.fun.dtype == np.float32, "the result is float32")
 
     def counts_its_calls_and_makes_them_in_the_box(self) -> None:
@@ -199,7 +205,7 @@ class Contract:
         def fun(x: Array, centre: Array) -> Array:
             traces.append(None)
             jax.debug.callback(lambda x: calls.append(np.array(x)), x)
-            return bowl(watched(x), centre)
+            return self.fun(watched(x), centre)
 
         for budget, centre in [(50, CENTRE), (400, -CENTRE)]:
             del calls[:], gradients[:]
@@ -207,14 +213,16 @@ class Contract:
                 self.minimize(fun, START, args=(centre,), max_evals=budget, key=budget)
             )
             jax.effects_barrier()
-            require_close([result.nfev, result.njev], [len(calls), len(gradients)], "nfev and njev")
-            require(len(calls) + len(gradients) <= budget, "the real calls keep the budget")
+            require_close(
+                [result.nfev, result.njev], [len(calls), len(gradients) / self.pullbacks], "nfev and njev"
+            )
+            require(result.nfev + result.njev <= budget, "the real calls keep the budget")
             require(np.abs(calls) <= 3, "fun is called only in the box")
         require(len(traces) == 1, "new data, budgets and keys trace nothing again")
 
     def is_not_fooled_by_noise(self) -> None:
         def run(key: Array) -> tuple[Array, ...]:
-            noisy = lambda x, key: bowl(x) + 0.3 * jax.random.normal(key)
+            noisy = lambda x, key: self.fun(x, CENTRE, 0.3 * jax.random.normal(key))
             # Single draws often fall below this target, but the true value never does.
             result = self.minimize(noisy, START, has_key=True, key=key, max_evals=1500, target=0.3)
             return result.fun, bowl(result.x), result.status, result.success, result.nfev + result.njev

@@ -58,7 +58,7 @@ def total_variation(
     Args:
         weight: a scalar.
         isotropic: take the 2-norm of each entry's forward differences along the axes, and not their 1-norm.
-        axes: those along which entries are neighbours, such as `(0, 1)` for a colour image. Unless given, all.
+        axes: those along which entries are neighbours, such as `(0, 1)` for a colour image. Else all.
     """
     axes = None if axes is None else tuple(checks.size("axes", axis, -64, 64) for axis in np.ravel(axes))
     return _TotalVariation(_read_scalar(weight), checks.flag("isotropic", isotropic), axes)

@@ -27,7 +27,7 @@ SLOW = """
     runtime/test_storage.py::test_every_solver solvers/constrained/test_designs solvers/constrained/test_inner
     solvers/constrained/test_outer solvers/constrained/test_sqp solvers/derivative_free/test_default
     solvers/global_search/ solvers/linear/test_solvers solvers/local/
-    solvers/noisy/test_solver core/test_noisy_ends
+    solvers/least_squares/test_hard solvers/noisy/test_solver core/test_noisy_ends
     solvers/population/test_cma_es study/test_executors study/test_folder.py::test_a_study_ended
     study/test_taguchi test_docs.py::test_the_examples_run
 """

@@ -37,7 +37,9 @@ def test_the_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "module", [jn, jn.line_searches, jn.published, jn.extend, jn.study], ids=lambda m: m.__name__
+    "module",
+    [jn, jn.line_searches, jn.regularizers, jn.published, jn.extend, jn.study],
+    ids=lambda m: m.__name__,
 )
 def test_the_api_page_names_all_that_is_public_and_nothing_else(module):
     sections = (ROOT / "docs" / "api.md").read_text().split("\n## ")

@@ -42,6 +42,14 @@ CURVES = {
 }
 
 
+STARTS: dict[str, Callable[[Any, np.random.Generator], np.ndarray]] = {
+    "classical scaling": lambda network, _: network.scaling_start(),
+    "off by 0.02": lambda network, random: random.normal(network.truth, 0.02).ravel(),
+    "random": lambda network, random: random.random(network.truth.size),
+}
+NETWORK_SOLVERS = ("ours", "SciPy, Jacobian by hand", "SciPy, jac_sparsity")
+
+
 def race_batch(name: str, count: int) -> list[dict[str, Any]]:
     import optimistix
 
@@ -64,7 +72,9 @@ def race_batch(name: str, count: int) -> list[dict[str, Any]]:
         "Optimistix, batches of 32": lambda ys: jax.lax.map(theirs, ys, batch_size=32),
     }
     timings = time_in_turn([time_jitted(racer, data, repeats=1) for racer in racers.values()], patience=2)
-    values = np.array([jnp.sum(jax.vmap(residuals)(jax.tree.leaves(t.output)[0], data) ** 2, 1) for t in timings])
+    values = np.array(
+        [jnp.sum(jax.vmap(residuals)(jax.tree.leaves(t.output)[0], data) ** 2, 1) for t in timings]
+    )
     solved = np.mean(values <= np.nanmin(values, axis=0) * (1 + SOLVED), axis=1)
     best_peer = min(timing.seconds for timing in timings[2:])
     return [
@@ -80,8 +90,8 @@ def race_batch(name: str, count: int) -> list[dict[str, Any]]:
     ]
 
 
-def scipy_network(network: problems.SensorNetwork, x0: np.ndarray) -> tuple[np.ndarray, float, bool]:
-    """With residuals and a sparse Jacobian written out in NumPy."""
+def scipy_network(network: problems.SensorNetwork, x0: np.ndarray, by_hand: bool) -> Any:
+    """With residuals in NumPy, and a sparse Jacobian that is written out or comes from `jac_sparsity`."""
     edges = np.vstack([network.sensor_edges, network.anchor_edges + np.array([0, network.n_sensors, 0])])
     tails, heads, m = edges[:, 0].astype(int), edges[:, 1].astype(int), len(edges)
     columns = np.column_stack([2 * tails, 2 * tails + 1, 2 * heads, 2 * heads + 1]).ravel()
@@ -94,27 +104,30 @@ def scipy_network(network: problems.SensorNetwork, x0: np.ndarray) -> tuple[np.n
     def jacobian(x: np.ndarray) -> Any:
         across, lengths = offsets(x)
         entries = (np.hstack([across, -across]) / np.maximum(lengths, 1e-300)[:, None]).ravel()
-        whole = scipy.sparse.csr_array((entries, columns, 4 * np.arange(m + 1)), (m, x.size + network.anchors.size))
+        whole = scipy.sparse.csr_array(
+            (entries, columns, 4 * np.arange(m + 1)), (m, x.size + network.anchors.size)
+        )
         return whole[:, : x.size]
 
-    found = scipy.optimize.least_squares(lambda x: offsets(x)[1] - edges[:, 2], x0, jacobian)
-    return found.x, found.cost, found.success
+    derivatives = {"jac": jacobian} if by_hand else {"jac_sparsity": jacobian(x0 + np.arange(x0.size)) != 0}
+    return scipy.optimize.least_squares(lambda x: offsets(x)[1] - edges[:, 2], x0, **derivatives)
 
 
-def solve_network(solver: str, sensors: int, seed: int) -> dict[str, Any]:
+def solve_network(solver: str, sensors: int, start: str) -> dict[str, Any]:
     """It runs in a fresh process, whose peak memory is then its own."""
     jax.config.update("jax_enable_x64", True)
     network = problems.SensorNetwork.random(
-        seed, sensors=sensors, anchors=sensors // 10, radio_range=2.5 / sensors**0.5, noise=0.05
+        1, sensors=sensors, anchors=sensors // 10, radio_range=2.5 / sensors**0.5, noise=0.05
     )
-    x0, began = network.scaling_start(), time.perf_counter()
-    if solver == "SciPy":
-        x, fun, success = scipy_network(network, x0)
+    x0, began = STARTS[start](network, np.random.default_rng(0)), time.perf_counter()
+    if solver != "ours":
+        found = scipy_network(network, x0, by_hand=solver == "SciPy, Jacobian by hand")
+        x, fun, success = found.x, found.cost, found.success
     else:
         result = jn.least_squares(network.residuals, x0)
         x, fun, success = np.asarray(result.x), float(result.fun), bool(result.success)
     return {
-        "seed": seed,
+        "start": start,
         "solver": solver,
         "seconds": time.perf_counter() - began,
         "success": success,
@@ -127,15 +140,18 @@ def solve_network(solver: str, sensors: int, seed: int) -> dict[str, Any]:
 def main(argv: Sequence[str] | None = None) -> jn.study.Report:
     options = parser_for("fits", __doc__).parse_args(argv)
     jax.config.update("jax_enable_x64", True)
-    sensors, seeds = (150, 1) if options.quick else (5000, 3)
+    sensors, starts = (150, list(STARTS)[:1]) if options.quick else (5000, list(STARTS))
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        runs = [(solver, sensors, seed) for seed in range(1, 1 + seeds) for solver in ("ours", "SciPy")]
+        runs = [(solver, sensors, start) for start in starts for solver in NETWORK_SOLVERS]
         networks = pd.DataFrame([pool.submit(solve_network, *run).result() for run in runs])
     names, count = (["saturation"], 32) if options.quick else (list(CURVES), 2048)
     batches = pd.DataFrame([row for name in names for row in race_batch(name, count)])
     report = jn.study.Report("Fits")
-    for name, table, caption in [("batches", batches, "Small fits"), ("networks", networks, "Noisy networks")]:
+    for name, table, caption in [
+        ("batches", batches, "Small fits"),
+        ("networks", networks, "Noisy networks"),
+    ]:
         print(jn.study.to_markdown(table, digits=6))
         jn.study.to_csv(table, options.out / f"{name}.csv")
         report.table(table, caption)

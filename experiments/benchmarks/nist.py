@@ -61,10 +61,15 @@ def attempts(regression: Regression) -> list[dict[str, Any]]:
         expected = regression.stderr
         if expected is None:
             model, zeros = (lambda _, *x: values(np.array(x))), np.zeros(ours.residuals.size)
-            fitted = scipy.optimize.curve_fit(model, zeros, zeros, ours.x, jac=lambda _, *x: jacobian(np.array(x)))
+            fitted = scipy.optimize.curve_fit(
+                model, zeros, zeros, ours.x, jac=lambda _, *x: jacobian(np.array(x))
+            )
             expected = np.sqrt(np.diag(fitted[1]))
         error = float(np.max(np.abs(ours.stderr / expected - 1)))
-        for solver, found, half, off in [("ours", ours, ours.fun, error), ("SciPy", theirs, theirs.cost, np.nan)]:
+        for solver, found, half, off in [
+            ("ours", ours, ours.fun, error),
+            ("SciPy", theirs, theirs.cost, np.nan),
+        ]:
             reaches = bool(2 * half <= regression.sum_of_squares * (1 + DIGITS) + ZERO)
             rows.append(
                 {

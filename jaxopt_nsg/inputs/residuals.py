@@ -136,7 +136,7 @@ def read_residuals(returned: Any) -> Any:
     """What the function returned, as a pytree of arrays."""
     leaves, tree = jax.tree.flatten(as_vector(returned))
     for leaf in leaves:
-        if not isinstance(leaf, Array | np.ndarray | numbers.Number) or jnp.result_type(leaf) == bool:
+        if not isinstance(leaf, Array | np.ndarray | numbers.Number) or jnp.result_type(leaf) == jnp.bool_:
             raise TypeError(f"residuals must return numbers, got {leaf!r:.80}.")
     if not sum(map(np.size, leaves)):
         raise ValueError("residuals returned no numbers, so there is nothing to fit.")

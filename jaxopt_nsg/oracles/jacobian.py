@@ -136,7 +136,7 @@ def measure_jacobian(
 
 
 def first_intervals(objective: Objective, x: Array) -> Intervals:
-    """A variable that is far below its length is probed on its own scale, since a fit is often singular at 0."""
+    """A variable that is far below its length is probed on its own scale: many models are singular at 0."""
     lengths = objective.lengths(x)
     return Intervals.open(
         jnp.where(x == 0, lengths, jnp.clip(jnp.abs(x), FAINT * lengths, lengths)), jnp.zeros(1, x.dtype)
@@ -144,7 +144,7 @@ def first_intervals(objective: Objective, x: Array) -> Intervals:
 
 
 def _with_residuals_as_rows(objective: Objective, point: Point) -> tuple[Objective, Point]:
-    """Oracles probe f and the rows of the constraints together. So residuals stand in as rows with no sides."""
+    """Oracles probe f and the constraints together. So the residuals stand in as rows with no sides."""
     model = objective.model
     rows = trace_constraints(
         (OutputConstraint(lambda outputs: outputs.residuals),),

@@ -99,7 +99,8 @@ class Call:
         if objective.proximal is not None and not solver.is_proximal:
             what = "regularizer" if objective.is_regularized else "constraints"
             raise ValueError(
-                f"{what}: {solver!r:.60} takes no regularizer and no ConvexSet. Leave solver unset, or name jn.nsg()."
+                f"{what}: this solver takes no regularizer and no ConvexSet. "
+                "Leave solver unset, or name jn.nsg()."
             )
         solver.check(objective)
         if self.max_steps is None and self.max_evals is None:

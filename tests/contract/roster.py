@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -10,6 +11,36 @@ from jax.flatten_util import ravel_pytree
 from scipy import sparse
 
 import jaxopt_nsg as jn
+from jaxopt_nsg.contract import CENTRE, WEIGHTS, Contract, bowl
+
+
+@dataclass(frozen=True)
+class FitContract(Contract):
+    """The bowl as a sum of squares."""
+
+    pullbacks: int = 4
+
+    def fun(self, x, centre=CENTRE, noise=0):
+        residuals = jnp.asarray(np.sqrt(2 * WEIGHTS), x.dtype) * (x - jnp.asarray(centre, x.dtype))
+        return residuals * jnp.sqrt(jnp.maximum(1 + noise / bowl(x, centre), 1e-9))
+
+    def minimize(self, fun, x0, **options):
+        return jn.least_squares(fun, x0, self.solver, bounds=(-3, 3), **options)
+
+
+class ProximalContract(Contract):
+    """The bowl as a smooth part and a regularizer."""
+
+    def fun(self, x, centre=CENTRE, noise=0):
+        return bowl(x, centre) + noise - jnp.sum(x)
+
+    def minimize(self, fun, x0, **options):
+        return super().minimize(fun, x0, regularizer=SUM, **options)
+
+
+SUM = jn.regularizers.custom(
+    lambda x: jnp.sum(ravel_pytree(x)[0]), lambda x, step: jax.tree.map(lambda leaf: leaf - step, x)
+)
 
 
 @dataclass(frozen=True)
@@ -23,6 +54,7 @@ class Entry:
     """For solvers that need some: two rows, of which the first is `x[0] <= MOST`."""
     call_sites: int = 3
     """The most copies of the objective in the traced solve."""
+    contract: type = Contract
 
 
 DECAYING = optax.exponential_decay(0.2, 200, 0.5)
@@ -42,6 +74,8 @@ ROSTER = {
     "nsgsp": Entry(jn.nsgsp()),
     "bfgs": Entry(jn.bfgs(), call_sites=1),
     "lbfgs-central": Entry(jn.lbfgs(oracle=jn.finite_difference())),
+    "proximal": Entry(None, call_sites=1, contract=ProximalContract),
+    "levenberg-marquardt": Entry(jn.levenberg_marquardt(), call_sites=1, contract=FitContract),
     "spall": Entry(jn.spall(horizon=1000), accuracy=0.1, call_sites=5),
     "second-order-spsa": Entry(jn.second_order_spsa(), accuracy=0.1, call_sites=6),
     "published-nsg": Entry(jn.published.nsg(), call_sites=2),

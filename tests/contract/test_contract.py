@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxopt_nsg.backend.tracing import trace
-from jaxopt_nsg.contract import CENTRE, CHECKS, START, WEIGHTS, Contract, bowl
+from jaxopt_nsg.contract import CENTRE, CHECKS, START, WEIGHTS
 from tests.contract.roster import MOST, ROSTER
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -27,7 +27,7 @@ def entry(request):
 
 @pytest.fixture(scope="module")
 def contract(entry):
-    return Contract(entry.solver, entry.accuracy, entry.constraints, MOST if entry.constraints else 3)
+    return entry.contract(entry.solver, entry.accuracy, entry.constraints, MOST if entry.constraints else 3)
 
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
@@ -45,7 +45,7 @@ def test_an_active_row_has_its_multiplier_and_the_others_none(entry, contract):
 
 
 def test_the_objective_appears_few_times_in_the_program(entry, contract):
-    marked = lambda x: bowl(x) + jnp.cbrt(jax.lax.stop_gradient(x[0]) + 9)
+    marked = lambda x: contract.fun(x) + jnp.cbrt(jax.lax.stop_gradient(x[0]) + 9)
     program = trace(lambda x: contract.minimize(marked, x).x, START)
     sites = sum(equation.primitive.name == "cbrt" for equation in program.equations())
     assert 1 <= sites <= entry.call_sites

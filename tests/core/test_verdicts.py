@@ -58,9 +58,11 @@ def test_stochastic_approximation_claims_only_the_minimum_among_stationary_start
 def test_a_projection_with_constraints_gets_advice_that_works():
     fun, rows = (lambda x: jnp.sum((x - 9) ** 2)), jn.LinearConstraint([[1.0, -1.0]], 2, 2)
     onto_ball = lambda x: x / jnp.maximum(1, jnp.linalg.norm(x) / 10)
-    with pytest.raises(ValueError, match="as bounds or constraints too, and leave solver unset"):
+    with pytest.raises(
+        ValueError, match=r"jn.ConvexSet\(projection\) among the constraints, and leave solver unset"
+    ):
         jn.minimize(fun, [0.0, 0.0], jn.nsg(projection=onto_ball), constraints=rows)
-    result = jn.minimize(fun, [0.0, 0.0], constraints=[rows, BALL])
+    result = jn.minimize(fun, [0.0, 0.0], constraints=[rows, jn.ConvexSet(onto_ball)])
     assert result.success
     np.testing.assert_allclose(result.x, [8, 6], atol=1e-5)
 

@@ -45,6 +45,15 @@ def test_benchmarks_share_one_report(tmp_path):
     assert pd.read_csv(tmp_path / "noise" / "errors.csv")["jn.nsgsp()"].item() < 0.1
 
 
+def test_the_races_of_fits_and_of_sparse_recovery(tmp_path):
+    every_benchmark.main(["--quick", "--out", str(tmp_path), "--only", "fits", "sparse_recovery"])
+    assert (pd.read_csv(tmp_path / "fits" / "batches.csv").solved == 1).all()
+    networks = pd.read_csv(tmp_path / "fits" / "networks.csv")
+    np.testing.assert_allclose(networks.fun, networks.fun.min(), rtol=1e-6)
+    products = pd.read_csv(tmp_path / "sparse_recovery" / "products.csv")
+    assert products["ends well"].all() and (products.ours < products.FISTA).all()
+
+
 def test_the_races_for_few_evaluations(tmp_path):
     names = ["hock_schittkowski", "more_wild", "simulations"]
     every_benchmark.main(["--quick", "--out", str(tmp_path), "--only", *names])

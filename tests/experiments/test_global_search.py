@@ -13,6 +13,8 @@ def test_the_experiment_sets_our_figures_beside_the_papers(tmp_path, monkeypatch
     table = pd.read_csv(tmp_path / "table_3.csv", index_col="solver")
     assert table.loc[pso_nsg.PRINTED, "paper mean"] == 1.7e-10
     assert table.loc[pso_nsg.RECOMMENDED, "position_error"] < 1e-4
+    assert table.loc[pso_nsg.FITTED, "position_error"] < 1e-4
+    assert pd.read_csv(tmp_path / "noisy_networks.csv").position_error.between(1e-3, 0.1).all()
     assert "Sensor networks" in (tmp_path / "report.html").read_text()
 
 

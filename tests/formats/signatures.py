@@ -24,7 +24,7 @@ def parameters(function):
 def public_names():
     """Every public name, class members included, with its parameters if it takes any."""
     found = {}
-    for module in (jn, jn.line_searches, jn.published, jn.extend, jn.study, problems):
+    for module in (jn, jn.line_searches, jn.regularizers, jn.published, jn.extend, jn.study, problems):
         for name in module.__all__:
             item, path = getattr(module, name), f"{module.__name__}.{name}"
             takes_arguments = inspect.isfunction(item) or dataclasses.is_dataclass(item)

@@ -110,7 +110,7 @@ def test_float32_never_widens_a_box(lower, width):
         ({"batching": "vectorised"}, "Did you mean 'vectorized'"),
         ({"max_eval": 3}, "max_eval"),
         ({"solver": jn.bfgs(), "x0": np.ones(5000)}, "Use jn.lbfgs"),
-        ({"solver": jn.nsg(projection=jnp.abs), "bounds": (0, 1)}, "bounds or projection"),
+        ({"solver": jn.nsg(projection=jnp.abs), "bounds": (0, 1)}, "jn.ConvexSet"),
         (
             {"solver": jn.nsg(oracle=jn.user_gradient(lambda x: x[:1]))},
             "grad's result must be laid out like x0",

@@ -10,15 +10,18 @@ import numpy as np
 import jaxopt_nsg as jn
 
 
+def residuals(x):
+    return jnp.concatenate([10**0.5 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]])
+
+
 def valley(x):
     return jnp.sum(10 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
 def solve(entry, **options):
     x0 = np.array([-2.0, 2.0, 2.5, 0.0])
-    return jn.minimize(
-        valley, x0, entry.solver, bounds=(-3, 3), constraints=entry.constraints, key=3, **options
-    )
+    contract = entry.contract(entry.solver, entry.accuracy, entry.constraints)
+    return contract.minimize(residuals if contract.pullbacks > 1 else valley, x0, key=3, **options)
 
 
 def main(half, folder):

@@ -150,7 +150,7 @@ def missed(objective: Objective, state: FitState, point: Point) -> Array:
 
 
 def corrected(objective: Objective, state: FitState, point: Point) -> tuple[Array, Array]:
-    """A second-order correction, which follows a curved valley at no new Jacobian: its point and its value."""
+    """A second-order correction, which follows a curved valley at no new Jacobian, and its value."""
     scaled, columns, size = _Scaled.of(state), state.model.jacobian.columns, nonzero(norm_of(state.here))
     effective = residuals_of(objective).effective
     weighted = jax.linearize(effective, state.here.aux.residuals)[1]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.numerics import dot, nonzero, norm, row_norms
-from jaxopt_nsg.base.pytree import pytree
+from jaxopt_nsg.base.pytree import pytree, when
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.random import uniform
@@ -113,9 +113,20 @@ def solve_at(
     following = stepped(objective, x, size * scale * end.z)
     change = times(following - x)
     slope, is_spent = dot(r, change), end.count >= model.limit
+    is_deficient = when(
+        end.gain <= negligible, lambda dead: dead | _has_twins(samples, free), linear.is_deficient
+    )
     return replace(
         state,
-        linear=replace(linear, gain=jnp.where(end.is_cut | is_spent, jnp.inf, end.gain * size**2)),
+        linear=Linear(
+            gradient, norms, jnp.where(end.is_cut | is_spent, jnp.inf, end.gain * size**2), is_deficient
+        ),
         model=Products(jnp.minimum(model.limit * (1 + is_spent), LAST_LIMIT), 1 + earlier),
         trial=Trial(following, -slope - dot(change, change) / 2, slope, size * norm(end.z), no, no),
     ), ledger.charge(gradients=SAMPLES + 2 + 2 * end.count)
+
+
+def _has_twins(samples: Array, free: Array) -> Array:
+    """Whether two columns are parallel, as in a model that is symmetric at this point."""
+    ratios = jnp.sort(jnp.where(free, samples[1] / samples[2], jnp.nan))
+    return jnp.any(jnp.diff(ratios) <= 1000 * jnp.finfo(ratios.dtype).eps * jnp.abs(ratios[1:]))

@@ -19,7 +19,7 @@ def r_factor(columns: Array) -> Array:
 
 
 def revealing_r_factor(columns: Array, negligible: Array) -> Array:
-    """As `r_factor`, with a row of zeros for a column that is within `negligible` of the span of earlier ones."""
+    """As `r_factor`, with a row of zeros for each column within `negligible` of the earlier ones' span."""
     is_small = len(columns) <= SMALL and columns.shape[1] <= SHORT
     return _gram_schmidt(columns if is_small else r_factor(columns).T, negligible)
 
