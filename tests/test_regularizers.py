@@ -176,3 +176,13 @@ def test_the_default_step_on_an_l1_ball_is_near_bb1():
 def test_bad_input_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jn.minimize(misfit, ZERO, **options())
+
+
+@pytest.mark.slow
+def test_pixels_that_f_does_not_see_are_filled_in():
+    image, is_seen = np.tile([0.0, 0, 0, 0, 2, 2, 2, 2], (5, 1)), np.ones((5, 8))
+    is_seen[2, [1, 6]] = 0
+    fun = lambda x: jnp.sum(is_seen * (x - image) ** 2) / 2
+    result = jn.minimize(fun, is_seen * image, regularizer=total_variation(0.38, isotropic=False))
+    assert result.success
+    np.testing.assert_allclose(result.x, np.abs(image - 0.38 * 5 / 19), atol=1e-4)

@@ -98,7 +98,7 @@ def free_slopes(
     pull = proximal.pull(state.scale.lengths)
 
     def mapped(x: Array, gradient: Array) -> Array:
-        steps = reach / nonzero(size(gradient) + pull)
+        steps = reach / nonzero(size(jnp.abs(gradient) + pull))
         slopes = (x - proximal(x - steps * gradient, steps).x) / steps
         return jnp.where(proximal.touched, slopes, objective.free_slopes(x, gradient))
 

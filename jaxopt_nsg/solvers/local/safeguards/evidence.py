@@ -1,13 +1,15 @@
 """Gathering the evidence for the stopping test from a descent's steps."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nsg.base.numerics import dot, max_abs, nonzero, norm
 from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core.scaling import growth
-from jaxopt_nsg.core.stopping import negligible
+from jaxopt_nsg.core.stopping import Evidence, negligible
 from jaxopt_nsg.solvers.local import proximal_step
 from jaxopt_nsg.solvers.local.parts import Parts
 from jaxopt_nsg.solvers.local.state import DescentState, Pass
@@ -45,6 +47,8 @@ def learn(parts: Parts, state: DescentState, made: Pass, slopes: Array, change: 
             # Along constraints, a variable with no effect of its own has that of those that move with it.
             curvature = jnp.where(curvature == 0, evidence.root_curvature, jnp.abs(curvature))
         evidence = select(gradients.is_conclusive(state.oracle_state), evidence.measured(curvature), evidence)
+    if parts.has_prox and objective.coupled.any():
+        evidence = _sharing_curvature(evidence, objective.coupled, made.s, made.y)
     if not parts.has_only_a_box:
         evidence = evidence.held_by_constraints(state.x, estimate.gradient - slopes)
     if parts.follows_prox:
@@ -53,3 +57,11 @@ def learn(parts: Parts, state: DescentState, made: Pass, slopes: Array, change: 
         )
     scale = replace(state.scale, growth=growth(state.scale.lengths, evidence.travel(state.x)))
     return replace(state, evidence=evidence, scale=scale)
+
+
+def _sharing_curvature(evidence: Evidence, coupled: Any, s: Array, y: Array) -> Evidence:
+    """A variable that only the prox moves, such as a missing pixel, has the mean curvature along the step."""
+    s, y = jnp.where(coupled, s, 0), jnp.where(coupled, y, 0)
+    is_idle = coupled & (jnp.abs(y) <= jnp.finfo(y.dtype).eps ** 0.5 * max_abs(y))
+    mean = jnp.sqrt(jnp.abs(dot(s, y))) / nonzero(norm(s))
+    return replace(evidence, root_curvature=jnp.maximum(evidence.root_curvature, jnp.where(is_idle, mean, 0)))
