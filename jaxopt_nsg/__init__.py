@@ -24,6 +24,7 @@ from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.oracles.exact import autodiff, user_gradient
 from jaxopt_nsg.oracles.finite_difference import finite_difference
 from jaxopt_nsg.oracles.spsa import spsa
+from jaxopt_nsg.pareto import pareto
 from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.runtime.parallel import parallel_vmap
 from jaxopt_nsg.runtime.result import Result
@@ -73,6 +74,7 @@ __all__ = [
     "nsg",
     "nsgsp",
     "parallel_vmap",
+    "pareto",
     "penalty",
     "pso",
     "pso_nsg",

@@ -1,6 +1,5 @@
 """The front door for fits."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +10,8 @@ from jaxopt_nsg.backend.tracing import is_eager
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status
-from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.residuals import read_fit
-from jaxopt_nsg.minimize import minimize, read_call, run_call
+from jaxopt_nsg.minimize import solve_vector
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.solvers.population.base import Population
 
@@ -50,26 +48,11 @@ def least_squares(
             are computed up to 200 variables and 33 million entries of the Jacobian.
         options: those of `minimize`.
     """
-    known = [p.name for p in inspect.signature(minimize).parameters.values() if p.kind is p.KEYWORD_ONLY]
-    if unknown := sorted(options.keys() - set(known)):
-        raise TypeError(f"least_squares has no argument {unknown[0]!r}.{SCIPY_NAMES.get(unknown[0], '')}")
-    reporting = {name: options.pop(name) for name in REPORTING if name in options}
     fit = read_fit(sigma, absolute_sigma, loss, loss_scale, covariance)
-    boxes: list[BlackBox] = []
-    call = read_call(checks.function("residuals", residuals), x0, solver, boxes=boxes, fit=fit, **options)
-    result = run_call(call, boxes, **reporting)
+    result = solve_vector("least_squares", checks.function("residuals", residuals), x0, solver, fit, options)
     if is_eager() and result.status == Status.NON_FINITE:
         _refuse_undefined(result)
     return result
-
-
-REPORTING = ("state", "callback", "callback_every", "progress")
-SCIPY_NAMES = {
-    "f_scale": " Use loss_scale.",
-    "x_scale": " Use scale.",
-    "max_nfev": " Use max_evals.",
-    "jac": " Use jn.levenberg_marquardt(oracle=jn.user_gradient(jac)).",
-}
 
 
 def _refuse_undefined(result: Result) -> None:

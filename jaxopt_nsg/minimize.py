@@ -1,5 +1,6 @@
 """The front door: check the input, pick a solver, run it."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.bounds import Box, read_box, read_scale
 from jaxopt_nsg.inputs.constraint_set import read_constraints
+from jaxopt_nsg.inputs.grid import read_grid
 from jaxopt_nsg.inputs.handles import begin_logs, behind_handles
 from jaxopt_nsg.inputs.residuals import Fit
 from jaxopt_nsg.inputs.terms import read_regularizer
@@ -33,6 +35,13 @@ from jaxopt_nsg.solvers.defaults import choose_solver
 from jaxopt_nsg.solvers.population.base import Population, read_solver
 
 DEFAULT_TOL = {np.dtype("float64"): 1e-6, np.dtype("float32"): 1e-3}
+REPORTING = ("state", "callback", "callback_every", "progress")
+SCIPY_NAMES = {
+    "f_scale": " Use loss_scale.",
+    "x_scale": " Use scale.",
+    "max_nfev": " Use max_evals.",
+    "jac": " Give the solver oracle=jn.user_gradient(jac).",
+}
 
 
 def minimize(
@@ -44,6 +53,9 @@ def minimize(
     bounds: Any = None,
     constraints: Any = (),
     regularizer: Any = None,
+    integrality: Any = None,
+    grid: Any = None,
+    relax: bool = True,
     scale: Any = None,
     key: Any = None,
     tol: Any = None,
@@ -76,6 +88,10 @@ def minimize(
             `ConvexSet`, or SciPy's classes and dicts.
         regularizer: a non-smooth term from `jn.regularizers`, or a pytree of them like `x0`. It is added to
             `fun`, in the result too.
+        integrality: which variables are whole numbers: True or False for all, or for each, as in SciPy.
+        grid: for each variable a spacing, whose multiples are allowed; a rising list of allowed values; or 0
+            if it is continuous. With no solver named, discrete variables get a global search.
+        relax: whether a JAX function may be called between the points of the grid. A black box never is.
         scale: each variable's typical size, a scalar or like `x0`. Left unset, it is found from the box, the
             start and what the run sees. Under noise little can be seen, so there it matters most.
         key: a JAX key or an integer seed. None is seed 0.
@@ -103,6 +119,9 @@ def minimize(
         bounds=bounds,
         constraints=constraints,
         regularizer=regularizer,
+        integrality=integrality,
+        grid=grid,
+        relax=relax,
         scale=scale,
         key=key,
         tol=tol,
@@ -115,10 +134,22 @@ def minimize(
         batching=batching,
         boxes=boxes,
     )
-    return run_call(call, boxes, state, callback, callback_every, progress)
+    return _run_call(call, boxes, state, callback, callback_every, progress)
 
 
-def run_call(
+def solve_vector(
+    caller: str, fun: Callable[..., Any], x0: Any, solver: Any, fit: Fit, options: dict[str, Any]
+) -> Result:
+    """`minimize` for the front doors whose function returns a vector."""
+    known = [p.name for p in inspect.signature(minimize).parameters.values() if p.kind is p.KEYWORD_ONLY]
+    if unknown := sorted(options.keys() - set(known)):
+        raise TypeError(f"{caller} has no argument {unknown[0]!r}.{SCIPY_NAMES.get(unknown[0], '')}")
+    reporting = {name: options.pop(name) for name in REPORTING if name in options}
+    boxes: list[BlackBox] = []
+    return _run_call(read_call(fun, x0, solver, boxes=boxes, fit=fit, **options), boxes, **reporting)
+
+
+def _run_call(
     call: Call,
     boxes: list[BlackBox],
     state: Any = None,
@@ -164,6 +195,9 @@ def read_call(
     bounds: Any = None,
     constraints: Any = (),
     regularizer: Any = None,
+    integrality: Any = None,
+    grid: Any = None,
+    relax: bool = True,
     scale: Any = None,
     key: Any = None,
     tol: Any = None,
@@ -180,10 +214,13 @@ def read_call(
     """Check the arguments that state the problem. Black boxes get handles if `boxes` can hold them."""
     x, layout = read_start(x0)
     box = read_box(bounds, layout)
+    if (grid := read_grid(integrality, grid, relax, box, layout)) is not None:
+        box = grid.box
     if solver is not None:
         solver = read_solver("solver", solver)
         _check_box_suits(solver, box)
-    start = lambda: jax.tree.map(np.asarray, layout.unflatten(x if box is None else np.clip(x, *box)))
+    inside = lambda: x if box is None else np.clip(x, *box) if grid is None else grid.nearest(jnp.asarray(x))
+    start = lambda: jax.tree.map(np.asarray, layout.unflatten(inside()))
     args = args if isinstance(args, tuple) else (args,)
     if fit is not None and isinstance(fun, BlackBox) and is_eager() and not (has_aux or has_key):
         fun = fun.sized_at(start(), *args)
@@ -197,6 +234,7 @@ def read_call(
         box=box,
         constraints=freeze(constraints),
         regularizer=freeze(read_regularizer(regularizer)),
+        grid=grid,
         scale=read_scale(scale, layout),
         key=read_key(key),
         requires_tol=np.bool_(tol is not None),

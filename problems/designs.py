@@ -137,8 +137,8 @@ _CANTILEVER_WIDTHS = (
     1.749757011938004,
 )
 
-# The discrete vessels have thicknesses in steps of 0.0625. Here they are continuous, with the lower
-# bounds raised to the best steps, which gives exactly the discrete optimum.
+# The two vessels named discrete are continuous, with the lower bounds raised to the best multiples of 0.0625.
+# That gives exactly the optimum of those in discrete.py.
 ENTRIES = {
     **fixed(
         pressure_vessel,

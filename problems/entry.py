@@ -93,6 +93,7 @@ def fixed(
     linear: Callable[[], Any] | None = None,
     start_box: tuple[Any, Any] | None = None,
     variables: tuple[str, ...] = (),
+    grid: tuple[Any, ...] | None = None,
 ) -> dict[str, Entry]:
     """The entry of a problem of one size, with `g(x) <= 0`, `h(x) = 0` and the constraint `linear()`."""
     label = name or fun.__name__
@@ -113,6 +114,7 @@ def fixed(
             f_star=float(f_star),
             x_star=vector(x_star, n),
             source=source,
+            grid=grid,
             variables=variables or tuple(f"x{i + 1}" for i in range(n)),
         )
 

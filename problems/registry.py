@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from jaxopt_nsg import Problem
-from problems import boxes, constrained, designs, linear_large, linear_medium, servomotor
+from problems import boxes, constrained, designs, discrete, linear_large, linear_medium, servomotor
 from problems.sensors import instances
 from problems.transforms import rotated, shifted
 
-_FAMILIES = (boxes, constrained, designs, servomotor, linear_medium, linear_large, instances)
+_FAMILIES = (boxes, constrained, designs, discrete, servomotor, linear_medium, linear_large, instances)
 _ENTRIES = {name: entry for family in _FAMILIES for name, entry in family.ENTRIES.items()}
 
 

@@ -24,6 +24,9 @@ NAMES = (
     "linear",
     "cores",
     "bbob",
+    "discrete",
+    "mixint",
+    "fronts",
 )
 
 

@@ -28,4 +28,5 @@ class Chooser(Solver):
     observe = _forwarded("observe")
     multipliers = _forwarded("multipliers")
     keeps_jacobian = _forwarded("keeps_jacobian")
+    onto_linear_rows = _forwarded("onto_linear_rows")
     jacobian = _forwarded("jacobian")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.core.ledger import Ledger
+from jaxopt_nsg.core.memory import EXHAUSTED
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
@@ -24,6 +25,7 @@ def status_of(solver: Solver, objective: Objective, state: Any, ledger: Ledger) 
         (limits.target is not None and ledger.best.reaches(limits.target), Status.TARGET),
         (state.status != RUNNING, state.status),
         (out_of_steps, Status.MAX_STEPS),
+        (ledger.memory is not None and ledger.memory.recalls >= EXHAUSTED, Status.STALLED),
         (solver.cost(objective, state, ledger) > limits.max_evals - ledger.cost, Status.MAX_EVALS),
     )
 

@@ -45,6 +45,6 @@ class Incumbent:
 
 
 def verdict(is_proven: Array, status: Array) -> Array:
-    """A global search always spends its budget, and has converged if its answer is stationary."""
-    is_spent = (status == Status.MAX_STEPS) | (status == Status.MAX_EVALS)
+    """A global search spends its budget, or a whole grid, and has converged if its answer is stationary."""
+    is_spent = (status == Status.MAX_STEPS) | (status == Status.MAX_EVALS) | (status == Status.STALLED)
     return first_status((is_spent & is_proven, Status.CONVERGED), otherwise=status)

@@ -51,6 +51,11 @@ class Point:
         )
 
     @property
+    def outputs(self) -> tuple[Array, Any, Any]:
+        """What the user's functions have returned."""
+        return self.fun, self.aux, self.constraints
+
+    @property
     def is_defined(self) -> Array:
         """Whether all of those are finite."""
         return jnp.all(jnp.isfinite(self.rows))
@@ -102,6 +107,8 @@ class Ledger:
     """How many noise keys solvers have used. Watching a run does not advance it, so the path is the same."""
     spacing: Any = None
     """None unless values may be noisy."""
+    memory: Any = None
+    """None unless a black box has discrete variables."""
 
     @classmethod
     def open(cls, key: Array, blank: Point, noisy: bool) -> "Ledger":
@@ -128,6 +135,13 @@ class Ledger:
     def quantum(self) -> Any:
         """The step between discrete values. For continuous ones it soon falls to nothing."""
         return 0 if self.spacing is None else jnp.where(jnp.isinf(self.spacing.least), 0, self.spacing.least)
+
+    def remember(self, point: Point, is_new: Any = True) -> "Ledger":
+        """Keep the outputs of a new point, unless they are noisy or the call has failed."""
+        if self.memory is None:
+            return self
+        is_kept = is_new & point.is_defined & ~self.noisy
+        return replace(self, memory=self.memory.after(point.x, point.outputs, is_new, is_kept))
 
     def record(self, point: Point) -> "Ledger":
         """Keep `point` if it beats the record, and values are not noisy."""

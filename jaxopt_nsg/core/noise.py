@@ -118,4 +118,4 @@ def evaluate_start(objective: Objective, x: Array, ledger: Ledger, allowed: Any)
     noisy = ledger.noisy | jnp.any(errors > 0) | (objective.may_be_noisy and True in stated)
     unknown = jnp.full_like(point.value, jnp.inf)
     spacing = Spacing(unknown, unknown) if objective.may_be_noisy else None
-    return point, replace(ledger, noisy=noisy, spacing=spacing).record(point)
+    return point, replace(ledger, noisy=noisy, spacing=spacing).remember(point).record(point)

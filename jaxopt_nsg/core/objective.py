@@ -12,7 +12,7 @@ from jax import Array
 from jaxopt_nsg.backend import cpu_fusion
 from jaxopt_nsg.backend.tracing import Traced
 from jaxopt_nsg.base.numerics import finite_or_inf
-from jaxopt_nsg.base.pytree import pytree, select
+from jaxopt_nsg.base.pytree import pytree, select, when
 from jaxopt_nsg.core.ledger import Ledger, Point, as_key
 from jaxopt_nsg.core.proximal import Proximal
 from jaxopt_nsg.core.scaling import first_scale, shared
@@ -20,6 +20,7 @@ from jaxopt_nsg.inputs.black_box import BlackBox, boxes_in
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import ConstraintSet
 from jaxopt_nsg.inputs.function import Model
+from jaxopt_nsg.inputs.grid import Grid
 from jaxopt_nsg.inputs.terms import Term
 
 
@@ -75,6 +76,12 @@ class Objective:
     """The variables that `projection` may change. It measures in their units, so they share a length."""
     proximal: Proximal | None = None
     """The regularizer and the convex sets. `fun` includes the first, and gradients leave it out."""
+    grid: Grid | None = None
+    """Of the discrete variables. Every point is moved onto it before it is evaluated."""
+    moving: np.ndarray | None = None
+    """The variables that differences need to probe, if the box fixes the others."""
+    scalarize: Callable[[Array], Array] | None = None
+    """For several objectives: makes `fun` from their values."""
 
     @property
     def size(self) -> int:
@@ -141,12 +148,21 @@ class Objective:
         smooth = replace(self, proximal=None)
         return smooth, smooth.assemble(point.x, point.smooth, point.aux, point.constraints)
 
+    def pinned(self, x: Array) -> "Objective":
+        """The problem in the continuous variables, with the discrete ones fixed as in `x`."""
+        if self.grid is None:
+            return self
+        box = Box(*(jnp.where(self.grid.is_discrete, x, side) for side in self.bounds))
+        return replace(self, grid=None, box=box, moving=np.flatnonzero(~self.grid.is_discrete))
+
     def nearest(self, x: Array) -> Array:
         """The point of the box and the convex sets that is nearest `x`."""
         return self.clip(x) if self.projection is None else self.projection(x)
 
     def clip(self, x: Array) -> Array:
-        """The point of the box that is nearest `x`."""
+        """The point of the box, and of the grid, that is nearest `x`."""
+        if self.grid is not None:
+            return self.grid.nearest(x)
         if self.box is None:
             return x
         lower, upper = self.box
@@ -217,13 +233,23 @@ class Objective:
     def evaluate(self, x: Array, ledger: Ledger) -> tuple[Point, Ledger]:
         """Count one evaluation, and offer the point to the record. `x` is clipped to the box first."""
         key, ledger = self.noise_keys(ledger)
-        point = self.point_at(self.clip(x), key)
+        point, ledger = self._counted(self.clip(x), key, ledger)
         if self.calls_host:
             # A black box that fails where it has worked before has failed by chance.
             best = ledger.best
             is_known = ~point.is_defined & best.is_defined & jnp.all(point.x == best.x)
             point = select(is_known, self.assemble(best.x, best.fun, best.aux, best.constraints), point)
-        return point, ledger.count(point.fun[None]).record(point)
+        return point, ledger.record(point)
+
+    def _counted(self, x: Array, key: Array | None, ledger: Ledger) -> tuple[Point, Ledger]:
+        """A point that the ledger remembers costs nothing."""
+        if ledger.memory is None:
+            point = self.point_at(x, key)
+            return point, ledger.count(point.fun[None])
+        place = ledger.memory.find(x)
+        is_new = (place < 0) | ledger.noisy
+        point = when(is_new, lambda _: self.point_at(x, key), self.assemble(x, *ledger.memory.at(place)))
+        return point, select(is_new, ledger.count(point.fun[None]), ledger).remember(point, is_new)
 
     def evaluate_many(self, xs: Array, ledger: Ledger) -> tuple[Point, Ledger]:
         """`evaluate` for each row of `xs`, as one batch."""
@@ -239,12 +265,29 @@ class Objective:
         """
         keys, ledger = self.noise_keys(ledger, jnp.arange(len(xs), dtype=jnp.int32) // sharing)
         xs = jax.vmap(self.clip)(xs)
+        if ledger.memory is None:
+            points = self._points_at(xs, keys)
+            return points, ledger.count(points.fun)
+
+        def at_once(ledger: Ledger) -> tuple[Ledger, Point]:
+            points = self._points_at(xs, keys)
+            remember = lambda ledger, point: (ledger.remember(point), None)
+            return jax.lax.scan(remember, ledger.count(points.fun), points)[0], points
+
+        def in_turn(ledger: Ledger) -> tuple[Ledger, Point]:
+            return jax.lax.scan(lambda ledger, row: self._counted(*row, ledger)[::-1], ledger, (xs, keys))
+
+        # Only a batch of new and distinct points can go to an executor whole.
+        are_distinct = jnp.sum(jnp.all(xs[:, None] == xs[None], axis=2)) == len(xs)
+        are_new = are_distinct & jnp.all(jax.vmap(ledger.memory.find)(xs) < 0)
+        ledger, points = jax.lax.cond(are_new | ledger.noisy, at_once, in_turn, ledger)
+        return points, ledger
+
+    def _points_at(self, xs: Array, keys: Any) -> Point:
         is_exact = all(function.vectorizes_exactly for function in self.functions)
         if is_exact and not cpu_fusion.fuses_only_unbatched(self.model.traced):
-            points = jax.vmap(self.point_at)(xs, keys)
-        else:
-            points = jax.lax.map(lambda row: self.point_at(*row), (xs, keys))
-        return points, ledger.count(points.fun)
+            return jax.vmap(self.point_at)(xs, keys)
+        return jax.lax.map(lambda row: self.point_at(*row), (xs, keys))
 
     def probe_retrying(
         self, xs: Array, ledger: Ledger, *, later: Any = 0, sharing: int = 1
@@ -264,7 +307,7 @@ class Objective:
             key, ledger = self.noise_keys(ledger)
             again = self.point_at(points.x[i], key)
             points = jax.tree.map(lambda rows, row: rows.at[i].set(row), points, again)
-            return points, tries.at[i].add(1), ledger.charge(values=1)
+            return points, tries.at[i].add(1), ledger.charge(values=1).remember(again)
 
         points, _, ledger = jax.lax.while_loop(goes_on, retry, (points, jnp.ones(len(xs), jnp.int32), ledger))
         return points, ledger
@@ -308,6 +351,7 @@ class Objective:
 
     def assemble(self, x: Array, fun: Array, aux: Any, values: Any) -> Point:
         """The point with these raw outputs, valued by this objective's merit function."""
+        fun = fun if self.scalarize is None else self.scalarize(aux.residuals)
         smooth = fun - self._regularizer_at(x) if self.is_regularized else None
         point = Point(x, finite_or_inf(self.merit_of(fun, values)), fun, aux, smooth=smooth)
         if self.constraints is None:

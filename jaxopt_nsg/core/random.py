@@ -20,7 +20,7 @@ GOLDEN = np.uint32(0x9E3779B9)
 def words(key: Array, index: Array) -> Array:
     """A random 32-bit word for each entry of `index`. Equal entries get equal words."""
     counter, seed = jax.random.key_data(key)
-    return _mix(index * GOLDEN + _mix(_mix(counter) ^ _mix(seed + GOLDEN)))
+    return mix(index * GOLDEN + mix(mix(counter) ^ mix(seed + GOLDEN)))
 
 
 def uniform(key: Array, dtype: Any, *shapes: tuple[int, ...]) -> list[Array]:
@@ -59,7 +59,7 @@ def even_stride(size: int) -> np.ndarray:
     return (np.sqrt(np.flatnonzero(is_prime)[:size]) % 1 * 2**32).astype(np.uint32) | np.uint32(1)
 
 
-def _mix(word: Array) -> Array:
+def mix(word: Array) -> Array:
     """The finaliser of MurmurHash3: a permutation in which each bit affects all others."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)

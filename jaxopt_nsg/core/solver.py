@@ -1,6 +1,7 @@
 """The protocol that every solver follows."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -119,6 +120,10 @@ class Solver(ABC, Generic[State]):
     def is_proximal(self) -> bool:
         """Whether it honours a regularizer and convex sets."""
         return bool(self.inner_solvers) and all(inner.is_proximal for inner in self.inner_solvers)
+
+    def onto_linear_rows(self, objective: Objective) -> Callable[[Array], Array] | None:
+        """If its iterates keep the linear constraints, the map to a point that meets them."""
+        return None
 
     @property
     def oracles(self) -> list[Any]:

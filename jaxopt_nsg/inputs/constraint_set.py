@@ -132,6 +132,13 @@ class ConstraintSet:
     def reads_outputs(self) -> bool:
         return _read_outputs(self.parts)
 
+    @property
+    def is_linear(self) -> np.ndarray:
+        """For each row."""
+        return np.repeat([isinstance(part, LinearConstraint) for part in self.parts], self.counts).astype(
+            bool
+        )
+
     def at(self, x: Array, aux: Any) -> Array:
         return self.values(x, aux if self.reads_outputs else None)
 
@@ -153,9 +160,8 @@ class ConstraintSet:
 
     def scaled(self, x0: Array, lengths: Array) -> "ConstraintSet":
         """With the sizes of the linear rows. The others need measuring, and until then count as large."""
-        is_linear = np.repeat([isinstance(part, LinearConstraint) for part in self.parts], self.counts)
         return replace(
-            self, sizes=jnp.where(is_linear, self.terms(lengths), jnp.inf), first_terms=self.terms(x0)
+            self, sizes=jnp.where(self.is_linear, self.terms(lengths), jnp.inf), first_terms=self.terms(x0)
         )
 
     def rounding(self, values: Array, terms: Any) -> Array:

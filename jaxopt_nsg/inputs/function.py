@@ -61,7 +61,7 @@ def trace_model(
     def flat_fun(x: Array, key: Array | None) -> tuple[Array, Any]:
         returned = fun(layout.unflatten(x), *([key] if has_key else []), *args)
         value, aux = _split_aux(returned) if has_aux else (returned, None)
-        value = real_scalar("fun", value) if fit is None else read_residuals(value)
+        value = real_scalar("fun", value) if fit is None else read_residuals(fit.name, value)
         inexact = (leaf for leaf in jax.tree.leaves(value) if jnp.issubdtype(leaf.dtype, jnp.inexact))
         resolutions.extend(float(jnp.finfo(leaf.dtype).eps) for leaf in inexact)
         if fit is not None:
@@ -78,7 +78,7 @@ def trace_model(
             "With has_aux=True, a black box needs an example of its output, as in "
             "jn.black_box(fun, returns=(0.0, np.zeros(3)))."
         )
-    with suggesting_black_box("fun" if fit is None else "residuals"):
+    with suggesting_black_box("fun" if fit is None else fit.name):
         traced = trace(flat_fun, jax.ShapeDtypeStruct((layout.size,), layout.dtype), key)
     return Model(
         traced, layout, args, has_key, max(resolutions), None if fit is None else fit.bind(shapes[0])

@@ -27,3 +27,5 @@ class Problem:
     """The names of the variables, where they have a meaning."""
     start_box: Any = None
     """Where random starts are drawn, written like `bounds`. Left unset, it is `bounds`."""
+    grid: Any = None
+    """The discrete variables, as in `minimize`."""

@@ -49,6 +49,12 @@ class Fit:
     loss: str = static()
     absolute_sigma: bool = static()
     covariance: bool | None = static()
+    is_front: bool = static(default=False)
+    """The vector holds the objectives of `pareto`, which are carried as residuals are."""
+
+    @property
+    def name(self) -> str:
+        return "fun" if self.is_front else "residuals"
 
     def bind(self, layout: Layout) -> "Residuals":
         sigma, m = self.sigma, layout.size
@@ -132,14 +138,14 @@ class Residuals:
         return jnp.where(scale > 0, scale, jnp.nan)
 
 
-def read_residuals(returned: Any) -> Any:
+def read_residuals(name: str, returned: Any) -> Any:
     """What the function returned, as a pytree of arrays."""
     leaves, tree = jax.tree.flatten(as_vector(returned))
     for leaf in leaves:
         if not isinstance(leaf, Array | np.ndarray | numbers.Number) or jnp.result_type(leaf) == jnp.bool_:
-            raise TypeError(f"residuals must return numbers, got {leaf!r:.80}.")
+            raise TypeError(f"{name} must return numbers, got {leaf!r:.80}.")
     if not sum(map(np.size, leaves)):
-        raise ValueError("residuals returned no numbers, so there is nothing to fit.")
+        raise ValueError(f"{name} returned no numbers, so there is nothing to fit.")
     return tree.unflatten(map(jnp.asarray, leaves))
 
 

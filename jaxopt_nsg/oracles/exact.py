@@ -59,7 +59,9 @@ class UserGradient(ExactOracle):
             if model.residuals is None:
                 gradient = _flat_gradient(model.layout, model.call_like_fun(self.grad, x, key))
             else:
-                gradient = self.columns(model, x, key) @ jax.grad(model.residuals.cost)(point.aux.residuals)
+                gradient = self.columns(model, x, key) @ jax.grad(
+                    objective.scalarize or model.residuals.cost
+                )(point.aux.residuals)
             if objective.merit is None:
                 return gradient
 

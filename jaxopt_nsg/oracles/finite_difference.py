@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_nsg.base import checks
@@ -84,21 +85,27 @@ def probe_axes(
         central, one_sided = (jnp.array([s[order][column]], x.dtype) for s in (CENTRAL, ONE_SIDED))
         return jnp.where(fits[:, None], central, one_sided)
 
-    size = batch_size(n, order * n)
+    moving = np.arange(n, dtype=np.int32) if objective.moving is None else objective.moving.astype(np.int32)
+    count = len(moving)
+    size = batch_size(count, order * n)
 
     def probe_batch(ledger: Ledger, batch: tuple[Array, Array]) -> tuple[Ledger, Array]:
-        variables, shifts = batch
+        places, shifts = batch
+        variables = places if count == n else jnp.asarray(moving)[places]
         is_moved = variables[:, None, None] == jnp.arange(n, dtype=jnp.int32)[None, None, :]
         probes = x[None, :] + jnp.where(is_moved, shifts[:, :, None], 0).reshape(-1, n)
-        points, ledger = objective.probe_retrying(probes, ledger, later=order * (n - 1 - variables[-1]))
+        points, ledger = objective.probe_retrying(probes, ledger, later=order * (count - 1 - places[-1]))
         return ledger, jax.vmap(read)(points)
 
-    shifts = (stencil(0) * h[:, None]).reshape(-1, size, order)
+    shifts, values = stencil(0) * h[:, None], read(point)
+    shifts = (shifts if count == n else shifts[moving]).reshape(-1, size, order)
     ledger, found = jax.lax.scan(
-        probe_batch, ledger, (jnp.arange(n, dtype=jnp.int32).reshape(-1, size), shifts)
+        probe_batch, ledger, (jnp.arange(count, dtype=jnp.int32).reshape(-1, size), shifts)
     )
-    values = read(point)
-    changes = jnp.moveaxis(found.reshape(n, order, -1), -1, 0) - values[:, None, None]
+    changes = jnp.moveaxis(found.reshape(count, order, -1), -1, 0) - values[:, None, None]
+    if count < n:
+        is_probed = np.isin(np.arange(n), moving)
+        changes = jnp.where(is_probed[None, :, None], changes[:, np.cumsum(is_probed) - 1], 0)
     return Table(values, changes, h, stencil(1), fits, ~fits & (width >= widest)), ledger
 
 

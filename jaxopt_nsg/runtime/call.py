@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.backend.tracing import Static, thaw
+from jaxopt_nsg.backend.tracing import Static, freeze, thaw
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.core.objective import Limits, Objective
@@ -17,6 +17,7 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import Constraint, trace_constraints
 from jaxopt_nsg.inputs.function import suggesting_black_box, trace_model
+from jaxopt_nsg.inputs.grid import Grid
 from jaxopt_nsg.inputs.residuals import Fit
 from jaxopt_nsg.inputs.terms import trace_terms
 from jaxopt_nsg.inputs.variables import Layout
@@ -35,6 +36,7 @@ class Call:
     box: Box | None
     constraints: tuple[Constraint, ...]
     regularizer: Any
+    grid: Grid | None
     key: Any
     scale: Any
     tol: Any
@@ -48,7 +50,7 @@ class Call:
     has_aux: bool = static()
     has_key: bool = static()
     batching: str = static()
-    choose_solver: Callable[[Objective], Solver] = static()
+    choose_solver: Callable[[Objective, Solver | None], Solver] = static()
 
     @property
     def identity(self) -> Static | None:
@@ -86,14 +88,19 @@ class Call:
             # A traced scale cannot be refused, so an unusable one fails the run as a start of NaN does.
             scale = jnp.where(jnp.isfinite(self.scale) & (self.scale > 0), as_real(self.scale), jnp.nan)
         constraints = constraints and constraints.scaled(x0, scale)
-        objective = Objective(model, limits, self.box, constraints, scale=scale)
+        objective = Objective(model, limits, self.box, constraints, scale=scale, grid=self.grid)
         objective = objective.with_terms(
             trace_terms(thaw(self.regularizer), thaw(self.constraints), self.layout)
         )
+        if objective.grid is not None and objective.proximal is not None:
+            raise ValueError(
+                "integrality and grid do not combine with a regularizer or a ConvexSet. Add the term to fun, "
+                "or state the set as rows."
+            )
         if self.batching == "vectorized" and objective.calls_host:
             raise ValueError("batching: 'vectorized' would call a black box for seeds that have finished.")
 
-        solver = self.choose_solver(objective) if self.solver is None else self.solver
+        solver = freeze(self.choose_solver(objective, thaw(self.solver)))
         is_real = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
         solver = thaw(jax.tree.map(lambda leaf: as_real(leaf) if is_real(leaf) else leaf, solver))
         if objective.proximal is not None and not solver.is_proximal:

@@ -50,7 +50,9 @@ def closing_jacobian(
     if solver.keeps_jacobian(objective):
         x, kept = solver.jacobian(objective, state)
         return select(jnp.all(x == point.x), kept, unknown), ledger
-    cost = closing_cost(solver, objective)
+    cost, objective = closing_cost(solver, objective), objective.pinned(point.x)
+    if objective.moving is not None and not objective.moving.size:
+        return replace(unknown, columns=jnp.zeros_like(unknown.columns)), ledger
     is_due = lambda ledger: jnp.isfinite(point.fun) & (cost <= objective.limits.max_evals - ledger.cost)
     if oracle is not None:
 
@@ -77,7 +79,7 @@ def as_fit(result: Result, objective: Objective) -> Result:
     result = replace(result, residuals=residuals.layout.unflatten(r), aux=result.aux.aux)
     if jacobian is None:
         return result
-    is_fixed = objective.bounds.lower == objective.bounds.upper
+    is_fixed = jnp.equal(*objective.pinned(objective.model.layout.flatten(result.x)).bounds)
     columns = jnp.where(is_fixed[:, None], 0, jacobian.columns)
     covariance, stderr = _covariance(residuals, r, columns, jacobian.error, is_fixed)
     return replace(

@@ -14,7 +14,7 @@ from jaxopt_nsg.core.status import Status, describe
 
 @pytree
 class Result:
-    """The outcome of `minimize` or `least_squares`. Under `jax.vmap` every field gains the batch axis."""
+    """The outcome of a solve. Under `jax.vmap` every field gains the batch axis."""
 
     x: Any
     """The best point found, or under noise the solver's average, laid out like `x0`."""
@@ -45,6 +45,10 @@ class Result:
     """Of the flat variables."""
     stderr: Any = None
     """The roots of its diagonal, laid out like `x0`. Infinite for a variable that the data leave open."""
+    valid: Any = None
+    """From here on only for `pareto`, whose `x` and `fun` have a row for each point: which rows hold one."""
+    stationary: Any = None
+    """Which points a local solve has shown to be Pareto-stationary."""
 
     @property
     def message(self) -> Any:
@@ -63,6 +67,9 @@ class Result:
         return "\n".join([title, *(f"{name:>12}: {text}" for name, text in indented.items())])
 
     def _numbers(self) -> dict[str, np.ndarray]:
+        if self.valid is not None:
+            counts = {name: np.sum(getattr(self, name), axis=-1) for name in ("valid", "stationary")}
+            return counts | {name: np.asarray(getattr(self, name)) for name in ("nit", "nfev", "njev")}
         names = ["fun", *(["fun_stderr"] if np.any(self.fun_stderr) else [])]
         names += ["optimality", *(["maxcv"] if np.any(self.maxcv) else []), "nit", "nfev", "njev"]
         return {name: np.asarray(getattr(self, name)) for name in names}
@@ -70,6 +77,7 @@ class Result:
     def _single_lines(self) -> dict[str, str]:
         with np.printoptions(threshold=12, precision=8):
             trees = {"x": self.x, **({} if self.stderr is None else {"stderr": self.stderr})}
+            trees |= {} if self.valid is None else {"fun": self.fun}
             arrays = {name: str(jax.tree.map(np.asarray, tree)) for name, tree in trees.items()}
         numbers = {name: f"{value.item():.10g}" for name, value in self._numbers().items()}
         status = Status(int(self.status)).name

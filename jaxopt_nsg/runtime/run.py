@@ -12,6 +12,7 @@ from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.driver import drive, status_of
 from jaxopt_nsg.core.fallback import FIRST, Fallback
 from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.memory import Memory
 from jaxopt_nsg.core.noise import (
     REPEATS,
     TARGET_EFFORT,
@@ -82,6 +83,8 @@ class Run:
         status = first_status((status != RUNNING, status), otherwise=state.status)
         ledger = Ledger.open(key, objective.blank(state.x), noisy=objective.model.has_key)
         point = ledger.best
+        if objective.grid is not None and objective.calls_host and not objective.model.has_key:
+            ledger = replace(ledger, memory=Memory.open(point.outputs))
         if self._reevaluates:
             point, ledger = evaluate_start(objective, state.x, ledger, allowed=status == RUNNING)
             if not self.solver.evaluates_iterates:

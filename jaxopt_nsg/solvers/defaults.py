@@ -1,4 +1,4 @@
-"""The solver that `minimize` uses when none is named."""
+"""The solver that `minimize` uses when none is named, and what discrete variables make of a named one."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,19 +14,48 @@ from jaxopt_nsg.inputs.constraints import LinearConstraint
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
 from jaxopt_nsg.solvers.constrained.sqp.solver import SQP
 from jaxopt_nsg.solvers.derivative_free.solver import TrustRegion
+from jaxopt_nsg.solvers.global_search.basin_hopping import Hops
+from jaxopt_nsg.solvers.global_search.explorers import CMAStarts
+from jaxopt_nsg.solvers.global_search.grid_descent import GridDescent
+from jaxopt_nsg.solvers.global_search.restarts import RestartedLocalSearch
+from jaxopt_nsg.solvers.global_search.sources import EvenStarts
 from jaxopt_nsg.solvers.least_squares.solver import LevenbergMarquardt
 from jaxopt_nsg.solvers.linear.methods import reduced_gradient
 from jaxopt_nsg.solvers.local.default import DefaultDescent
 from jaxopt_nsg.solvers.noisy.switch import SwitchState, UnlessNoisy
+from jaxopt_nsg.solvers.pareto.solver import ParetoSearch
+from jaxopt_nsg.solvers.population.base import PopulationSolver
 
 SQP_VARIABLES, SQP_ROWS = 50, 200
 """Beyond these, the quadratic programs cost more time than the evaluations that they save."""
 MODEL_VARIABLES = 30
 """Beyond this, fitting the models takes many milliseconds a call, and gains less over differences."""
-SQP_STEPS = 300
+SQP_STEPS, POLISH_STEPS = 300, 60
 
 
-def choose_solver(objective: Objective) -> Solver:
+def choose_solver(objective: Objective, named: Solver | None = None) -> Solver:
+    if isinstance(named, ParetoSearch):
+        return replace(named, local=_polish(objective, named.local))
+    if objective.grid is None or isinstance(named, PopulationSolver):
+        return _continuous(objective) if named is None else named
+    if named is None:
+        named = RestartedLocalSearch(
+            (CMAStarts(None), Hops(None), EvenStarts()), DefaultDescent(order=1), None
+        )
+    if isinstance(named, RestartedLocalSearch):
+        return replace(named, local=_polish(objective, named.local))
+    return GridDescent(named)
+
+
+def _polish(objective: Objective, local: Solver) -> Solver:
+    """A local solver that honours the constraints and the grid. It runs many times, so it has no fallback."""
+    if isinstance(local, DefaultDescent) and objective.constraints is not None:
+        is_small = objective.size <= SQP_VARIABLES and objective.constraints.lower.size <= SQP_ROWS
+        local = SQP(local.oracle, POLISH_STEPS) if is_small else augmented_lagrangian(local)
+    return local if objective.grid is None else GridDescent(local)
+
+
+def _continuous(objective: Objective) -> Solver:
     if LevenbergMarquardt().suits(objective):
         return LevenbergMarquardt()
     if objective.proximal is not None:

@@ -1,8 +1,10 @@
 """Studies: problems × solvers × seeds under one budget, with statistics, plots and reports on the table."""
 
+from jaxopt_nsg.study.analysis.fronts import hypervolume, igd_plus
 from jaxopt_nsg.study.analysis.profiles import data_profile, performance_profile, successive_exclusion
 from jaxopt_nsg.study.analysis.statistics import bootstrap, cohens_d, friedman, holm, summary, wilcoxon
 from jaxopt_nsg.study.output.export import to_csv, to_latex, to_markdown
+from jaxopt_nsg.study.output.front_plot import plot_front
 from jaxopt_nsg.study.output.path_plot import plot_path
 from jaxopt_nsg.study.output.plots import plot_convergence, plot_data_profile, plot_performance_profile
 from jaxopt_nsg.study.output.report import Report, report
@@ -24,12 +26,15 @@ __all__ = [
     "data_profile",
     "friedman",
     "holm",
+    "hypervolume",
+    "igd_plus",
     "judge",
     "load",
     "orthogonal_array",
     "performance_profile",
     "plot_convergence",
     "plot_data_profile",
+    "plot_front",
     "plot_main_effects",
     "plot_path",
     "plot_performance_profile",

@@ -98,6 +98,10 @@ def _obstacle(objective: Objective, solver: Any) -> str | None:
         return "with has_key=True. Fix the random draws, and pass them in args"
     if not objective.is_differentiable:
         return "for a black box. Take differences of whole solves"
+    if objective.grid is not None:
+        return "with discrete variables. Solve again with them fixed by their bounds"
+    if objective.model.residuals is not None and objective.model.residuals.fit.is_front:
+        return "for a front. Differentiate one of its points, as the solution of a constrained problem"
     if objective.proximal is not None:
         return "with a regularizer or a ConvexSet. State the problem with bounds and rows"
     if any(map(projects, jax.tree.leaves(solver, is_leaf=projects))):

@@ -50,10 +50,12 @@ class FeasibleSet(ABC):
 
     @property
     def sides(self) -> Box:
-        """The rows' sides. Without any rows, one that limits nothing stands in, so that no array is empty."""
+        """The linear rows' sides. Without any, one that limits nothing stands in, so that no array is empty."""
         constraints = self.objective.constraints
-        if constraints is not None and constraints.lower.size:
+        if constraints is not None and constraints.is_linear.all():
             return Box(constraints.lower, constraints.upper)
+        if constraints is not None and constraints.is_linear.any():
+            return Box(constraints.lower[constraints.is_linear], constraints.upper[constraints.is_linear])
         far = jnp.full(1, jnp.inf, self.objective.dtype)
         return Box(-far, far)
 

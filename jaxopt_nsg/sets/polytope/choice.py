@@ -16,9 +16,11 @@ FEW_ROWS = 50
 def check_linear(objective: Objective) -> None:
     for i, part in enumerate(() if objective.constraints is None else objective.constraints.parts):
         if not isinstance(part, LinearConstraint):
+            if not objective.has_open_constraints:
+                continue
             raise ValueError(
                 f"constraints[{i}] is nonlinear, and this solver honours linear constraints only. "
-                "Use jn.augmented_lagrangian()."
+                "Use jn.sprgb(), or wrap it in jn.augmented_lagrangian."
             )
         if is_jax_sparse(part.A):
             raise ValueError(

@@ -75,7 +75,7 @@ class AugmentedLagrangian(Wrapper):
         return OUTER_STEPS
 
     def init(self, objective: Objective, x: Array) -> OuterState:
-        x = objective.nearest(x)
+        x = self._outer(objective).nearest(x)
         zero, count, blank = jnp.zeros((), x.dtype), jnp.int32(0), objective.blank(x)
         steps = self._most_steps(objective)
         first = Subproblem(
@@ -88,6 +88,8 @@ class AugmentedLagrangian(Wrapper):
             feasibility_phase=jnp.asarray(False),
             steps=jnp.minimum(steps, 200 + 20 * objective.size) if self.inner_steps is None else steps,
         )
+        if self._kept(objective) is not None:
+            first = replace(first, steps=steps)
         return OuterState(
             **opening(objective, x),
             phase=count + VISIT,
@@ -96,7 +98,7 @@ class AugmentedLagrangian(Wrapper):
             nearby=blank,
             anchor=x,
             start_size=size_of_start(objective, x),
-            inner=self.inner.init(first.objective(objective, self.schedule), x),
+            inner=self.inner.init(self._subproblem(objective, first), x),
             solved=jnp.asarray(False),
             corrected_gap=zero,
             polishes=count,
@@ -110,9 +112,9 @@ class AugmentedLagrangian(Wrapper):
         )
 
     def cost(self, objective: Objective, state: OuterState, ledger: Ledger) -> Array:
-        solving = self.inner.cost(state.subproblem.objective(objective, self.schedule), state.inner, ledger)
+        solving = self.inner.cost(self._subproblem(objective, state.subproblem), state.inner, ledger)
         linearizing = linearization_cost(
-            objective, self._exact_oracle(objective), state.scale.measures & ~ledger.noisy
+            objective, self._exact_oracle(objective), self._measures(objective, state, ledger.noisy)
         )
         visiting = jnp.where(_averages(state, ledger), repeats_after(ledger.cost), 1)
         return jnp.where(
@@ -126,18 +128,38 @@ class AugmentedLagrangian(Wrapper):
             first_terms=0,
             contradict=state.rows_contradict,
         )
-        objective = replace(objective, constraints=rows, scale=state.scale.at(objective, state.x))
+        objective = self._outer(
+            replace(objective, constraints=rows, scale=state.scale.at(objective, state.x))
+        )
         passes = [partial(make, objective) for make in (_visit, self._linearize, self._solve)]
         return jax.lax.switch(jnp.maximum(state.phase - NEIGHBOUR, 0), passes, state, ledger)
 
     def observe(self, objective: Objective, state: OuterState) -> dict[str, Array]:
         return {
-            **self.inner.observe(state.subproblem.objective(objective, self.schedule), state.inner),
+            **self.inner.observe(self._subproblem(objective, state.subproblem), state.inner),
             "x": state.x,
         }
 
     def multipliers(self, objective: Objective, state: OuterState) -> Array:
         return state.best_multipliers
+
+    def _kept(self, objective: Objective) -> Any:
+        """The rows that the inner solver keeps by itself, or None."""
+        return None if self.inner.onto_linear_rows(objective) is None else constraints_of(objective).is_linear
+
+    def _outer(self, objective: Objective) -> Objective:
+        """This loop's own points keep those rows too."""
+        onto_rows = self.inner.onto_linear_rows(objective)
+        return objective if onto_rows is None else replace(objective, projection=onto_rows)
+
+    def _subproblem(self, objective: Objective, subproblem: Subproblem) -> Objective:
+        inner = subproblem.objective(objective, self.schedule, self._kept(objective))
+        # A solver on a polytope finds its own scale, and makes its own stopping test.
+        return inner if self._kept(objective) is None else replace(inner, projection=None, units=None)
+
+    def _measures(self, objective: Objective, state: OuterState, noisy: Array) -> Array:
+        """Whether differences check the scale. They would leave rows that are kept."""
+        return state.scale.measures & ~noisy & (self._kept(objective) is None)
 
     def _most_steps(self, objective: Objective) -> Array:
         steps = self.inner.default_steps(objective) if self.inner_steps is None else self.inner_steps
@@ -150,12 +172,18 @@ class AugmentedLagrangian(Wrapper):
 
     def _solve(self, objective: Objective, state: OuterState, ledger: Ledger) -> tuple[OuterState, Ledger]:
         inner, ledger = advance(
-            self.inner, state.subproblem.objective(objective, self.schedule), state.inner, ledger
+            self.inner, self._subproblem(objective, state.subproblem), state.inner, ledger
         )
         is_over = (inner.status != RUNNING) | (inner.nit >= state.subproblem.steps)
         phase = jnp.where(is_over, VISIT, state.phase)
         state = replace(state, x=inner.best.x, inner=inner, phase=phase, solved=is_over)
         state = replace(state, scale=replace(state.scale, is_checked=jnp.asarray(False)))
+        if (kept := self._kept(objective)) is not None:
+            last = state.subproblem
+            own = self.inner.multipliers(self._subproblem(objective, last), inner) * last.sizes[0]
+            state = replace(
+                state, subproblem=replace(last, multipliers=jnp.where(kept, own, last.multipliers))
+            )
         # Should the budget end within the first subproblem, the record may know nothing of its progress.
         if self.inner.evaluates_iterates:
             stands_in = ledger.noisy & (inner.nit > 0) & (inner.best.feasible | ~state.best.feasible)
@@ -192,7 +220,7 @@ class AugmentedLagrangian(Wrapper):
             slopes, spent = exact_jacobian(objective, oracle, here.x, ledger)
             return slopes, None, state.scale, jnp.asarray(False), jnp.asarray(True), spent
 
-        measures = state.scale.measures & ~noisy
+        measures = self._measures(objective, state, noisy)
         slopes, errors, scale, rescaled, judges, ledger = (
             by_differences() if oracle is None else jax.lax.cond(measures, by_differences, exactly)
         )
@@ -207,12 +235,15 @@ class AugmentedLagrangian(Wrapper):
         kkt = KKT(objective, constraints_of(objective), found, state.subproblem.sizes, state.start_size)
         at_start = jnp.isinf(state.scale.first_value)
         state = replace(state, scale=state.scale.having_seen(kkt))
-        update = OuterUpdate(self.schedule, state, kkt, ledger.noisy, self._most_steps(objective))
+        update = OuterUpdate(
+            self.schedule, state, kkt, ledger.noisy, self._most_steps(objective), self._kept(objective)
+        )
         doubts = (at_start | update.kkt_satisfied | update.is_stuck) & ~update.diverged & ~ledger.noisy
+        doubts &= self._kept(objective) is None
         doubts &= state.scale.is_doubtful(kkt, update.fitted, at_start)
         doubting = replace(state, scale=state.scale.in_doubt(state.x)), ledger
         state, ledger = select(doubts, doubting, update.apply(ledger))
-        inner_objective = state.subproblem.objective(objective, self.schedule)
+        inner_objective = self._subproblem(objective, state.subproblem)
         # Each active row adds a steep valley to the merit function, so other rows mean other curvature.
         same_rows = jnp.all((state.subproblem.multipliers != 0) == (update.state.subproblem.multipliers != 0))
         begun = self.inner.init_after(

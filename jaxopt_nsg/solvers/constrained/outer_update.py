@@ -56,6 +56,8 @@ class OuterUpdate:
     noisy: Array
     most_steps: Any
     """How far the cap on an inner solve's steps may grow."""
+    kept: Any = None
+    """The rows that the inner solver keeps, and whose multipliers it has found."""
 
     def apply(self, ledger: Ledger) -> tuple[OuterState, Ledger]:
         """The next state, except for the inner solver's."""
@@ -131,6 +133,7 @@ class OuterUpdate:
     def multipliers(self) -> Array:
         last, kkt = self.state.subproblem, self.kkt
         implied = last.implied_multipliers(kkt.rows, kkt.point.constraints, self.schedule)
+        implied = implied if self.kept is None else jnp.where(self.kept, last.multipliers, implied)
         return jnp.where(self.state.solved, implied, last.multipliers) / kkt.to_user
 
     @cached_property

@@ -44,9 +44,10 @@ class Subproblem:
     feasibility_phase: Array
     """Whether the objective is left out, to find a feasible point first."""
 
-    def objective(self, objective: Objective, schedule: PenaltySchedule) -> Objective:
-        """The objective as the inner solver sees it."""
+    def objective(self, objective: Objective, schedule: PenaltySchedule, kept: Any = None) -> Objective:
+        """The objective as the inner solver sees it. Rows that it has `kept` by itself need no penalty."""
         weights, shifts = self._penalty(schedule)
+        weights = weights if kept is None else jnp.where(kept, 0, weights)
 
         def merit(fun: Array, values: Array) -> Array:
             overshoot = constraints_of(objective).overshoot(values, shifts) / self.sizes[1:]

@@ -44,3 +44,12 @@ class IfConstrained(Chooser):
 
     def choose(self, objective: Objective) -> Solver:
         return self.constrained if objective.has_open_constraints else self.otherwise
+
+
+@part
+class IfNonlinear(IfConstrained):
+    """The same for a solver that honours linear constraints by itself."""
+
+    def choose(self, objective: Objective) -> Solver:
+        rows = objective.constraints
+        return self.otherwise if rows is None or rows.is_linear.all() else super().choose(objective)

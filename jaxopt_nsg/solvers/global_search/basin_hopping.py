@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import max_abs
+from jaxopt_nsg.base.numerics import max_abs, nonzero
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
@@ -37,7 +37,8 @@ class Hops(Source):
     """The failed hops in a row that end a round; None to choose by size."""
 
     def check(self, objective: Objective) -> None:
-        require_no_constraints(objective)
+        if objective.grid is None:
+            require_no_constraints(objective)
 
     def init(self, objective: Objective, x: Array) -> HopState:
         zero = jnp.zeros((), x.dtype)
@@ -58,6 +59,9 @@ class Hops(Source):
             objective.bounds, round.x + scale * span * jnp.where(single, along_axis, as_normal(fractions))
         )
 
+        if objective.grid is not None:
+            x, ledger = _on_grid(objective, round.x, x, scale, single, own.turn, ledger)
+
         hops = jnp.isfinite(round.value) & (
             round.failures < (100 + 20 * size if self.patience is None else self.patience)
         )
@@ -69,3 +73,23 @@ class Hops(Source):
         distance = max_abs(box.in_spans(polish.x - round.x, objective.span(round.x)))
         hopeless = (polish.promise < LEAST_PROMISE * gap) | (distance < RETURNED * start.length)
         return jnp.isfinite(gap) & (gap >= 0) & hopeless
+
+
+def _on_grid(
+    objective: Objective, x: Array, hopped: Array, scale: Array, single: Array, turn: Array, ledger: Ledger
+) -> tuple[Array, Ledger]:
+    """Most scales would move no discrete variable. So a random few move, each by at least one step."""
+    grid = objective.grid
+    assert grid is not None
+    key, ledger = ledger.draw_quickly()
+    (exponent,), lots, fractions = uniform(key, x.dtype, (1,), x.shape, x.shape)
+    lots, normal = jnp.where(grid.is_discrete, lots, 2), as_normal(fractions)
+    # Two variables may have to move together to keep a constraint, so the share starts there.
+    count = float(grid.is_discrete.sum())
+    share = min(2 / count, 1) ** exponent
+    moves = jnp.where(single, jnp.arange(x.size) == turn, lots <= jnp.maximum(share, jnp.min(lots)))
+    steps = jnp.sign(normal) * jnp.ceil(jnp.abs(normal) * scale * objective.span(x) / nonzero(grid.gaps()))
+    index = grid.index(x)
+    has_room = jnp.where(steps > 0, index < grid.last, index > grid.first)
+    moved = grid.value(index + jnp.where(moves, jnp.where(has_room, steps, -steps), 0))
+    return jnp.where(grid.is_discrete, moved, hopped), ledger

@@ -89,7 +89,7 @@ class CMAStarts(Explorer):
     """Of the cost. With None only black boxes get one: with exact gradients, hops are much the cheaper."""
 
     def takes_part(self, objective: Objective) -> bool:
-        return (
+        return not (objective.grid is not None and objective.has_open_constraints) and (
             self.share > 0
             if self.share is not None
             else not objective.is_differentiable and objective.size in CMA_SIZES

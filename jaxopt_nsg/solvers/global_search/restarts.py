@@ -265,10 +265,19 @@ class RestartedLocalSearch(Solver[RestartState]):
             return self.steps
         if not objective.is_differentiable:
             return min(100 + 10 * objective.size, 500)
+        if objective.grid is not None and objective.grid.is_discrete.all():
+            # With no continuous variables a polish is a few values.
+            return 20_000
         return min(2000 + 100 * objective.size, 10_000)
 
     def verdict(self, objective: Objective, state: RestartState, status: Array) -> Array:
-        return verdict(state.stationary, status)
+        status = verdict(state.stationary, status)
+        if objective.grid is None or objective.constraints is None:
+            return status
+        is_spent = (status == Status.MAX_STEPS) | (status == Status.STALLED)
+        return first_status(
+            (is_spent & (state.polishes > 0) & ~state.best.feasible, Status.INFEASIBLE), otherwise=status
+        )
 
     def reopened(self, objective: Objective, state: RestartState) -> RestartState:
         state = replace(state, incumbent=state.incumbent.reopened(), stationary=jnp.asarray(False))

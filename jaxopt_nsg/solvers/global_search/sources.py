@@ -48,6 +48,8 @@ class Round(NamedTuple):
     def after(self, objective: Objective, found: Point, margin: Array) -> "Round":
         """Take in where a polish ended. Values closer than `margin` cannot be told apart."""
         lower = found.value < self.value - margin
+        if objective.has_open_constraints:
+            lower &= found.feasible
         # Finding the same minimum a little more exactly does not put off the restart.
         worked = lower & (self.value - found.value > objective.model.resolution**0.5 * jnp.abs(found.value))
         x, value = jnp.where(lower, found.x, self.x), jnp.where(lower, found.value, self.value)

@@ -68,7 +68,7 @@ class LevenbergMarquardt(Solver[FitState]):
         return [self.oracle]
 
     def check(self, objective: Objective) -> None:
-        if objective.model.residuals is None:
+        if objective.model.residuals is None or objective.model.residuals.fit.is_front:
             raise ValueError(
                 "jn.levenberg_marquardt() needs residuals. Call jn.least_squares(residuals, x0)."
             )
@@ -90,6 +90,7 @@ class LevenbergMarquardt(Solver[FitState]):
         is_noisy = objective.model.has_key or any(box.noisy for box in objective.black_boxes)
         if (
             residuals is None
+            or residuals.fit.is_front
             or objective.constraints is not None
             or objective.proximal is not None
             or is_noisy

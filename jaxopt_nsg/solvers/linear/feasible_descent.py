@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_nsg.base.pytree import pytree, static
@@ -55,10 +56,9 @@ class FeasibleDescent(Solver[FeasibleState]):
 
     def check(self, objective: Objective) -> None:
         check_linear(objective)
-        if objective.merit is not None or objective.units is not None:
-            raise ValueError(
-                "inner: a solver for linear constraints cannot be wrapped. Use jn.lbfgs() inside."
-            )
+
+    def onto_linear_rows(self, objective: Objective) -> Callable[[Array], Array]:
+        return lambda x: self.direction_for(objective).feasible_set.find_feasible(x)[0]
 
     def default_steps(self, objective: Objective) -> int:
         return self.steps
@@ -104,8 +104,10 @@ class FeasibleDescent(Solver[FeasibleState]):
 
 
 def known_multipliers(objective: Objective, oracles: list[Any], multipliers: Array) -> Array:
-    """NaN for each equality that no probe has crossed."""
+    """One for each row: 0 if it is not linear, and NaN for an equality that no probe has crossed."""
     rows = objective.constraints
+    if rows is not None and not rows.is_linear.all():
+        return jnp.where(rows.is_linear, multipliers[np.maximum(np.cumsum(rows.is_linear) - 1, 0)], 0)
     if (
         rows is None
         or not keeps_rows(objective)

@@ -14,6 +14,8 @@ from jaxopt_nsg.oracles.base import Oracle, read_oracle
 from jaxopt_nsg.sets.polytope.choice import feasible_set_of
 from jaxopt_nsg.sets.polytope.dense.set import DenseSet
 from jaxopt_nsg.sets.polytope.sparse.set import SparseSet
+from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
+from jaxopt_nsg.solvers.constrained.wrapper import IfNonlinear
 from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent
 from jaxopt_nsg.solvers.linear.sprgb import SPRGB
 
@@ -71,6 +73,9 @@ def sprgb(
 ) -> Solver:
     """A global solver for linear constraints: `reduced_gradient` with feasible random perturbations.
 
+    With nonlinear constraints too, it is the inner solver of `augmented_lagrangian`, and still keeps the
+    linear ones at every iterate.
+
     Args:
         oracle: autodiff unless given.
         line_search: `jn.line_searches.weak_wolfe()` unless given.
@@ -79,9 +84,10 @@ def sprgb(
         patience: it stops after this many restarts in a row that do not lower the record. Left unset it is
             40, or 4 with more than 200 variables.
     """
-    return SPRGB(
+    linear = SPRGB(
         reduced_gradient(oracle=oracle, line_search=line_search),
         checks.size("candidates", candidates),
         checks.positive("variance", variance),
         None if patience is None else checks.count("patience", patience),
     )
+    return IfNonlinear(augmented_lagrangian(linear), linear)

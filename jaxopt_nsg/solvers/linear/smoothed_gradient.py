@@ -86,6 +86,9 @@ class SmoothedGradient:
 def evaluate_lowest(feasible_set: FeasibleSet, xs: Array, ledger: Ledger) -> tuple[Point, Ledger]:
     """Evaluate feasible points as one batch."""
     objective = feasible_set.objective
+    if objective.merit is not None:
+        points, ledger = objective.evaluate_many(xs, ledger)
+        return lowest_of(points), ledger
     # Only the lowest needs its constraints' values, and a product for all would not fit in one kernel.
     points, ledger = replace(objective, constraints=None).probe(xs, ledger)
     lowest = lowest_of(points)

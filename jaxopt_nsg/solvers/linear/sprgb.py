@@ -85,6 +85,9 @@ class SPRGB(Solver[SPRGBState]):
         self.local.check(objective)
         check_batch(self.candidates, objective)
 
+    def onto_linear_rows(self, objective: Objective) -> Any:
+        return self.local.onto_linear_rows(objective)
+
     def default_steps(self, objective: Objective) -> int:
         return 50_000
 
@@ -272,6 +275,8 @@ class SPRGB(Solver[SPRGBState]):
     def _has_missed(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> Array:
         """Whether a point that no descent has started from is the lowest seen."""
         is_lower = ledger.best.value < state.incumbent.point.value - _margin(objective, state.run)
+        # The record is not valued by an outer solver's merit function.
+        is_lower &= objective.merit is None
         return is_lower & ~ledger.noisy & jnp.any(ledger.best.x != state.origin)
 
     def _feasible_set(self, objective: Objective) -> FeasibleSet:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
+from jaxopt_nsg.base.numerics import nonzero
 from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.objective import Objective
@@ -31,6 +32,8 @@ LEAST_PROMISE = 1e-4
 """A run is given up when its values spread over less than this share of their gap to the record."""
 WIDEST = 2.0
 """So is one that has spread over this many sides of a finite box, where the mirrors confuse it."""
+LEAST_DEVIATION = 0.2
+"""Of a discrete variable, as a share of the gap between its values, so that it never settles for good."""
 LARGEST_SIZE, LARGEST_POPULATION = 1000, 2**14
 MOST_STEPS = 50_000
 
@@ -55,6 +58,12 @@ class Distribution:
     @property
     def deviations(self) -> Array:
         return self.sigma * jnp.sqrt(jnp.diag(self.covariance))
+
+    def at_least(self, deviations: Array) -> "Distribution":
+        """Stretched along each axis whose deviation is smaller."""
+        stretch = jnp.maximum(deviations / self.deviations, 1)
+        covariance = stretch[:, None] * self.covariance * stretch[None, :]
+        return replace(self, covariance=covariance, cholesky=stretch[:, None] * self.cholesky)
 
     def updated(self, z: Array, w: Array, w_negative: Array, span: Array) -> "Distribution":
         """Learn from standard normal draws `z`, sorted by value. Each set of weights sums to 1."""
@@ -109,6 +118,8 @@ class CMAESState:
     """NaN once σ is no longer to be corrected."""
     answer: tuple[Array, Array]
     """The mean of the run whose level is lowest, and that level."""
+    gaps: Any = None
+    """Between the values of each discrete variable, in spans."""
 
 
 @pytree
@@ -125,10 +136,11 @@ class CMAES(Population[CMAESState]):
     def init(self, objective: Objective, x: Array, key: Array) -> CMAESState:
         rows, count, inf = self.batch_size(x.size) << DOUBLINGS, jnp.int32(0), jnp.asarray(jnp.inf, x.dtype)
         span = objective.span(x)
+        span = span if self.sigma is None else jnp.where(span > 0, self.sigma / FIRST_SIGMA, 0 * x)
         return CMAESState(
             box=objective.bounds,
             home=x,
-            span=span if self.sigma is None else jnp.where(span > 0, self.sigma / FIRST_SIGMA, 0 * x),
+            span=span,
             distribution=Distribution.around(x, FIRST_SIGMA),
             restarts=count,
             has_ended=jnp.asarray(False),
@@ -141,6 +153,7 @@ class CMAES(Population[CMAESState]):
             idle=count,
             start_value=inf * jnp.nan,
             answer=(x, inf),
+            gaps=None if objective.grid is None else objective.grid.gaps() / nonzero(span),
         )
 
     def tell_start(self, state: CMAESState, value: Array, noisy: Array) -> CMAESState:
@@ -194,6 +207,8 @@ def _adapt(state: CMAESState) -> CMAESState:
     raw = jnp.where(rank <= population, jnp.log((population + 1) / (2 * rank)), 0)
     w, w_negative = (half / jnp.sum(half) for half in (jnp.maximum(raw, 0), jnp.maximum(-raw, 0)))
     gaussian = state.distribution.updated(state.z[order], w, w_negative, state.span)
+    if state.gaps is not None:
+        gaussian = gaussian.at_least(state.gaps * LEAST_DEVIATION)
 
     level = jnp.sum(w * jnp.where(w > 0, values, 0))
     idle = jnp.where(level < state.level, 0, state.idle + 1)

@@ -63,6 +63,7 @@ class PreparedProblem:
             args=thaw(args),
             bounds=problem.bounds,
             constraints=problem.constraints,
+            grid=problem.grid,
             has_key=problem.has_key,
             key=jax.random.key(seed),
             history=history,

@@ -12,6 +12,7 @@ from jaxopt_nsg.core.proximal import Proximal
 from jaxopt_nsg.inputs.bounds import read_box
 from jaxopt_nsg.inputs.constraint_set import read_constraints, trace_constraints
 from jaxopt_nsg.inputs.function import trace_model
+from jaxopt_nsg.inputs.grid import read_grid
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.inputs.terms import trace_terms
 from jaxopt_nsg.inputs.variables import read_start
@@ -33,6 +34,7 @@ class Evaluator:
             freeze(problem.args if isinstance(problem.args, tuple) else (problem.args,))
         )
         self.lower, self.upper = self._box(problem.bounds)
+        self.grid = read_grid(None, problem.grid, True, read_box(problem.bounds, self.layout), self.layout)
         self.start_box = self._box(problem.bounds if problem.start_box is None else problem.start_box)
         self.constraints = read_constraints(problem.constraints)
         self.x_star = (
@@ -59,6 +61,8 @@ class Evaluator:
         excess = jnp.maximum(jnp.maximum(self.lower - x, x - self.upper), 0).max()
         if constraints := trace_constraints(self.constraints, self.layout):
             excess = jnp.maximum(excess, constraints.violations(constraints.at(x, None)).max(initial=0))
+        if self.grid is not None:
+            excess = jnp.maximum(excess, jnp.abs(x - self.grid.nearest(x)).max())
         if sets := trace_terms(None, self.constraints, self.layout):
             excess = jnp.maximum(excess, Proximal(tuple(sets), None).distance(x))
         return excess
@@ -74,7 +78,8 @@ class Evaluator:
 
     def identity(self, traced: list[Any] | None) -> tuple[Any, ...]:
         """All that defines the problem, given what `traced` returned."""
-        functions = traced or (self.problem.fun, self.constraints, self.problem.has_key, self.x_star)
+        functions: Any = traced or (self.problem.fun, self.constraints, self.problem.has_key, self.x_star)
+        functions = functions if self.grid is None else (functions, self.problem.grid)
         return functions, self.x0, thaw(self.args), self.lower, self.upper, self.start_box, self.f_star
 
     def _value_and_violation(self, x: jax.Array, args: tuple[Any, ...]) -> jax.Array:

@@ -1,0 +1,107 @@
+"""The front door for several objectives."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_nsg.base import checks
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.core.status import Status, first_status
+from jaxopt_nsg.inputs.residuals import Fit
+from jaxopt_nsg.inputs.variables import Layout, read_start
+from jaxopt_nsg.minimize import solve_vector
+from jaxopt_nsg.runtime.result import Result
+from jaxopt_nsg.solvers.local.default import DefaultDescent
+from jaxopt_nsg.solvers.pareto.selection import front
+from jaxopt_nsg.solvers.pareto.solver import ParetoSearch
+from jaxopt_nsg.solvers.population.base import Population, read_solver
+
+MOST_POINTS = 1000
+FRONT = Fit(None, 1.0, "linear", absolute_sigma=False, covariance=False, is_front=True)
+REFUSED = {
+    "target": "a front has no single value",
+    "history": "a front has no single value. A callback sees each front",
+    "regularizer": "add the term to the objective that it belongs to",
+}
+
+
+def pareto(
+    fun: Callable[..., Any],
+    x0: Any,
+    solver: Solver | Population | None = None,
+    *,
+    points: int = 100,
+    **options: Any,
+) -> Result:
+    """Find feasible points that no other beats in every objective, evenly spread over the front.
+
+    In the result `x`, `fun`, `aux`, `maxcv`, `optimality`, `valid` and `stationary` have a leading axis of
+    `points`, in the order of the first objective. Where fewer were found, the last rows are not `valid`, and
+    their `fun` is infinite. It is `CONVERGED` if every valid point is Pareto-stationary.
+
+    Args:
+        fun: `fun(x, *args)` gives 2 to 10 objectives, as a vector or a tuple. All are minimised.
+        x0: one start. The others fill the box, or lie around it where there is none.
+        solver: the local solver that converges on the front, with any oracle, such as `jn.nsg()`. Left unset,
+            it is chosen from the problem.
+        points: how many to return, at most 1,000.
+        options: those of `minimize`, other than `target`, `history` and `regularizer`. One step is a
+            generation of up to 100 values, or one local solve.
+    """
+    for name, reason in REFUSED.items():
+        if options.get(name) is not None and options[name] is not False:
+            raise TypeError(f"{name} has no meaning in pareto: {reason}.")
+    points, layout = checks.size("points", points, most=MOST_POINTS), read_start(x0)[1]
+    local = DefaultDescent(order=1) if solver is None else read_solver("solver", solver)
+    if options.get("callback") is not None:
+        options["callback"] = _SeeingFronts(checks.function("callback", options["callback"]), layout, points)
+    result = solve_vector("pareto", fun, x0, ParetoSearch(local, points), FRONT, options)
+    return _as_front(result, layout, points)
+
+
+@dataclass(frozen=True)
+class _SeeingFronts:
+    callback: Callable[[Result], Any]
+    layout: Layout
+    points: int
+
+    def __call__(self, result: Result) -> Any:
+        return self.callback(_as_front(result, self.layout, self.points))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _as_front(result: Result, layout: Layout, count: int) -> Result:
+    search = result.state.solver
+    archive, objectives = search.archive, search.archive.objectives
+    chosen, valid = front(
+        objectives, search.scaled(objectives), archive.is_feasible, archive.is_stationary, count
+    )
+    order = jnp.argsort(jnp.where(valid, objectives[0, chosen], jnp.inf), stable=True)
+    valid = valid[order]
+    # Rows that are not valid repeat the first member, which is the least infeasible if none is feasible.
+    members = jax.tree.map(lambda leaf: leaf[jnp.where(valid, chosen[order], 0)], archive)
+    points, stationary = members.points, valid & members.is_stationary
+    ended = result.status
+    has_ended = (ended == Status.MAX_STEPS) | (ended == Status.MAX_EVALS) | (ended == Status.STALLED)
+    status = first_status(
+        (has_ended & valid[0] & jnp.all(stationary == valid), Status.CONVERGED),
+        (has_ended & ~valid[0] & (search.polishes > 0), Status.INFEASIBLE),
+        otherwise=ended,
+    )
+    return replace(
+        result,
+        x=jax.vmap(layout.unflatten)(points.x),
+        fun=jnp.where(valid[:, None], points.aux.residuals, jnp.inf),
+        success=status == Status.CONVERGED,
+        status=status,
+        maxcv=jnp.zeros_like(points.fun) if points.maxcv is None else points.maxcv,
+        optimality=jnp.where(valid, members.optimality, jnp.inf),
+        aux=points.aux.aux,
+        residuals=None,
+        valid=valid,
+        stationary=stationary,
+    )
