@@ -108,7 +108,7 @@ class Ledger:
     spacing: Any = None
     """None unless values may be noisy."""
     memory: Any = None
-    """None unless a black box has discrete variables."""
+    """None unless a black box has discrete variables, or all are discrete."""
 
     @classmethod
     def open(cls, key: Array, blank: Point, noisy: bool) -> "Ledger":

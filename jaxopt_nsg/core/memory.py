@@ -1,4 +1,4 @@
-"""The latest outputs of a black box. On a grid a search often comes back, and then need not call it again."""
+"""The latest outputs. On a grid a search often comes back to a point, and need not pay for it again."""
 
 import math
 from dataclasses import replace

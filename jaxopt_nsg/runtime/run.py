@@ -83,7 +83,8 @@ class Run:
         status = first_status((status != RUNNING, status), otherwise=state.status)
         ledger = Ledger.open(key, objective.blank(state.x), noisy=objective.model.has_key)
         point = ledger.best
-        if objective.grid is not None and objective.calls_host and not objective.model.has_key:
+        may_repeat = objective.grid is not None and (objective.calls_host or objective.grid.is_discrete.all())
+        if may_repeat and not objective.model.has_key:
             ledger = replace(ledger, memory=Memory.open(point.outputs))
         if self._reevaluates:
             point, ledger = evaluate_start(objective, state.x, ledger, allowed=status == RUNNING)

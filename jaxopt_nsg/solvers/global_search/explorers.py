@@ -27,6 +27,8 @@ from jaxopt_nsg.solvers.population.cma_es import CMAES, CMAESState
 
 CMA_SHARE, CMA_SIZES = 0.6, range(2, 101)
 """A black box of these sizes gives this share of the cost to CMA-ES. Tuned on BBOB's instances 1 to 3."""
+DISCRETE_SHARE = 0.9
+"""With no continuous variable a hop gains little from its polish, and cannot follow a valley."""
 
 
 @pytree
@@ -86,14 +88,12 @@ class CMAStarts(Explorer):
     """Where ripples or steps make gradients useless, CMA-ES still finds the funnel."""
 
     share: float | None = static()
-    """Of the cost. With None only black boxes get one: with exact gradients, hops are much the cheaper."""
+    """Of the cost. With None only black boxes and grids get one: with gradients, hops are much the cheaper."""
 
     def takes_part(self, objective: Objective) -> bool:
-        return not (objective.grid is not None and objective.has_open_constraints) and (
-            self.share > 0
-            if self.share is not None
-            else not objective.is_differentiable and objective.size in CMA_SIZES
-        )
+        if self.share is not None:
+            return self.share > 0
+        return (objective.grid is not None or not objective.is_differentiable) and objective.size in CMA_SIZES
 
     def check(self, objective: Objective) -> None:
         CMAES().check(objective)
@@ -106,7 +106,7 @@ class CMAStarts(Explorer):
     def propose(
         self, objective: Objective, own: Any, round: Round, ledger: Ledger
     ) -> tuple[Start, Any, Ledger]:
-        return Start.of(jnp.where(self._is_due(own, ledger), EXPLORE, DECLINE), round.x), own, ledger
+        return Start.of(jnp.where(self._is_due(objective, own, ledger), EXPLORE, DECLINE), round.x), own, ledger
 
     def cost(self, objective: Objective, own: Any, ledger: Ledger) -> int:
         return CMAES().batch_size(objective.size)
@@ -119,11 +119,12 @@ class CMAStarts(Explorer):
         own = CMAState(method, best, own.cost + spent.cost - ledger.cost)
         leads = method.has_ended | (~spent.noisy & (best.value < record))
         action = jnp.where(
-            self._is_due(own, spent) & ~method.has_ended, EXPLORE, jnp.where(leads, POLISH, DECLINE)
+            self._is_due(objective, own, spent) & ~method.has_ended, EXPLORE, jnp.where(leads, POLISH, DECLINE)
         )
         # Under noise the best draw is only the luckiest.
         x = jnp.where(spent.noisy, reflect(method.box, method.distribution.mean), best.x)
         return Start.of(action, x, jnp.max(method.distribution.deviations)), own, spent
 
-    def _is_due(self, own: CMAState, ledger: Ledger) -> Array:
-        return own.cost < (self.share or CMA_SHARE) * ledger.cost.astype(own.best.x.dtype)
+    def _is_due(self, objective: Objective, own: CMAState, ledger: Ledger) -> Array:
+        is_discrete = objective.grid is not None and objective.grid.is_discrete.all()
+        return own.cost < (self.share or (DISCRETE_SHARE if is_discrete else CMA_SHARE)) * ledger.cost.astype(own.best.x.dtype)

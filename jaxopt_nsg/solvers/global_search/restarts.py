@@ -265,9 +265,8 @@ class RestartedLocalSearch(Solver[RestartState]):
             return self.steps
         if not objective.is_differentiable:
             return min(100 + 10 * objective.size, 500)
-        if objective.grid is not None and objective.grid.is_discrete.all():
-            # With no continuous variables a polish is a few values.
-            return 20_000
+        if objective.grid is not None:
+            return min(300 + 20 * objective.size, 2000)
         return min(2000 + 100 * objective.size, 10_000)
 
     def verdict(self, objective: Objective, state: RestartState, status: Array) -> Array:

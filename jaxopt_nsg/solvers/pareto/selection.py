@@ -17,7 +17,7 @@ DOMINATED, INFEASIBLE, UNDEFINED = -1e3, -2e3, -4e3
 """The scores of each kind of point lie above these."""
 TIE_BREAK = 0.01
 """The weight of the other objectives in the search for one objective's least value."""
-EVENNESS = 0.25
+EVENNESS = 0.1
 """The share of the plain distance in the last choice. The loss alone would leave the tails bare."""
 SWEEPS = 3
 SACRIFICE = 1.15
@@ -25,10 +25,10 @@ SACRIFICE = 1.15
 
 
 def _loss(q: Array, p: Array) -> Array:
-    """The first axis is the objective's. Where q dominates p it is negative, by the least of the gains."""
+    """The first axis is the objective's. Where q dominates p it is negative, by the mean of the gains."""
     excess = [a - b for a, b in zip(q, p, strict=True)]
-    most = functools.reduce(jnp.maximum, excess)
-    return jnp.where(most > 0, jnp.sqrt(sum(jnp.maximum(each, 0) ** 2 for each in excess)), most)
+    loss, mean = jnp.sqrt(sum(jnp.maximum(each, 0) ** 2 for each in excess)), sum(excess) / len(excess)
+    return jnp.where(loss > 0, loss, jnp.where(mean < 0, mean, DOMINATED))
 
 
 def _first_largest(scores: Array) -> Array:

@@ -207,6 +207,8 @@ class ParetoSearch(Solver[ParetoState]):
         is_sought = jnp.arange(count) == turn % count
         end = jnp.argmin(jnp.where(archive.is_feasible, archive.objectives[turn % count], jnp.inf))
         member = jnp.where(seeks_end, end, jnp.argmin(waiting)).astype(jnp.int32)
+        # While generations still overtake polished points, as among local fronts, polishing is wasted.
+        share *= ((jnp.sum(archive.attempts > 0) + 1) / (state.polishes + 1)).astype(jnp.float32)
         is_due = state.polish_cost <= share * ledger.cost.astype(jnp.float32)
         is_due &= (state.generations >= FIRST_GENERATIONS) & is_known[member] & ~ledger.noisy
         is_due &= seeks_end | (waiting[member] < ATTEMPTS)

@@ -160,6 +160,10 @@ def run_generation(
         ledger = ledger.record(lowest_of(points))
     else:
         points, ledger = objective.evaluate_many(rows, ledger)
+    if objective.has_open_constraints:
+        # Infeasible points rank after all others, by their violation.
+        far = jnp.finfo(objective.dtype).max ** 0.5
+        points = replace(points, value=jnp.where(points.excess > 0, far * (1 + points.excess), points.value))
     return _typed(objective, method.tell(state, rows, points.value)), lowest_of(points), ledger
 
 
