@@ -98,7 +98,8 @@ _SUITES: dict[str, Callable[[], list[Problem]]] = {
     "nsgsp_servomotor": lambda: _named("servomotor_lqr servomotor_open_loop"),
     "nsgsp_designs": lambda: _named("pressure_vessel_nsgsp_discrete spring speed_reducer three_bar_truss"),
     "discrete": lambda: _named(
-        "pressure_vessel_grid pressure_vessel_nsgsp_grid gear_train speed_reducer_grid coil_spring integer_quadratic"
+        "pressure_vessel_grid pressure_vessel_nsgsp_grid gear_train "
+        "speed_reducer_grid coil_spring integer_quadratic"
     ),
     "pso_nsg": _joined("pso_nsg_functions", "pso_nsg_networks"),
     "pso_nsg_functions": _pso_nsg_functions,

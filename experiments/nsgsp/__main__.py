@@ -15,6 +15,7 @@ PARTS = {
     "constrained": tables.constrained,
     "servomotor": servomotor.run,
     "designs": tables.designs,
+    "discrete": tables.discrete,
     "oracles": oracles.run,
     "map": oracle_map.run,
 }

@@ -54,9 +54,24 @@ def constrained(output: Output) -> None:
 
 def designs(output: Output) -> None:
     output.page.heading("The engineering designs (Tables 10 to 17)").text(
-        "The vessel's thicknesses are continuous, with lower bounds at the best multiples of 0.0625."
+        "The vessel's thicknesses are continuous, with lower bounds at the best multiples of 0.0625, "
+        "since the paper's method cannot keep to a grid. The next part solves the true problem."
     )
     _under_constraints(output, "designs", output.some(problems.suite("nsgsp_designs")[::-1])[::-1])
+
+
+def discrete(output: Output) -> None:
+    output.page.heading("Designs with discrete variables").text(
+        "The vessels have plates in multiples of 0.0625. The default solver stops once it has solved its "
+        "problem, to a relative error of 1e-6."
+    )
+    suite = output.some(problems.suite("discrete")[::-1])[::-1]
+    runs = output.study(suite, {"default": None}, atol=0, rtol=1e-6, stop_at_target=True)
+    rows = _statistics(runs).set_index("problem")
+    rows["f*"] = pd.Series({problem.name: problem.f_star for problem in suite})
+    shown = rows[["f*", "solved", "best", "median", "worst", "cost", "x"]]
+    output.table("discrete", shown, "The share solved, and the median cost.", shown=True)
+    output.runs("discrete", runs)
 
 
 def compare(output: Output, name: str, suite: Sequence[jn.Problem], runs: pd.DataFrame) -> None:

@@ -160,8 +160,8 @@ def _leaf_entries(given: Any, size: int) -> list[Any]:
         given = [given]
     if len(given) != size:
         raise ValueError(
-            f"grid has {len(given)} entries for {size} variables. For one list of values that they all share, "
-            f"write [values] * {size}."
+            f"grid has {len(given)} entries for {size} variables. For one list of values that they all "
+            f"share, write [values] * {size}."
         )
     return list(map(_entry, given))
 

@@ -38,6 +38,13 @@ class ProximalContract(Contract):
         return super().minimize(fun, x0, regularizer=SUM, **options)
 
 
+class GridContract(Contract):
+    """Three variables are discrete, and the minimisers lie on their grids."""
+
+    def minimize(self, fun, x0, **options):
+        return super().minimize(fun, x0, grid=[0.5, [-3, -2, -1, 1, 2], 0, 1], **options)
+
+
 SUM = jn.regularizers.custom(
     lambda x: jnp.sum(ravel_pytree(x)[0]), lambda x, step: jax.tree.map(lambda leaf: leaf - step, x)
 )
@@ -76,6 +83,7 @@ ROSTER = {
     "lbfgs-central": Entry(jn.lbfgs(oracle=jn.finite_difference())),
     "proximal": Entry(None, call_sites=1, contract=ProximalContract),
     "levenberg-marquardt": Entry(jn.levenberg_marquardt(), call_sites=1, contract=FitContract),
+    "grid": Entry(jn.hopping(), call_sites=2, contract=GridContract),
     "spall": Entry(jn.spall(horizon=1000), accuracy=0.1, call_sites=5),
     "second-order-spsa": Entry(jn.second_order_spsa(), accuracy=0.1, call_sites=6),
     "published-nsg": Entry(jn.published.nsg(), call_sites=2),

@@ -54,6 +54,13 @@ def test_the_races_of_fits_and_of_sparse_recovery(tmp_path):
     assert products["ends well"].all() and (products.ours < products.FISTA).all()
 
 
+def test_the_races_on_grids_and_fronts(tmp_path):
+    every_benchmark.main(["--quick", "--out", str(tmp_path), "--only", "discrete", "mixint", "fronts"])
+    assert (pd.read_csv(tmp_path / "discrete" / "designs.csv").solved == 1).all()
+    assert pd.read_csv(tmp_path / "mixint" / "runs.csv").query("solver == 'ours'").met.item() == 100
+    assert pd.read_csv(tmp_path / "fronts" / "fronts.csv")["exact gradients"].item() < 0.05
+
+
 def test_the_races_for_few_evaluations(tmp_path):
     names = ["hock_schittkowski", "more_wild", "simulations"]
     every_benchmark.main(["--quick", "--out", str(tmp_path), "--only", *names])

@@ -22,6 +22,7 @@ def test_the_experiment_sets_its_runs_beside_the_paper(tmp_path):
     assert {"as printed", "Tsai (quoted in Table 17)"} <= set(designs.index)
     penalised = pd.read_csv(tmp_path / "designs_penalised.csv").iloc[0]
     assert penalised["penalised minimum"] == pytest.approx(penalised.published, abs=1e-4)
+    assert pd.read_csv(tmp_path / "discrete.csv").solved.item() == 1
     rows = pd.read_csv(tmp_path / "tuning_rows.csv")
     np.testing.assert_allclose(rows["sn (published y, analysed here)"], rows["sn (published)"], atol=1e-5)
     assert (tmp_path / "report.html").read_text().count("<img") == len(list(tmp_path.glob("*.png"))) == 5

@@ -50,7 +50,7 @@ class FeasibleSet(ABC):
 
     @property
     def sides(self) -> Box:
-        """The linear rows' sides. Without any, one that limits nothing stands in, so that no array is empty."""
+        """The linear rows' sides. Without any, one that limits nothing stands in, so no array is empty."""
         constraints = self.objective.constraints
         if constraints is not None and constraints.is_linear.all():
             return Box(constraints.lower, constraints.upper)

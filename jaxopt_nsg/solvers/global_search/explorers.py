@@ -88,7 +88,7 @@ class CMAStarts(Explorer):
     """Where ripples or steps make gradients useless, CMA-ES still finds the funnel."""
 
     share: float | None = static()
-    """Of the cost. With None only black boxes and grids get one: with gradients, hops are much the cheaper."""
+    """Of the cost. With None only black boxes and grids get one: with gradients, hops are the cheaper."""
 
     def takes_part(self, objective: Objective) -> bool:
         if self.share is not None:
@@ -106,7 +106,11 @@ class CMAStarts(Explorer):
     def propose(
         self, objective: Objective, own: Any, round: Round, ledger: Ledger
     ) -> tuple[Start, Any, Ledger]:
-        return Start.of(jnp.where(self._is_due(objective, own, ledger), EXPLORE, DECLINE), round.x), own, ledger
+        return (
+            Start.of(jnp.where(self._is_due(objective, own, ledger), EXPLORE, DECLINE), round.x),
+            own,
+            ledger,
+        )
 
     def cost(self, objective: Objective, own: Any, ledger: Ledger) -> int:
         return CMAES().batch_size(objective.size)
@@ -119,7 +123,9 @@ class CMAStarts(Explorer):
         own = CMAState(method, best, own.cost + spent.cost - ledger.cost)
         leads = method.has_ended | (~spent.noisy & (best.value < record))
         action = jnp.where(
-            self._is_due(objective, own, spent) & ~method.has_ended, EXPLORE, jnp.where(leads, POLISH, DECLINE)
+            self._is_due(objective, own, spent) & ~method.has_ended,
+            EXPLORE,
+            jnp.where(leads, POLISH, DECLINE),
         )
         # Under noise the best draw is only the luckiest.
         x = jnp.where(spent.noisy, reflect(method.box, method.distribution.mean), best.x)
@@ -127,4 +133,6 @@ class CMAStarts(Explorer):
 
     def _is_due(self, objective: Objective, own: CMAState, ledger: Ledger) -> Array:
         is_discrete = objective.grid is not None and objective.grid.is_discrete.all()
-        return own.cost < (self.share or (DISCRETE_SHARE if is_discrete else CMA_SHARE)) * ledger.cost.astype(own.best.x.dtype)
+        return own.cost < (self.share or (DISCRETE_SHARE if is_discrete else CMA_SHARE)) * ledger.cost.astype(
+            own.best.x.dtype
+        )

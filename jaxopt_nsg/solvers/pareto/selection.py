@@ -37,7 +37,7 @@ def _first_largest(scores: Array) -> Array:
 
 
 def order(values: Array, violation: Array, is_stationary: Array, count: int) -> Array:
-    """The `count` points to keep. Each next one loses the most to those before it, so any first few are spread.
+    """The `count` points to keep. Each loses the most to those before it, so any first few are spread.
 
     Infeasible points follow by their violation, which is infinite where a point is undefined.
     """

@@ -282,7 +282,7 @@ def _with_ranges(state: ParetoState, objectives: Array, counts: Array) -> Pareto
 
 
 def _spread(rows: Array) -> Array:
-    """The geometric mean of the distances between a column's successive values, which one pole cannot sway."""
+    """The geometric mean distance between a column's successive values, which one pole cannot sway."""
     distances = jnp.abs(rows - jnp.roll(rows, 1, axis=0))
     counts = jnp.isfinite(distances) & (distances > 0)
     logs = jnp.sum(jnp.where(counts, jnp.log(distances), 0), axis=0) / nonzero(

@@ -154,6 +154,9 @@ def run_generation(
     rows, state = _typed(objective, method.ask(state, key))
     rows = rows if objective.box is None else box.inside(objective.bounds, rows)
     rows = rows if objective.projection is None else jax.lax.map(objective.projection, rows)
+    if objective.constraints is not None and objective.merit is None:
+        # A population would exploit any tolerance, so only rounding excuses a violation.
+        objective = replace(objective, constraints=replace(objective.constraints, sizes=0, first_terms=0))
     if objective.constraints is None and objective.merit is None:
         # The lowest value is then the only candidate for the record, which saves two searches.
         points, ledger = objective.probe(rows, ledger)

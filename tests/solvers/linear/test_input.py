@@ -61,7 +61,7 @@ def test_a_bad_matrix_is_named(matrix, message):
 
 def test_what_a_solver_cannot_honour_is_refused_with_the_remedy():
     with pytest.raises(ValueError, match=r"nonlinear.*jn\.augmented_lagrangian"):
-        trace(jn.NonlinearConstraint(jnp.prod, 0, 1), jn.sprgb())
+        trace(jn.NonlinearConstraint(jnp.prod, 0, 1), jn.reduced_gradient())
     with pytest.raises(ValueError, match=r"dense A.*jn\.reduced_gradient"):
         trace(jn.LinearConstraint(sparse.csr_array(ROWS), 0, 1), jn.published.rgb())
     with pytest.raises(ValueError, match="needs a sparse matrix to be constant"):

@@ -8,6 +8,7 @@ from scipy import optimize, sparse
 
 import jaxopt_nsg as jn
 import problems
+from tests.functions import logged
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -107,3 +108,18 @@ def test_the_printed_method_stalls_at_a_degenerate_vertex_and_ours_does_not():
     assert result.success
     np.testing.assert_array_equal(result.x, [1, 1])
     np.testing.assert_allclose(result.multipliers, [1.5], atol=0.5 + 1e-12)
+
+
+def test_sprgb_meets_a_nonlinear_constraint_and_never_leaves_the_linear_ones():
+    fun, points = logged(lambda x: jnp.sum((x - jnp.array([2.0, 1, -1])) ** 2))
+    rows = [jn.NonlinearConstraint(lambda x: x @ x, upper=0.6), jn.LinearConstraint(np.ones(3), 1, 1)]
+    result = jn.minimize(fun, np.full(3, 0.9), jn.sprgb(patience=2), bounds=(0, 1), constraints=rows)
+    first = (1 + 0.2**0.5) / 2
+    # With the last variable at its bound, the two conditions on the others fix the multipliers.
+    normals = np.array([[2 * first, 1], [2 * (1 - first), 1]])
+    assert result.success
+    np.testing.assert_allclose(result.x, [first, 1 - first, 0], atol=1e-6)
+    np.testing.assert_allclose(
+        result.multipliers, np.linalg.solve(normals, [4 - 2 * first, 2 * first]), rtol=1e-4
+    )
+    np.testing.assert_allclose(np.sum(points, axis=1), 1, atol=1e-9)

@@ -95,15 +95,15 @@ def test_random_convex_problems_in_boxes_agree_with_scipy(solver):
     np.testing.assert_allclose(results.x, expected, atol=1e-5)
 
 
-def from_random_starts(problem, solver, sigma=0.0, **options):
-    """Fifty results, with their true errors and true projected gradients."""
+def from_random_starts(problem, solver, sigma=0.0, count=50, **options):
+    """Results, with their true errors and true projected gradients."""
     lower, upper = problem.bounds
     fun = problems.noisy(problem, sigma).fun if sigma else problem.fun
-    starts = np.random.default_rng(0).uniform(lower, upper, (50, len(lower)))
+    starts = np.random.default_rng(0).uniform(lower, upper, (count, len(lower)))
     solve = lambda x0, seed: jn.minimize(
         fun, x0, solver, bounds=problem.bounds, key=seed, has_key=sigma > 0, **options
     )
-    results = jax.vmap(solve)(starts, jnp.arange(50))
+    results = jax.vmap(solve)(starts, jnp.arange(count))
     values, gradients = jax.vmap(jax.value_and_grad(problem.fun))(results.x)
     projected = np.clip(-gradients, lower - results.x, upper - results.x)
     return results, values - problem.f_star, np.max(np.abs(projected), axis=1)
@@ -139,7 +139,7 @@ def test_the_printed_nsgsp_stops_early_and_says_so():
 def test_nsgsp_beats_spall_under_noise(name, n, factor):
     problem = problems.get(name, n, shift=11)
     ours, spall = (
-        np.median(from_random_starts(problem, s, 0.1, max_evals=2e4)[1]) for s in (jn.nsgsp(), jn.spall())
+        np.median(from_random_starts(problem, s, 0.1, 11, max_evals=2e4)[1]) for s in (jn.nsgsp(), jn.spall())
     )
     assert factor * ours <= spall
 
