@@ -166,7 +166,7 @@ def noisy_runs(notebook: Notebook, exact: problems.SensorNetwork) -> pd.DataFram
 
 def network_runs(notebook: Notebook, network: problems.SensorNetwork) -> pd.DataFrame:
     problem, large = network.problem(), network.n_sensors > 100
-    settings = {
+    settings: dict[str, Any] = {
         "seeds": min(notebook.seeds, LARGE_NETWORK_SEEDS if large else 10),
         "max_evals": LARGE_NETWORK_COST if large else SEARCH_COST,
         "atol": 1e-10,

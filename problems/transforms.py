@@ -95,6 +95,8 @@ def _box_of(problem: Problem, *, allow_constraints: bool) -> Box:
     refusal = f"problem {problem.name!r} cannot be shifted or rotated"
     if problem.constraints and not allow_constraints:
         raise ValueError(f"{refusal}: it has constraints")
+    if problem.grid is not None:
+        raise ValueError(f"{refusal}: it has discrete variables")
     if problem.x_star is None or np.ndim(problem.x_star) != 1:
         raise ValueError(f"{refusal}: it needs its x_star, as a flat vector")
     sides = problem.start_box if problem.bounds is None else problem.bounds

@@ -26,7 +26,7 @@ def target_of(problem: Any) -> float:
 
 
 def ours(problem: Any, starts: np.ndarray, relax: bool) -> tuple[Any, Any]:
-    limits = {"max_evals": BUDGET, "target": target_of(problem), "relax": relax}
+    limits: dict[str, Any] = {"max_evals": BUDGET, "target": target_of(problem), "relax": relax}
     stated = {"bounds": problem.bounds, "constraints": problem.constraints, "grid": problem.grid}
     solve = lambda x0, seed: jn.minimize(problem.fun, x0, key=seed, **stated, **limits)
     results = jax.vmap(solve)(starts, jnp.arange(len(starts)))
@@ -98,7 +98,8 @@ def main(argv: Sequence[str] | None = None) -> jn.study.Report:
     jax.config.update("jax_enable_x64", True)
     suite, seeds, rows = problems.suite("discrete"), 2 if options.quick else 20, []
     for problem in suite[-1:] if options.quick else suite:
-        starts = np.random.default_rng(1).uniform(*problem.bounds, (seeds, problem.x0.size))
+        lower, upper = problem.bounds
+        starts = np.random.default_rng(1).uniform(lower, upper, (seeds, problem.x0.size))
         runs = {"ours, relax=False": ours(problem, starts, False), "SciPy": theirs(problem, seeds)}
         runs = runs if options.quick else {"ours": ours(problem, starts, True), **runs}
         rows += [

@@ -131,6 +131,7 @@ class Objective:
 
     @property
     def is_regularized(self) -> bool:
+        """Whether `fun` includes a regularizer."""
         return self.proximal is not None and self.proximal.has_value
 
     def with_terms(self, terms: list[Term]) -> "Objective":

@@ -103,7 +103,7 @@ class Solver(ABC, Generic[State]):
 
     @property
     def inner_solvers(self) -> tuple["Solver", ...]:
-        """The solvers that this one runs. The next four members pass their questions on to them."""
+        """The solvers that this one runs. The next five members pass their questions on to them."""
         return ()
 
     @property
@@ -123,7 +123,7 @@ class Solver(ABC, Generic[State]):
 
     def onto_linear_rows(self, objective: Objective) -> Callable[[Array], Array] | None:
         """If its iterates keep the linear constraints, the map to a point that meets them."""
-        return None
+        return next(filter(None, (inner.onto_linear_rows(objective) for inner in self.inner_solvers)), None)
 
     @property
     def oracles(self) -> list[Any]:

@@ -76,6 +76,7 @@ class Move:
         return jnp.where(blocked, 0, direction)
 
     def slopes(self) -> Array:
+        """The slopes that x can follow, up to their signs."""
         return self.without_blocked(-self.gradient) if self.free_slopes is None else self.free_slopes
 
     def longest_scale(self) -> Array:

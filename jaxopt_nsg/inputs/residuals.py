@@ -146,7 +146,7 @@ def read_residuals(name: str, returned: Any) -> Any:
             raise TypeError(f"{name} must return numbers, got {leaf!r:.80}.")
     if not sum(map(np.size, leaves)):
         raise ValueError(f"{name} returned no numbers, so there is nothing to fit.")
-    return tree.unflatten(map(jnp.asarray, leaves))
+    return jax.tree.unflatten(tree, map(jnp.asarray, leaves))
 
 
 def read_fit(sigma: Any, absolute_sigma: Any, loss: Any, loss_scale: Any, covariance: Any) -> Fit:

@@ -72,7 +72,8 @@ class Block:
 
         Those are all but the leaves that it hands back untouched.
         """
-        layout, changed = self.layout, []
+        layout = self.layout
+        changed: list[bool] = []
 
         def flat(x: Array, step: Array) -> Array:
             given = layout.unflatten(x)

@@ -91,7 +91,7 @@ def read_start(x0: Any) -> tuple[Any, Layout]:
     dtype = jnp.finfo(jnp.result_type(float, *leaves)).dtype
     if jnp.finfo(dtype).bits < 32:
         raise TypeError(f"x0 must be float32 or float64, got {dtype}, which is too coarse for a line search.")
-    layout = Layout.of(tree.unflatten(leaves), dtype)
+    layout = Layout.of(jax.tree.unflatten(tree, leaves), dtype)
     if layout.size == 0:
         raise ValueError("x0 holds no variables.")
     return layout.flatten(jax.tree.unflatten(tree, leaves)), layout

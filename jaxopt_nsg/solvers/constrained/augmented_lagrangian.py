@@ -143,13 +143,16 @@ class AugmentedLagrangian(Wrapper):
     def multipliers(self, objective: Objective, state: OuterState) -> Array:
         return state.best_multipliers
 
+    def _onto_rows(self, objective: Objective) -> Any:
+        return self.inner.onto_linear_rows(replace(objective, merit=lambda fun, values: fun))
+
     def _kept(self, objective: Objective) -> Any:
         """The rows that the inner solver keeps by itself, or None."""
-        return None if self.inner.onto_linear_rows(objective) is None else constraints_of(objective).is_linear
+        return None if self._onto_rows(objective) is None else constraints_of(objective).is_linear
 
     def _outer(self, objective: Objective) -> Objective:
         """This loop's own points keep those rows too."""
-        onto_rows = self.inner.onto_linear_rows(objective)
+        onto_rows = self._onto_rows(objective)
         return objective if onto_rows is None else replace(objective, projection=onto_rows)
 
     def _subproblem(self, objective: Objective, subproblem: Subproblem) -> Objective:
@@ -180,7 +183,8 @@ class AugmentedLagrangian(Wrapper):
         state = replace(state, scale=replace(state.scale, is_checked=jnp.asarray(False)))
         if (kept := self._kept(objective)) is not None:
             last = state.subproblem
-            own = self.inner.multipliers(self._subproblem(objective, last), inner) * last.sizes[0]
+            own = self.inner.multipliers(self._subproblem(objective, last), inner)
+            own = jnp.zeros_like(last.multipliers) if own is None else own * last.sizes[0]
             state = replace(
                 state, subproblem=replace(last, multipliers=jnp.where(kept, own, last.multipliers))
             )

@@ -94,7 +94,7 @@ class _Scaled:
         both = r_factor(jnp.concatenate([jnp.concatenate([columns, damping], axis=1), right[None]]))
         return jnp.where(fixed, held, -solve(both[:-1, :-1], both[:-1, -1])), both[:-1, :-1]
 
-    def within(self, radius: Array) -> tuple[Array, Array, Array]:
+    def within(self, radius: Array) -> tuple[Array, ...]:
         """√μ, the step and its R. Newton's method on 1 / ‖D z‖ rises to the root from μ = 0 (Hebden)."""
 
         def newton(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -108,7 +108,7 @@ class _Scaled:
         start: tuple[Array, ...] = (jnp.int32(0), 0 * radius, -solve(self.R, self.projected), self.R)
         return jax.lax.while_loop(is_long, newton, start)[1:]
 
-    def in_box(self, root_mu: Array, z: Array, R: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    def in_box(self, root_mu: Array, z: Array, R: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
         """Go towards the minimiser, fix the variable that first meets a bound, and solve for the rest."""
         root_mu = jnp.maximum(root_mu, jnp.finfo(z.dtype).eps ** 0.75 / jnp.max(self.weights))
 

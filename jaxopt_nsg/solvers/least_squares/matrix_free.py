@@ -49,7 +49,7 @@ class Products:
 
 
 class _Iterate(NamedTuple):
-    count: Array
+    made: Array
     z: Array
     descent: Array
     squared: Array
@@ -88,7 +88,7 @@ def solve_at(
     def goes_on(it: _Iterate) -> Array:
         # A gain that looks negligible is a verdict, and needs the accurate solution.
         share = jnp.where(it.gain <= negligible, tight, FORCING**2)
-        return ~it.is_cut & (it.squared > share * squared) & (it.count < model.limit)
+        return ~it.is_cut & (it.squared > share * squared) & (it.made < model.limit)
 
     def iterate(it: _Iterate) -> _Iterate:
         image = times(scale * it.direction)
@@ -98,7 +98,7 @@ def solve_at(
         descent = it.descent - alpha * scale * transposed(image)
         following = dot(descent, descent)
         return _Iterate(
-            it.count + 1,
+            it.made + 1,
             it.z + alpha * it.direction,
             descent,
             following,
@@ -112,7 +112,7 @@ def solve_at(
     end = jax.lax.while_loop(goes_on, iterate, start)
     following = stepped(objective, x, size * scale * end.z)
     change = times(following - x)
-    slope, is_spent = dot(r, change), end.count >= model.limit
+    slope, is_spent = dot(r, change), end.made >= model.limit
     is_deficient = when(
         end.gain <= negligible, lambda dead: dead | _has_twins(samples, free), linear.is_deficient
     )
@@ -123,7 +123,7 @@ def solve_at(
         ),
         model=Products(jnp.minimum(model.limit * (1 + is_spent), LAST_LIMIT), 1 + earlier),
         trial=Trial(following, -slope - dot(change, change) / 2, slope, size * norm(end.z), no, no),
-    ), ledger.charge(gradients=SAMPLES + 2 + 2 * end.count)
+    ), ledger.charge(gradients=SAMPLES + 2 + 2 * end.made)
 
 
 def _has_twins(samples: Array, free: Array) -> Array:

@@ -85,9 +85,6 @@ class SPRGB(Solver[SPRGBState]):
         self.local.check(objective)
         check_batch(self.candidates, objective)
 
-    def onto_linear_rows(self, objective: Objective) -> Any:
-        return self.local.onto_linear_rows(objective)
-
     def default_steps(self, objective: Objective) -> int:
         return 50_000
 

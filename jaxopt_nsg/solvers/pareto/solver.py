@@ -197,7 +197,7 @@ class ParetoSearch(Solver[ParetoState]):
         """Begin a polish if their share of the cost allows, of the first member that needs one."""
         archive, count = state.archive, len(state.ranges)
         oracles = [oracle_or_default(oracle, objective) for oracle in self.local.oracles]
-        share = EXACT_SHARE if oracles and all(oracle.exact for oracle in oracles) else ESTIMATED_SHARE
+        share: Any = EXACT_SHARE if oracles and all(oracle.exact for oracle in oracles) else ESTIMATED_SHARE
         is_known = jnp.isfinite(archive.points.value)
         waiting = jnp.where(is_known & ~archive.is_stationary, archive.attempts, ATTEMPTS)
         # The ends are looked for in turn, and ever more rarely.
