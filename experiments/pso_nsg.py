@@ -176,7 +176,9 @@ def network_runs(notebook: Notebook, network: problems.SensorNetwork) -> pd.Data
     from_random = notebook.study(network.name, [problem], methods, **settings)
     scaled, route = replace(problem, x0=network.scaling_start()), {"recommended, scaling start": jn.pso_nsg()}
     from_scaling = notebook.study(f"{network.name}_scaling", [scaled], route, starts="x0", **settings)
-    fitted = fit_network(network, settings["seeds"], max_evals=settings["max_evals"], target=1e-10 / 2)
+    fitted = fit_network(
+        network, min(notebook.seeds, LARGE_NETWORK_SEEDS), max_evals=settings["max_evals"], target=1e-10 / 2
+    )
     table = jn.study.judge(pd.concat([from_random, from_scaling], ignore_index=True), atol=1e-6)
     table = pd.concat([table, fitted.assign(error=fitted.fun, solved=fitted.fun <= 1e-6)], ignore_index=True)
     return table.assign(position_error=network.position_error(np.stack(list(table.x))))
