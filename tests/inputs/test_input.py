@@ -74,8 +74,8 @@ def test_float32_never_widens_a_box(lower, width):
     ("arguments", "message"),
     [
         ({"x0": []}, "x0 holds no variables"),
-        ({"x0": [1j, 2]}, "x0 must hold real numbers"),
-        ({"x0": "abc"}, "x0 must hold real numbers"),
+        ({"x0": [1j, 2]}, "fun must return a real scalar"),
+        ({"x0": "abc"}, "x0 must hold numbers"),
         ({"x0": np.ones(2, np.float16)}, "x0 must be float32 or float64"),
         ({"fun": 3}, "fun must be callable"),
         ({"fun": lambda x: x}, r"fun must return a scalar, got shape \(2,\)"),

@@ -5,37 +5,32 @@
 A pass evaluates one trial. If that is lower, it also finds the Jacobian there, and then plans the next.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.base.numerics import nonzero, row_norms
 from jaxopt_nsg.base.pytree import select, static, when
 from jaxopt_nsg.base.recipe import maker, part
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
-from jaxopt_nsg.line_searches.base import parabola_minimum
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
 from jaxopt_nsg.oracles.exact import Autodiff
 from jaxopt_nsg.oracles.intervals import ORDER
 from jaxopt_nsg.oracles.jacobian import (
     Jacobian,
-    estimate_jacobian,
     first_intervals,
     gives_jacobians,
     linearize,
-    measure_jacobian,
     visit_exactly,
 )
 from jaxopt_nsg.oracles.rows import oracle_for_rows
 from jaxopt_nsg.solvers.least_squares import dense, matrix_free
+from jaxopt_nsg.solvers.least_squares.differences import differentiate, seeks_intervals
 from jaxopt_nsg.solvers.least_squares.state import (
     DESCENDING,
     PROBING,
@@ -48,14 +43,17 @@ from jaxopt_nsg.solvers.least_squares.state import (
     norm_of,
     residuals_of,
 )
-from jaxopt_nsg.solvers.least_squares.verdict import allowed_gain, as_good_as_zero, review, rounding
-
-POOR, GOOD, EXACT = 0.25, 0.75, 1e-3
-"""Δ shrinks if ρ is below the first, and grows if it is above the second: tenfold, if it is this near 1."""
-
-Carry = tuple[FitState, Ledger]
-Linearizer = Callable[[FitState, Ledger], Carry]
-"""Gives the state the model at the point just evaluated."""
+from jaxopt_nsg.solvers.least_squares.trials import (
+    GOOD,
+    POOR,
+    Carry,
+    Linearizer,
+    arrive,
+    correct,
+    ratio,
+    resized,
+)
+from jaxopt_nsg.solvers.least_squares.verdict import allowed_gain, review
 
 
 @part
@@ -151,23 +149,23 @@ class LevenbergMarquardt(Solver[FitState]):
         )
         at_start, is_forced = jnp.isinf(state.first_value), state.trial.is_forced
 
-        rho = _ratio(objective, state, point)
+        rho = ratio(objective, state, point)
         corrects, correction = jnp.asarray(False), point.x
         if is_dense:
             may_correct = (rho < GOOD) & ~is_forced & ~state.trial.is_corrected & point.is_defined
             corrects, correction = when(
-                may_correct, lambda _: _correct(objective, before, point), (corrects, correction)
+                may_correct, lambda _: correct(objective, before, point), (corrects, correction)
             )
-        state = select(corrects | is_forced, state, _resized(state, point, rho))
+        state = select(corrects | is_forced, state, resized(state, point, rho))
         moves = jnp.isfinite(point.value) & (is_forced | (rho > 0)) & ~corrects & is_affordable
         moved, ledger = when(
-            moves, lambda carry: _arrive(objective, point, linearize_at, *carry), (state, ledger)
+            moves, lambda carry: arrive(objective, point, linearize_at, *carry), (state, ledger)
         )
         is_unusable = moves & ~jnp.all(jnp.isfinite(moved.linear.norms))
-        is_pending = False if state.differences is None else moves & _is_pending(moved)
+        is_pending = False if state.differences is None else moves & seeks_intervals(moved)
         # A point without a Jacobian counts as one without a value.
         retreats = is_unusable & jnp.logical_not(is_pending)
-        state = when(retreats, lambda _: _resized(before, objective.blank(point.x), rho - jnp.inf), moved)
+        state = when(retreats, lambda _: resized(before, objective.blank(point.x), rho - jnp.inf), moved)
         moves &= ~retreats
 
         is_lost = is_forced & ~moves & (is_affordable | ~point.is_defined)
@@ -230,7 +228,7 @@ class LevenbergMarquardt(Solver[FitState]):
             point, ledger = when(~is_known, lambda both: objective.evaluate(x, both[1]), (known, ledger))
             return (
                 point,
-                lambda state, ledger: _differentiate(objective, oracle, point, state, ledger),
+                lambda state, ledger: differentiate(objective, oracle, point, state, ledger),
                 ledger,
             )
         # The Jacobian needs the start's value again. Counting it once keeps a resumed run exact.
@@ -253,91 +251,6 @@ class LevenbergMarquardt(Solver[FitState]):
 def _waits(state: FitState) -> Array:
     """Whether the start has its value, and not yet its Jacobian."""
     return jnp.isinf(state.first_value) & state.best.is_defined
-
-
-def _ratio(objective: Objective, state: FitState, point: Point) -> Array:
-    """ρ. Below the rounding of f the model is the better judge, so there a step counts as good."""
-    actual, predicted = state.here.value - point.value, state.trial.predicted
-    is_hidden = jnp.maximum(jnp.abs(actual), jnp.abs(predicted)) <= rounding(objective, state)
-    return jnp.where(is_hidden, 1, jnp.where(predicted > 0, actual / nonzero(predicted), -jnp.inf))
-
-
-def _correct(objective: Objective, state: FitState, point: Point) -> tuple[Array, Array]:
-    """Whether a correction promises to make the step good, and its point."""
-    x, value = dense.corrected(objective, state, point)
-    return state.here.value - value > GOOD * state.trial.predicted, x
-
-
-def _resized(state: FitState, point: Point, rho: Array) -> FitState:
-    trial, radius = state.trial, state.region.radius
-    share = jnp.clip(
-        parabola_minimum(state.here.value, trial.slope, jnp.ones_like(rho), point.value), 0.1, 0.5
-    )
-    longer = jnp.maximum(radius, jnp.where(jnp.abs(rho - 1) < EXACT, 10, 2) * trial.length)
-    radius = jnp.where(
-        rho > GOOD, longer, jnp.where(rho >= POOR, radius, share * jnp.fmin(trial.length, radius))
-    )
-    return replace(state, region=replace(state.region, radius=radius))
-
-
-def _arrive(
-    objective: Objective, point: Point, linearize_at: Linearizer, state: FitState, ledger: Ledger
-) -> Carry:
-    """Move to `point`, and find the model there."""
-    before, is_step = state, ~state.trial.is_forced
-    blur = state.blur
-    if isinstance(state.model, dense.DenseModel):
-        missed = row_norms(dense.missed(objective, state, point)[None])[0]
-        blur = jnp.where(is_step, missed * (missed + norm_of(point) / point.aux.residuals.size**0.5), blur)
-    state, ledger = linearize_at(
-        replace(state, first_value=jnp.where(jnp.isinf(state.first_value), point.value, state.first_value)),
-        ledger,
-    )
-    nothing = rounding(objective, before) + as_good_as_zero(objective, before, point.x)
-    is_level = before.here.value - point.value <= nothing
-    return replace(
-        state,
-        x=point.x,
-        here=point,
-        nit=state.nit + (is_step & (state.stage == DESCENDING)),
-        promise=jnp.where(state.trial.is_forced, state.promise, state.trial.predicted),
-        blur=blur,
-        level=jnp.where(is_step, jnp.where(is_level, state.level + 1, 0), state.level),
-        probe_steps=state.probe_steps + is_step,
-        has_seen_slope=state.has_seen_slope | jnp.any(state.linear.norms > 0),
-    ), ledger
-
-
-def _differentiate(
-    objective: Objective, oracle: Oracle, point: Point, state: FitState, ledger: Ledger
-) -> Carry:
-    differences: Differences = state.differences
-
-    def by_oracle() -> tuple[Jacobian, Differences, Ledger]:
-        narrow = replace(objective, scale=first_intervals(objective, point.x).lengths)
-        jacobian, following, spent = estimate_jacobian(
-            narrow, oracle, point, differences.oracle_state, ledger
-        )
-        intervals = first_intervals(objective, point.x).having_seen(differences.intervals.sizes)
-        intervals = intervals.having_seen(row_norms(point.aux.residuals[None]))
-        is_undefined = ~jnp.all(jnp.isfinite(jacobian.columns))
-        intervals = replace(intervals, rounds=is_undefined.astype(jnp.int32))
-        return jacobian, Differences(following, intervals, is_undefined), spent
-
-    def precisely() -> tuple[Jacobian, Differences, Ledger]:
-        jacobian, intervals, spent = measure_jacobian(objective, point, differences.intervals, ledger)
-        return jacobian, Differences(differences.oracle_state, intervals, jnp.asarray(True)), spent
-
-    jacobian, differences, ledger = jax.lax.cond(differences.are_precise | ledger.noisy, precisely, by_oracle)
-    following = replace(state, differences=differences)
-    return when(
-        ~_is_pending(following), lambda state: dense.factor(objective, state, point, jacobian), following
-    ), ledger
-
-
-def _is_pending(state: FitState) -> Array:
-    """Whether the differences are still seeking their intervals."""
-    return ~state.differences.intervals.are_settled
 
 
 def _returning(state: FitState) -> FitState:

@@ -75,7 +75,7 @@ def review(objective: Objective, state: FitState, has_failed: Array, noisy: Arra
     stage = jnp.where(escapes, DESCENDING, state.stage)
     best, known = select(stage == PROBING, (state.best, state.optimality), (here, optimality))
     promise = jnp.where(jnp.isinf(state.linear.gain), state.promise, state.linear.gain)
-    state = replace(state, best=best, optimality=known, stage=stage, promise=promise)
+    state = replace(state, best=best, optimality=known, stage=stage, promise=promise, nit=state.nit + escapes)
 
     ends = (
         passes | is_stuck | (stage == RETURNING) | ((stage == PROBING) & (state.probe_steps >= PROBE_STEPS))

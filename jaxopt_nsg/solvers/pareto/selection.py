@@ -6,6 +6,7 @@ point that is better only by a hair, and far worse otherwise, counts for little.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -86,9 +87,7 @@ def _medoids(distances: Array, tilted: Array, allowed: Array, count: int) -> tup
     index, far = jnp.arange(len(allowed), dtype=jnp.int32), 2 * jnp.max(distances)
     least = jnp.argmin(jnp.where(allowed[None], tilted, jnp.inf), axis=1).astype(jnp.int32)
 
-    def add(
-        carry: tuple[Array, Array], place: Array
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    def add(carry: Any, place: Array) -> tuple[Any, Any]:
         nearest, is_open = carry
         totals = jnp.minimum(distances, nearest[None, :]) @ jnp.ones_like(nearest)
         extreme = least[jnp.minimum(place, len(least) - 1)]
