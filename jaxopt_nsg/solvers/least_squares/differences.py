@@ -22,6 +22,7 @@ from jaxopt_nsg.solvers.least_squares.state import (
     Differences,
     FitState,
 )
+from jaxopt_nsg.solvers.least_squares.trials import Carry
 
 
 def differentiate(
