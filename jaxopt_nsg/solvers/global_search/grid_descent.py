@@ -126,11 +126,12 @@ class GridDescent(Solver[GridState]):
         is_over = (inner.status != RUNNING) | (inner.nit >= problem.limits.max_steps)
         status = first_status((inner.status == RUNNING, Status.MAX_STEPS), otherwise=inner.status)
         status = self.inner.verdict(problem, inner, status)
-        state = replace(state, inner=inner, nit=state.nit + is_over)
+        # A solve shows nothing until it is over. Else a pause within it could change the run.
+        waiting, state = replace(state, inner=inner), replace(state, inner=inner, nit=state.nit + 1)
 
         # Nothing off the grid may enter the record.
         rounded = objective.clip(jnp.where(jnp.isfinite(inner.best.x), inner.best.x, state.x))
-        relaxed = replace(state, x=rounded, phase=jnp.where(is_over, VISIT, state.phase))
+        relaxed = replace(state, x=rounded, phase=jnp.int32(VISIT))
         is_taken = self.inner.evaluates_iterates & inner.best.is_defined
         is_taken &= (status == Status.CONVERGED) | ~state.here.beats(inner.best) | spent.noisy
         multipliers = self.inner.multipliers(problem, inner)
@@ -138,14 +139,13 @@ class GridDescent(Solver[GridState]):
             _at(state, select(is_taken, inner.best, state.here)),
             x=inner.best.x,
             optimality=jnp.where(is_taken, inner.optimality, jnp.inf),
-            promise=jnp.where(is_over, jnp.inf, inner.promise),
             status=first_status((status == Status.UNBOUNDED, status)),
-            phase=jnp.where(is_over, NEIGHBOURS if self.inner.evaluates_iterates else VISIT, state.phase),
-            inner_status=jnp.where(is_over, status, RUNNING),
+            phase=jnp.int32(NEIGHBOURS if self.inner.evaluates_iterates else VISIT),
+            inner_status=status,
             here_multipliers=state.here_multipliers if multipliers is None else multipliers,
             failures=jnp.int32(0),
         )
-        return select(is_relaxed, relaxed, pinned), replace(
+        return select(is_over, select(is_relaxed, relaxed, pinned), waiting), replace(
             spent, best=select(is_relaxed, ledger.best, spent.best)
         )
 
