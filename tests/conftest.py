@@ -8,9 +8,12 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 
-# The older emitters compile a solve that is not one kernel three times as fast.
+# The older emitters compile a solve that is not one kernel three times as fast. With a worker on each core,
+# compiling in parallel only adds work, and so do source locations.
 if jax.__version_info__[:2] == (0, 10):
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    flags = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Tracing makes millions of long-lived objects, which the collector would otherwise scan again and again.
 gc.set_threshold(200_000, 50, 1000)

@@ -116,3 +116,10 @@ ROSTER = {
         jn.published.sprgb(candidates=5), accuracy=1e-3, constraints=DENSE, call_sites=2
     ),
 }
+
+ALIKE = (
+    *("nsg-forward", "steepest-descent", "optax-adam", "pso_nsg", "multistart", "sqp-spsa", "penalty-nsgsp"),
+    *("reduced-gradient", "frank-wolfe", "published-nsg", "published-rgb"),
+)
+"""Their states are made of parts that other entries have too."""
+KINDS_OF_STATE = {name: entry for name, entry in ROSTER.items() if name not in ALIKE}

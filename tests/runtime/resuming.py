@@ -1,4 +1,4 @@
-"""The two halves of a broken run of every solver, each for a process of its own: `resuming HALF FOLDER`."""
+"""The two halves of a broken run of each kind of state, in a process each: `resuming HALF FOLDER`."""
 
 import sys
 from pathlib import Path
@@ -30,9 +30,9 @@ def main(half, folder):
     # The second half finds the programs that the first has compiled.
     jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    from tests.contract.roster import ROSTER
+    from tests.contract.roster import KINDS_OF_STATE
 
-    for name, entry in ROSTER.items():
+    for name, entry in KINDS_OF_STATE.items():
         if half == "first":
             unbroken = solve(entry, max_evals=3000, max_steps=100)
             jn.save(folder / f"{name}.unbroken", unbroken)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxopt_nsg as jn
-from tests.contract.roster import ROSTER
+from tests.contract.roster import KINDS_OF_STATE
 
 FORMAT_1 = Path(__file__).with_name("format_1.npz")
 """`solve(max_steps=2)` as the first release saved it. Never write it again after that release."""
@@ -39,7 +39,7 @@ def test_every_solver_continues_exactly_in_a_new_process(tmp_path):
     for half in ("first", "second"):
         command = [sys.executable, "-m", "tests.runtime.resuming", half, str(tmp_path)]
         subprocess.run(command, check=True, cwd=Path(__file__).parents[2])
-    for name in ROSTER:
+    for name in KINDS_OF_STATE:
         unbroken, stopped, continued = (
             jn.load(tmp_path / f"{name}.{part}") for part in ("unbroken", "stopped", "continued")
         )
