@@ -35,6 +35,12 @@ SLOW = """
     study/test_taguchi test_docs.py::test_the_examples_run
 """
 """The beginnings of the tests that `make test` leaves out. Their time goes to compiling many solves."""
+EXHAUSTIVE = """
+    [nsg-forward- [nsg-one-pair- [optax-adam-spsa- [pso_nsg-cma- [sqp-spsa- [penalty-nsgsp-
+    test_the_races_ experiments/test_cores test_nsgsp_beats_spall
+"""
+"""Parts of the names of slow tests that CI has no time for: the contract on further settings of solvers that
+it already covers, and some short forms of benchmarks. `make test-all` runs them."""
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -42,6 +48,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.removeprefix("tests/").startswith(tuple(SLOW.split())) and "[README]" not in item.name:
             item.add_marker(pytest.mark.slow)
+        if any(part in item.nodeid for part in EXHAUSTIVE.split()):
+            item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(scope="module")
