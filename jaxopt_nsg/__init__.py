@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxopt_nsg import extend, line_searches, published, regularizers
 from jaxopt_nsg.ask_tell import ask_tell
+from jaxopt_nsg.base.version import __version__ as __version__
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.inputs.black_box import black_box
 from jaxopt_nsg.inputs.constraints import (
