@@ -99,11 +99,26 @@ def ask_tell(
     It takes the path that `minimize` would take with a black box.
 
     Args:
-        x0, solver: as in `minimize`. The solver must need only values.
-        returns, noisy, version: as in `black_box`.
+        x0: the start, as in `minimize`.
+        solver: one that needs only values. Left unset, it is the default for a black box.
+        returns: an example of a value, if that is not one number, as in `black_box`.
         log: each value is appended to this file as it is told. The same call, in another process too,
             continues from there, and the points that were pending have the same ids.
+        noisy: whether two values at one point differ. Left unset, the start is asked for twice to find out.
+        version: your label for the state of the experiment. A log with another label is refused.
         options: those of `minimize`, other than `args` and `has_key`.
+
+    Returns:
+        An object whose `ask()` gives the pending `(id, x)` pairs, `tell(id, value)` takes a value, `done`
+        says whether the solve has ended, and `result()` gives the `Result` so far.
+
+    Example:
+        >>> run = jn.ask_tell(np.zeros(2), jn.pso(particles=10), bounds=(-5, 5), noisy=False, max_steps=50)
+        >>> while not run.done:
+        ...     for number, x in run.ask():
+        ...         run.tell(number, np.sum((x - 1) ** 2))
+        >>> print(run.result().x.round(1))
+        [1. 1.]
     """
     for name in ("args", "has_key"):
         if name in options:

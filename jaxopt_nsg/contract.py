@@ -263,6 +263,9 @@ def check_solver(solver: Solver | Population, *, accuracy: float = 0.1) -> None:
     Args:
         solver: any solver for bounds, or a population method.
         accuracy: how near each variable must come to the minimiser at a cost of 4,000. The box is 6 wide.
+
+    Example:
+        >>> jn.extend.check_solver(jn.pso())  # It returns silently if every check passes.
     """
     contract, broken = Contract(read_solver("solver", solver), checks.positive("accuracy", accuracy)), []
     with jax.enable_x64(True):

@@ -30,8 +30,6 @@ def least_squares(
 ) -> Result:
     """Minimise `sum(ρ((r / sigma)²)) / 2` over the residuals r, and estimate the errors of the answer.
 
-    The result also has `residuals`, `jac`, `covariance` and `stderr`.
-
     Args:
         residuals: `residuals(x, *args)` gives an array or a pytree of them, real or complex.
         x0: the start, as in `minimize`.
@@ -47,6 +45,15 @@ def least_squares(
         covariance: whether to compute `jac`, `covariance` and `stderr`, which are dense. Left unset, they
             are computed up to 200 variables and 33 million entries of the Jacobian.
         options: those of `minimize`.
+
+    Returns:
+        A `Result` that also has `residuals`, `jac`, `covariance` and `stderr`.
+
+    Example:
+        >>> data = jnp.array([1.0, 2.0, 3.0])
+        >>> fit = jn.least_squares(lambda mean: mean - data, 0.0)
+        >>> print(f"{fit.x:.3f} ± {fit.stderr:.3f}")  # The mean, and its standard error 1 / √3.
+        2.000 ± 0.577
     """
     fit = read_fit(sigma, absolute_sigma, loss, loss_scale, covariance)
     result = solve_vector("least_squares", checks.function("residuals", residuals), x0, solver, fit, options)

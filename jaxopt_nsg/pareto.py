@@ -39,10 +39,6 @@ def pareto(
 ) -> Result:
     """Find feasible points that no other beats in every objective, evenly spread over the front.
 
-    In the result `x`, `fun`, `aux`, `maxcv`, `optimality`, `valid` and `stationary` have a leading axis of
-    `points`, in the order of the first objective. Where fewer were found, the last rows are not `valid`, and
-    their `fun` is infinite. It is `CONVERGED` if every valid point is Pareto-stationary.
-
     Args:
         fun: `fun(x, *args)` gives 2 to 10 objectives, as a vector or a tuple. All are minimised.
         x0: one start. The others fill the box, or lie around it where there is none.
@@ -51,6 +47,16 @@ def pareto(
         points: how many to return, at most 1,000.
         options: those of `minimize`, other than `target`, `history` and `regularizer`. One step is a
             generation of up to 100 values, or one local solve.
+
+    Returns:
+        A `Result` whose `x`, `fun`, `aux`, `maxcv`, `optimality`, `valid` and `stationary` have a leading
+        axis of `points`, in the order of the first objective. Where fewer were found, the last rows are not
+        `valid`, and their `fun` is infinite. It is `CONVERGED` if every valid point is Pareto-stationary.
+
+    Example:
+        >>> front = jn.pareto(lambda x: (x**2, (x - 1) ** 2), 3.0, bounds=(-5, 5), points=5)
+        >>> print(front.fun.shape, jnp.all(abs(front.x - 0.5) < 0.51))  # The front is 0 <= x <= 1.
+        (5, 2) True
     """
     for name, reason in REFUSED.items():
         if options.get(name) is not None and options[name] is not False:

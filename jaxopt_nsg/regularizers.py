@@ -27,6 +27,16 @@ def l1(weight: Any) -> Regularizer:
 
     Args:
         weight: a scalar, or one for each variable, laid out like `x0`.
+
+    Returns:
+        A term for `minimize(regularizer=)`.
+
+    Example:
+        >>> y = jnp.array([3.0, 0.5])
+        >>> distance = lambda x: jnp.sum((x - y) ** 2) / 2
+        >>> result = jn.minimize(distance, y, jn.nsg(), regularizer=jn.regularizers.l1(1.0))
+        >>> print(result.x.round(3))
+        [2. 0.]
     """
     return _L1(jax.tree.map(_read_weight, weight, is_leaf=lambda w: w is None or checks.is_listed_array(w)))
 
@@ -38,13 +48,38 @@ def group_l1(weight: Any, groups: Any = None) -> Regularizer:
         weight: a scalar, or one for each group.
         groups: an integer label for each entry of `x`; or lists of the flat indices in each group, which
             leave other entries free. Left unset, each row of a matrix is a group, and a vector is one.
+
+    Returns:
+        A term for `minimize(regularizer=)`.
+
+    Example:
+        >>> term = jn.regularizers.group_l1(2.5, groups=[0, 0, 1])
+        >>> y = jnp.array([3.0, 4.0, 1.0])
+        >>> distance = lambda x: jnp.sum((x - y) ** 2) / 2
+        >>> result = jn.minimize(distance, y, jn.nsg(), regularizer=term)
+        >>> print(result.x.round(3))
+        [1.5 2.  0. ]
     """
     labels, count, covers_all = (None, None, True) if groups is None else _read_groups(groups)
     return _GroupL1(_read_weight(weight), labels, count, covers_all)
 
 
 def nuclear(weight: float) -> Regularizer:
-    """`weight` times the sum of a matrix's singular values, which lowers its rank."""
+    """`weight` times the sum of a matrix's singular values, which lowers its rank.
+
+    Args:
+        weight: a scalar.
+
+    Returns:
+        A term for `minimize(regularizer=)`.
+
+    Example:
+        >>> y = jnp.array([[2.0, 1.5], [1.5, 2.0]])
+        >>> distance = lambda x: jnp.sum((x - y) ** 2) / 2
+        >>> result = jn.minimize(distance, y, jn.nsg(), regularizer=jn.regularizers.nuclear(1.0))
+        >>> print(result.x.round(3).tolist())
+        [[1.25, 1.25], [1.25, 1.25]]
+    """
     return _Nuclear(_read_scalar(weight))
 
 
@@ -59,6 +94,16 @@ def total_variation(
         weight: a scalar.
         isotropic: take the 2-norm of each entry's forward differences along the axes, and not their 1-norm.
         axes: those along which entries are neighbours, such as `(0, 1)` for a colour image. Else all.
+
+    Returns:
+        A term for `minimize(regularizer=)`.
+
+    Example:
+        >>> y = jnp.array([1.0, 1.0, 4.0, 4.0])
+        >>> distance = lambda x: jnp.sum((x - y) ** 2) / 2
+        >>> result = jn.minimize(distance, y, jn.nsg(), regularizer=jn.regularizers.total_variation(1.0))
+        >>> print(result.x.round(3))
+        [1.5 1.5 3.5 3.5]
     """
     axes = None if axes is None else tuple(checks.size("axes", axis, -64, 64) for axis in np.ravel(axes))
     return _TotalVariation(_read_scalar(weight), checks.flag("isotropic", isotropic), axes)
@@ -70,6 +115,17 @@ def custom(value: Callable[[Any], Any], prox: Callable[[Any, Array], Any]) -> Re
     Args:
         value: `value(x)` gives the term.
         prox: `prox(x, step)` gives the u that minimises `value(u) + |u - x|² / (2 step)`, for a scalar step.
+
+    Returns:
+        A term for `minimize(regularizer=)`.
+
+    Example:
+        >>> ridge = jn.regularizers.custom(lambda x: jnp.sum(x**2) / 2, lambda x, step: x / (1 + step))
+        >>> y = jnp.array([2.0, 4.0])
+        >>> distance = lambda x: jnp.sum((x - y) ** 2) / 2
+        >>> result = jn.minimize(distance, y, jn.nsg(), regularizer=ridge)
+        >>> print(result.x.round(3))
+        [1. 2.]
     """
     return _Custom(checks.function("value", value), checks.function("prox", prox))
 

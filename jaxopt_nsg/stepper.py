@@ -41,5 +41,23 @@ class Stepper:
 
 
 def stepper(fun: Callable[..., Any], x0: Any, solver: Solver | None = None, **options: Any) -> Stepper:
-    """Takes the arguments of `minimize`, other than `state` and those that report progress."""
+    """Prepare a solve for a loop of your own, in Python or in `jax.lax`.
+
+    Args:
+        fun: as in `minimize`.
+        x0: as in `minimize`.
+        solver: as in `minimize`.
+        options: those of `minimize`, other than `state` and those that report progress.
+
+    Returns:
+        An object with the pure functions `init()`, `is_running(state)`, `step(state)` and `result(state)`.
+
+    Example:
+        >>> stepper = jn.extend.stepper(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(2), jn.nsg())
+        >>> state = stepper.init()
+        >>> while stepper.is_running(state):
+        ...     state = stepper.step(state)
+        >>> print(stepper.result(state).x.round(3))
+        [1. 1.]
+    """
     return Stepper(read_call(fun, x0, solver, **options))

@@ -79,6 +79,36 @@ def advance(
 
     It may return sooner: when the budget is short, or after one pass if the objective is `watched`. So a
     wrapping solver keeps the inner state, and calls again in its next pass if the inner run is not over.
+
+    Args:
+        solver: the inner solver.
+        objective: the one that your `step` was given, or a changed copy.
+        state: the inner solver's state.
+        ledger: the counts, which the inner solver shares.
+        until: is given the inner state, and ends the call by returning True.
+
+    Returns:
+        The inner state and the ledger.
+
+    Example:
+        >>> @jn.extend.pytree
+        ... class InThrees(jn.extend.Solver):
+        ...     inner: jn.extend.Solver
+        ...     composite = True
+        ...
+        ...     def init(self, objective, x):
+        ...         return self.inner.init(objective, x)
+        ...
+        ...     def cost(self, objective, state, ledger):
+        ...         return self.inner.cost(objective, state, ledger)
+        ...
+        ...     def step(self, objective, state, ledger):
+        ...         until = lambda inner: inner.nit >= state.nit + 3
+        ...         return jn.extend.advance(self.inner, objective, state, ledger, until)
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), InThrees(jn.nsg()))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     state, ledger, _ = drive(
         solver,

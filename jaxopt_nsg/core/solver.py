@@ -33,7 +33,29 @@ class SolverState:
 
 
 def opening(objective: Objective, x: Array) -> dict[str, Any]:
-    """The fields of `SolverState` before anything is evaluated."""
+    """The fields of `SolverState` before anything is evaluated.
+
+    Args:
+        objective: the one that `Solver.init` was given.
+        x: the flat start.
+
+    Returns:
+        The fields by name, to pass to your subclass of `SolverState` beside its own.
+
+    Example:
+        >>> @jn.extend.pytree
+        ... class Idle(jn.extend.Solver):
+        ...     def init(self, objective, x):
+        ...         return jn.extend.SolverState(**jn.extend.opening(objective, x))
+        ...
+        ...     def cost(self, objective, state, ledger):
+        ...         return 1
+        ...
+        ...     def step(self, objective, state, ledger):
+        ...         return state, objective.evaluate(state.x, ledger)[1]
+        >>> print(jn.minimize(jnp.sum, jnp.ones(2), Idle(), max_evals=1).fun)
+        2.0
+    """
     inf = jnp.asarray(jnp.inf, objective.dtype)
     zero = jnp.zeros((), jnp.int32)
     return {

@@ -49,6 +49,15 @@ def black_box(
         on_error: with "skip", a call that raises an exception counts as a NaN, and the solve goes on.
         noisy: whether two calls at one point differ. Left unset, the start is evaluated twice to find out.
         version: your label for the state of the simulator. A log with another label is refused.
+
+    Returns:
+        A function that JAX can trace, to pass as `fun` or to put in a `NonlinearConstraint`.
+
+    Example:
+        >>> simulator = jn.black_box(lambda x: float(np.sum((x - 1) ** 2)), noisy=False)
+        >>> result = jn.minimize(simulator, np.zeros(2), jn.pso(particles=10), bounds=(-5, 5), max_steps=50)
+        >>> print(result.x.round(1))
+        [1. 1.]
     """
     if executor is not None and not callable(getattr(executor, "map", None)):
         raise TypeError(f"executor must have a map method, as a ThreadPoolExecutor does, got {executor!r}.")

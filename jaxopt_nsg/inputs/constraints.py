@@ -9,7 +9,12 @@ from jaxopt_nsg.base.pytree import pytree, static
 
 @pytree
 class Bounds:
-    """`lower <= x <= upper`. Each side is a scalar, an array or a pytree like `x0`, and may be infinite."""
+    """`lower <= x <= upper`, for `minimize(bounds=)`.
+
+    Args:
+        lower: a scalar, an array or a pytree like `x0`. It may be infinite.
+        upper: likewise.
+    """
 
     lower: Any = -math.inf
     upper: Any = math.inf
@@ -17,7 +22,13 @@ class Bounds:
 
 @pytree
 class LinearConstraint:
-    """`lower <= A @ x <= upper` on the flattened `x`. Equal sides make an equality."""
+    """`lower <= A @ x <= upper` on the flattened `x`. Equal sides make an equality.
+
+    Args:
+        A: a dense matrix, or a sparse one of SciPy or JAX, with a row for each constraint.
+        lower: a scalar, or one for each row. It may be infinite.
+        upper: likewise.
+    """
 
     A: Any
     lower: Any = -math.inf
@@ -26,7 +37,13 @@ class LinearConstraint:
 
 @pytree
 class NonlinearConstraint:
-    """`lower <= fun(x) <= upper`, where `fun` gives a scalar or a vector. Equal sides make an equality."""
+    """`lower <= fun(x) <= upper`. Equal sides make an equality.
+
+    Args:
+        fun: gives a scalar or a vector. It gets `x` as the objective does, but neither `args` nor a key.
+        lower: a scalar, or one for each row. It may be infinite.
+        upper: likewise.
+    """
 
     fun: Callable[..., Any] = static()
     lower: Any = -math.inf
@@ -35,14 +52,24 @@ class NonlinearConstraint:
 
 @pytree
 class ConvexSet:
-    """`x` lies in a closed convex set. `projection(x)` gives its nearest point, laid out like `x0`."""
+    """`x` lies in a closed convex set.
+
+    Args:
+        projection: `projection(x)` gives the nearest point of the set, laid out like `x0`.
+    """
 
     projection: Callable[[Any], Any] = static()
 
 
 @pytree
 class OutputConstraint:
-    """`lower <= pick(aux) <= upper`, where `aux` is the objective's second output. It costs no call."""
+    """`lower <= pick(aux) <= upper`, where `aux` is the objective's second output. It costs no call.
+
+    Args:
+        pick: gives a scalar or a vector from `aux`. The solve needs `has_aux=True`.
+        lower: a scalar, or one for each row. It may be infinite.
+        upper: likewise.
+    """
 
     pick: Callable[[Any], Any] = static()
     lower: Any = -math.inf

@@ -67,6 +67,16 @@ def from_optax(optimizer: Any, *, oracle: Oracle | None = None, averaging: bool 
         optimizer: such as `optax.adam(0.01)`. It is given `value` and `grad` if it takes them.
         oracle: autodiff unless given, or differences for a black box.
         averaging: return a running average of the iterates, weighted towards the late ones.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> import optax
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.from_optax(optax.sgd(0.25)))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(0.01), got {optimizer!r}.")

@@ -46,6 +46,19 @@ def scipy_method(solver: Solver | None = None) -> Callable[..., Any]:
     The functions are called as black boxes. Given constraints, a solver that honours only bounds runs inside
     `jn.augmented_lagrangian`. The options are `maxiter`, `maxfev` or `maxfun`, `gtol`, `seed`, `target`,
     `progress` and `disp`.
+
+    Args:
+        solver: any solver. Left unset, it is chosen from the problem.
+
+    Returns:
+        A function, for the `method=` of `scipy.optimize.minimize`.
+
+    Example:
+        >>> from scipy import optimize
+        >>> f = lambda x: np.sum((x - 1) ** 2)
+        >>> result = optimize.minimize(f, np.zeros(2), method=jn.scipy_method(jn.nsg()))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     if solver is not None:
         solver = read_solver("solver", solver)

@@ -54,6 +54,27 @@ def to_optax(solver: Solver) -> Any:
 
     `update(grad, state, params, value=value, grad=grad, value_fn=f)` makes one line search. The state keeps
     the value and gradient at the new point for `optax.value_and_grad_from_state`.
+
+    Args:
+        solver: `jn.nsg`, `jn.steepest_descent`, `jn.conjugate_gradient`, `jn.bfgs` or `jn.lbfgs`, with any
+            line search and no oracle of its own.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`.
+
+    Example:
+        >>> f, x = lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(2)
+        >>> optimizer = jn.to_optax(jn.nsg())
+        >>> @jax.jit
+        ... def step(x, state):
+        ...     value, grad = jax.value_and_grad(f)(x)
+        ...     updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=f)
+        ...     return x + updates, state
+        >>> state = optimizer.init(x)
+        >>> for _ in range(5):
+        ...     x, state = step(x, state)
+        >>> print(x.round(3))
+        [1. 1.]
     """
     import optax
 

@@ -37,6 +37,15 @@ def value_and_grad(
         bounds: `fun` is never called outside them. An `x` outside is moved to the nearest point inside.
         has_aux: `fun` returns `(value, aux)`, and the result is `((value, aux), gradient)`.
         has_key: `fun` is called as `fun(x, key, *args)`.
+
+    Returns:
+        A function that gives `(value, gradient)`, with the gradient laid out like `x`.
+
+    Example:
+        >>> estimate = jn.value_and_grad(lambda x: jnp.sum(x**2), jn.finite_difference())
+        >>> value, gradient = estimate(jnp.array([1.0, 2.0]))
+        >>> print(value, gradient.round(3))
+        5.0 [2. 4.]
     """
     checks.function("fun", fun)
     # A solver carries the oracle, so that its settings take the dtype of x as they do in a solve.

@@ -83,9 +83,19 @@ def bisection(*, tolerance: float = 1e-4, relative: float = 0.0, max_trials: int
     It needs values only. Where no constraint limits the step, the interval doubles until the value rises.
 
     Args:
-        tolerance: the search ends once the interval is narrower than this,
-        relative: or than this share of its far end.
+        tolerance: the search ends once the interval is narrower than this.
+        relative: it also ends once the interval is narrower than this share of its far end.
         max_trials: the search fails after this many.
+
+    Returns:
+        A line search, for a solver's `line_search=`.
+
+    Example:
+        >>> search = jn.line_searches.bisection(tolerance=1e-6)
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     return Bisection(
         checks.real("tolerance", tolerance, 0),

@@ -71,6 +71,16 @@ def backtracking(*, shrink: float = 0.5, max_trials: int = 60) -> LineSearch:
     Args:
         shrink: what a rejected step is multiplied by.
         max_trials: the search fails after this many.
+
+    Returns:
+        A line search, for a solver's `line_search=`.
+
+    Example:
+        >>> search = jn.line_searches.backtracking(shrink=0.3)
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     return Bracketing(
         0.0, shrink=checks.fraction("shrink", shrink), max_trials=checks.size("max_trials", max_trials)
@@ -85,6 +95,16 @@ def armijo(*, decrease: float = 1e-4, shrink: float = 0.5, max_trials: int = 60)
         decrease: the share of the predicted decrease to insist on.
         shrink: what a rejected step is multiplied by.
         max_trials: the search fails after this many.
+
+    Returns:
+        A line search, for a solver's `line_search=`.
+
+    Example:
+        >>> search = jn.line_searches.armijo(decrease=0.1)
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     return Bracketing(
         checks.fraction("decrease", decrease),
@@ -102,6 +122,16 @@ def goldstein(*, decrease: float = 0.25, max_trials: int = 60) -> LineSearch:
     Args:
         decrease: below 1/2. Larger is closer to an exact search.
         max_trials: the search fails after this many.
+
+    Returns:
+        A line search, for a solver's `line_search=`.
+
+    Example:
+        >>> search = jn.line_searches.goldstein(decrease=0.3)
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     decrease = checks.real("decrease", decrease, 0, 0.5, strict=True)
     return Bracketing(decrease, most_decrease=1 - decrease, max_trials=checks.size("max_trials", max_trials))
@@ -117,6 +147,16 @@ def weak_wolfe(*, decrease: float = 1e-4, curvature: float = 0.9, max_trials: in
         decrease: the share of the predicted decrease to insist on.
         curvature: smaller asks for longer steps. It must exceed `decrease`.
         max_trials: the search fails after this many.
+
+    Returns:
+        A line search, for a solver's `line_search=`.
+
+    Example:
+        >>> search = jn.line_searches.weak_wolfe(curvature=0.5)
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     decrease, curvature = checks.fraction("decrease", decrease), checks.fraction("curvature", curvature)
     if not checks.is_traced((decrease, curvature)) and curvature <= decrease:

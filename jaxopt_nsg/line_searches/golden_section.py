@@ -78,6 +78,16 @@ def golden_section(*, tolerance: float = 1e-8, decrease: float = 1e-4, max_trial
             smooth minimiser at a share of about the square root of the machine's precision.
         decrease: the interval's low end meets Armijo's condition with this share.
         max_trials: the search fails after this many.
+
+    Returns:
+        A line search, for a solver's `line_search=`.
+
+    Example:
+        >>> search = jn.line_searches.golden_section(tolerance=1e-6)
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     return GoldenSection(
         checks.fraction("tolerance", tolerance),

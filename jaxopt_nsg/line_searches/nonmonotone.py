@@ -83,6 +83,16 @@ def nonmonotone(*, memory: int = 10, decrease: float = 1e-4, max_trials: int = 2
         memory: how many values the maximum covers. With 1 the search is monotone.
         decrease: the share of the predicted decrease to insist on.
         max_trials: the search fails after this many.
+
+    Returns:
+        A line search, for a solver's `line_search=`.
+
+    Example:
+        >>> search = jn.line_searches.nonmonotone(decrease=0.01)
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.nsg(line_search=search))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     return GrippoLamparielloLucidi(
         checks.size("memory", memory, most=4000),
@@ -99,6 +109,16 @@ def zhang_hager(*, weight: float = 0.85, decrease: float = 1e-4, max_trials: int
         weight: each value counts this much less per step of age. With 0 the search is monotone.
         decrease: the share of the predicted decrease to insist on.
         max_trials: the search fails after this many.
+
+    Returns:
+        A line search, for a solver's `line_search=`.
+
+    Example:
+        >>> search = jn.line_searches.zhang_hager(weight=0.5)
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.nsg(line_search=search))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     return ZhangHager(
         checks.real("weight", weight, 0, 1),

@@ -67,6 +67,16 @@ def strong_wolfe(*, decrease: float = 1e-4, curvature: float = 0.9, max_trials: 
         decrease: the share of the predicted decrease to insist on.
         curvature: smaller is closer to an exact search. It must exceed `decrease`.
         max_trials: the search fails after this many.
+
+    Returns:
+        A line search, for a solver's `line_search=`.
+
+    Example:
+        >>> search = jn.line_searches.strong_wolfe(curvature=0.1)
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.conjugate_gradient(line_search=search))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     decrease, curvature = checks.fraction("decrease", decrease), checks.fraction("curvature", curvature)
     if not checks.is_traced((decrease, curvature)) and curvature <= decrease:

@@ -101,15 +101,35 @@ def _flat_gradient(layout: Layout, given: Any) -> Array:
 
 @maker()
 def autodiff() -> Oracle:
-    """Exact gradients by reverse-mode automatic differentiation. Each adds 1 to `njev`."""
+    """Exact gradients by reverse-mode automatic differentiation. Each adds 1 to `njev`.
+
+    Returns:
+        An oracle, for a solver's `oracle=`.
+
+    Example:
+        >>> f = lambda x: jnp.sum(x**2)
+        >>> value, gradient = jn.value_and_grad(f, jn.autodiff())(jnp.array([1.0, 2.0]))
+        >>> print(gradient.round(3))
+        [2. 4.]
+    """
     return Autodiff()
 
 
 @maker()
 def user_gradient(grad: Callable[..., Any]) -> Oracle:
-    """Your own gradient. `grad` takes the arguments of `fun` and returns a pytree like `x`.
+    """Your own gradient. It is trusted as exact, and each call adds 1 to `njev`.
 
-    It is trusted as exact, and each call adds 1 to `njev`. In `least_squares` it returns the Jacobian of
-    the residuals, with a row for each.
+    Args:
+        grad: takes the arguments of `fun` and returns a pytree like `x`. In `least_squares` it returns the
+            Jacobian of the residuals, with a row for each.
+
+    Returns:
+        An oracle, for a solver's `oracle=`.
+
+    Example:
+        >>> f = lambda x: jnp.sum(x**2)
+        >>> value, gradient = jn.value_and_grad(f, jn.user_gradient(lambda x: 2 * x))(jnp.array([1.0, 2.0]))
+        >>> print(gradient.round(3))
+        [2. 4.]
     """
     return UserGradient(checks.function("grad", grad))

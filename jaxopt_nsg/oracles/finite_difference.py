@@ -145,6 +145,15 @@ def finite_difference(order: int = 2, *, width: float | None = None) -> Oracle:
         order: 1 (forward), 2 (central) or 4 (five-point).
         width: a fixed step. Left unset, it is scaled to the dtype and to each variable, and widened when
             the objective is noisy.
+
+    Returns:
+        An oracle, for a solver's `oracle=`.
+
+    Example:
+        >>> f = lambda x: jnp.sum(x**2)
+        >>> value, gradient = jn.value_and_grad(f, jn.finite_difference(order=4))(jnp.array([1.0, 2.0]))
+        >>> print(gradient.round(3))
+        [2. 4.]
     """
     width = None if width is None else checks.positive("width", width)
     return FiniteDifference(int(checks.one_of("order", order, CENTRAL)), width)

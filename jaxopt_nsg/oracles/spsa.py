@@ -150,6 +150,15 @@ def spsa(
             the box, which smooths over ripples, and follows the steps down, or the noise.
         decay: the schedule's exponent; 0.101 unless given.
         common_noise: give both probes of a pair the same noise key.
+
+    Returns:
+        An oracle, for a solver's `oracle=`.
+
+    Example:
+        >>> f = lambda x: jnp.sum(x**2)
+        >>> value, gradient = jn.value_and_grad(f, jn.spsa("full"))(jnp.array([1.0, 2.0]))
+        >>> print(gradient.round(3))
+        [2. 4.]
     """
     if width is None and decay is not None:
         raise ValueError("decay sets the schedule of a fixed width, so give width too.")

@@ -47,13 +47,22 @@ class PrintedSpectral(Direction[SpectralState]):
 def nsg(
     *, oracle: Oracle | None = None, memory: int = 10, decrease: float = 1e-4, step: StepRule = "bb1"
 ) -> Solver:
-    """NSG as printed: the step starts at 1 / max|g|, lies in [1e-30, 1e30], and is 1e30 when s·y <= 0.
+    """NSG as printed. The step α starts at `1 / max|g|`, lies in [1e-30, 1e30], and is 1e30 if `s·y <= 0`.
 
     Args:
         oracle: autodiff unless given.
         memory: the paper's M, the number of values that the line search looks back on.
         decrease: the paper's γ.
         step: as in `jn.nsg`. "interpolation" is equation 6 of the NSGSP paper, without its stray minus.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.published.nsg())
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     search = nonmonotone(memory=memory, decrease=decrease, max_trials=TRIALS)
     return PrintedDescent(PrintedSpectral(Spectral(read_rule(step))), search, read_oracle(oracle))

@@ -31,6 +31,22 @@ def nsgsp(
 
     Given constraints, it minimises `fun + weight * sum(violation**2)`, whose minimum is slightly infeasible.
     The paper states no weight; 200 is the one that gives its result for its first constrained problem.
+
+    Args:
+        oracle: `jn.spsa(width=c)` unless given.
+        memory: the paper's M, the number of values that the line search looks back on.
+        decrease: the paper's γ, the share of the predicted decrease that the line search insists on.
+        step: the rule for the spectral step, as in `jn.published.nsg`.
+        c: the width of the first pair of probes.
+        weight: of the penalty on the constraints.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> solver = jn.published.nsgsp(c=0.1, weight=1000.0)
+        >>> print(solver)
+        jn.published.nsgsp(c=0.1, weight=1000.0)
     """
     oracle = spsa(width=c) if oracle is None else oracle
     return penalty(nsg(oracle=oracle, memory=memory, decrease=decrease, step=step), weight=weight)

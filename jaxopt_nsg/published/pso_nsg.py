@@ -162,6 +162,14 @@ def pso_nsg(
         generations: of one swarm; a multiple of `interval`.
         interval: the paper's l, the generations before each polish.
         polish_steps: the paper's N_max. For sensor networks it takes 50, and `tol=1e-5`.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> solver = jn.published.pso_nsg(particles=50, polish_steps=50)
+        >>> print(solver)
+        jn.published.pso_nsg(particles=50, polish_steps=50)
     """
     if checks.size("generations", generations) % checks.size("interval", interval):
         raise ValueError(f"generations must be a multiple of interval, got {generations} and {interval}.")

@@ -94,6 +94,14 @@ def rgb(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) 
     Args:
         oracle: autodiff unless given. The paper uses `jn.finite_difference(4)`.
         line_search: the paper's `jn.line_searches.bisection()` unless given.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> solver = jn.published.rgb(oracle=jn.finite_difference(order=4))
+        >>> print(solver)
+        jn.published.rgb(oracle=jn.finite_difference(order=4))
     """
     search = read_search(line_search, bisection())
     return FeasibleDescent(search, read_oracle(oracle), _direction_for, ITERATIONS, PrintedDescent)

@@ -150,6 +150,14 @@ def sprgb(
         line_search: as in `rgb`.
         candidates: the paper's k_sto, which it sets between 1 and 5,000 by problem.
         variance: the paper's a. Perturbations at iteration k have the deviation √(a / log(k + 2)).
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> solver = jn.published.sprgb(candidates=10)
+        >>> print(solver)
+        jn.published.sprgb(candidates=10)
     """
     local = rgb(oracle=oracle, line_search=line_search)
     return PrintedSPRGB(local, checks.size("candidates", candidates), checks.positive("variance", variance))

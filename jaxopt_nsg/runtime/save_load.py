@@ -32,7 +32,20 @@ ZIP_SIGNATURE = b"PK"
 
 
 def save(path: PathLike, result: Any) -> None:
-    """Write a result, a batch of them, or just a `result.state`. The file is replaced whole or not at all."""
+    """Write a result to a file, which is replaced whole or not at all.
+
+    Args:
+        path: the file. It is a NumPy `.npz` archive with no pickle.
+        result: a `Result`, a batch of them, or just a `result.state`.
+
+    Example:
+        >>> import tempfile
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jn.save(f"{folder}/run.npz", jn.minimize(f, jnp.zeros(2), jn.nsg()))
+        ...     print(jn.load(f"{folder}/run.npz").x.round(3))
+        [1. 1.]
+    """
     if isinstance(result, State | StoredState):
         fields: dict[str, Any] = {"state": result}
     elif isinstance(result, Result):
@@ -56,9 +69,24 @@ def save(path: PathLike, result: Any) -> None:
 
 
 def load(path: PathLike) -> Any:
-    """What `save` wrote, in NumPy arrays. Pass its state to `minimize` as `state=` to continue.
+    """Read what `save` wrote.
 
     No code is stored, so a class of your own in `x` or `aux` comes back as a dict of its fields.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The `Result` or the state, in NumPy arrays. Pass the state to `minimize` as `state=` to continue.
+
+    Example:
+        >>> import tempfile
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jn.save(f"{folder}/run.npz", jn.minimize(f, jnp.zeros(2), jn.nsg(), max_steps=1))
+        ...     state = jn.load(f"{folder}/run.npz").state
+        >>> print(jn.minimize(f, jnp.zeros(2), jn.nsg(), state=state).x.round(3))
+        [1. 1.]
     """
     path = Path(path).expanduser()
     with path.open("rb") as file:

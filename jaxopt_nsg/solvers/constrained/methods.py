@@ -37,6 +37,14 @@ def augmented_lagrangian(
         growth: the factor on the weight after an inner solve that made too little progress.
         inner_steps: a cap on the steps of each inner solve. Left unset, it starts at 200 + 20n and
             doubles when that proves too few.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> solver = jn.augmented_lagrangian(jn.nsgsp())
+        >>> print(solver)
+        jn.augmented_lagrangian(inner=jn.nsgsp())
     """
     inner = _read_inner(inner, oracle)
     return IfConstrained(_read_schedule(inner, weight, growth, inner_steps, uses_multipliers=True), inner)
@@ -54,10 +62,21 @@ def penalty(
     """The exterior quadratic penalty: minimise `fun + weight * sum(violation**2)`.
 
     Args:
-        inner, oracle, inner_steps: as in `augmented_lagrangian`.
+        inner: any solver for bounds; unless given, the descent that `minimize` would choose.
+        oracle: the oracle of the default inner solver.
         weight: in your units. Given without `growth` it stays fixed: there is one inner solve, and its
             answer violates each constraint that matters. Left unset, it is scaled to the problem and grows.
-        growth: the factor on the weight after each inner solve.
+        growth: the factor on the weight after each inner solve; 10 unless given.
+        inner_steps: a cap on the steps of each inner solve, as in `jn.augmented_lagrangian`.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> at_least_one = jn.NonlinearConstraint(lambda x: x, lower=1)
+        >>> result = jn.minimize(lambda x: x**2, 0.0, jn.penalty(weight=9), constraints=at_least_one)
+        >>> print(f"{result.x:.3f}", jn.Status(result.status).name)  # x = weight / (1 + weight)
+        0.900 INFEASIBLE
     """
     inner = _read_inner(inner, oracle)
     if weight is None or growth is not None:
@@ -79,6 +98,14 @@ def sqp(*, oracle: Oracle | None = None) -> Solver:
         oracle: autodiff unless given, or forward differences for a black box. One set of probes serves the
             objective and all constraints. SPSA draws a full set of pairs, since a Jacobian needs every
             direction.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> solver = jn.sqp(oracle=jn.finite_difference())
+        >>> print(solver)
+        jn.sqp(oracle=jn.finite_difference())
     """
     oracle = read_oracle(oracle)
     return IfConstrained(SQP(oracle), DefaultDescent(oracle))

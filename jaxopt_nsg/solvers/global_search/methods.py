@@ -29,9 +29,10 @@ def pso_nsg(
     patience: int | None = None,
     polish_steps: int | None = None,
 ) -> Solver:
-    """A short swarm, a polish of its best, hops from there, and restarts, until the budget is spent.
+    """A particle swarm with a local polish, then hops from the best point, and restarts, in a finite box.
 
-    The result is `CONVERGED` if the best point found is stationary. That claims no global optimality.
+    It runs until it reaches `target` or spends its budget. The result is `CONVERGED` if the best point found
+    is stationary. That claims no global optimality.
 
     Args:
         inner: the local solver that polishes. Left unset, it is chosen from the problem.
@@ -44,6 +45,14 @@ def pso_nsg(
         scouting: another name for `cma_share`.
         patience: restart after this many failed hops in a row; 100 + 20n unless given. With 0 it never hops.
         polish_steps: the most steps of one polish. With 0, points are only evaluated.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> solver = jn.pso_nsg(jn.nsg(), generations=10)
+        >>> print(solver)
+        jn.pso_nsg(inner=jn.nsg(), generations=10)
     """
     swarm = pso(particles=20) if swarm is None else read_solver("swarm", swarm)
     if not isinstance(swarm, PopulationSolver):
@@ -68,9 +77,26 @@ def hopping(
     patience: int | None = None,
     polish_steps: int | None = None,
 ) -> Solver:
-    """`pso_nsg` without the swarm: polish `x0`, hop, and restart. The arguments are the same.
+    """Basin hopping: polish `x0`, hop from the best local minimum and polish again, and restart elsewhere.
 
-    It needs no bounds. Where a variable has none, hops reach as far as its `scale` or its size.
+    It is `jn.pso_nsg` without the swarm, and needs no bounds. Where a variable has none, hops reach as far as
+    its `scale` or its size.
+
+    Args:
+        inner: the local solver that polishes each start. Left unset, it is chosen from the problem.
+        oracle: for the default `inner`; autodiff, or differences for a black box, unless given.
+        line_search: for the default `inner`.
+        patience: restart after this many failed hops in a row; 100 + 20n unless given. With 0 it never hops.
+        polish_steps: the most steps of one polish. With 0, points are only evaluated.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> ripples = lambda x: jnp.sum((x - 1) ** 2 + 20 * jnp.sin(jnp.pi * x) ** 2)
+        >>> result = jn.minimize(ripples, jnp.full(2, -3.0), jn.hopping(), bounds=(-5, 5))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     return RestartedLocalSearch(
         (_hops(patience), EvenStarts()), *_read_polish(inner, oracle, line_search, polish_steps)
@@ -85,9 +111,23 @@ def multistart(
     line_search: LineSearch | None = None,
     polish_steps: int | None = None,
 ) -> Solver:
-    """Run `inner` from `x0`, and then from points that fill the box evenly. `max_steps` counts the starts.
+    """Run `inner` from `x0`, and then from points that fill a finite box evenly.
 
-    The arguments are those of `pso_nsg`. It honours constraints if `inner` does.
+    `max_steps` counts the starts, and is 100 unless given. It honours constraints if `inner` does.
+
+    Args:
+        inner: the local solver that polishes each start. Left unset, it is chosen from the problem.
+        oracle: for the default `inner`; autodiff, or differences for a black box, unless given.
+        line_search: for the default `inner`.
+        polish_steps: the most steps of one polish. With 0, points are only evaluated.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> solver = jn.multistart(jn.augmented_lagrangian())
+        >>> print(solver)
+        jn.multistart(inner=jn.augmented_lagrangian())
     """
     return RestartedLocalSearch(
         (EvenStarts(),), *_read_polish(inner, oracle, line_search, polish_steps), steps=100

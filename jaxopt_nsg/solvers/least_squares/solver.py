@@ -266,6 +266,14 @@ def levenberg_marquardt(*, oracle: Oracle | None = None, matrix_free: bool | Non
             residuals. SPSA draws a full set of pairs, since a Jacobian needs every direction.
         matrix_free: never form the Jacobian, and solve for each step by conjugate gradients. It needs
             autodiff. Left unset, it is chosen above 200 variables, or 33 million entries of the Jacobian.
+
+    Returns:
+        A solver for `jn.least_squares`.
+
+    Example:
+        >>> solver = jn.levenberg_marquardt(matrix_free=True)
+        >>> print(solver)
+        jn.levenberg_marquardt(matrix_free=True)
     """
     return LevenbergMarquardt(
         read_oracle(oracle), None if matrix_free is None else checks.flag("matrix_free", matrix_free)

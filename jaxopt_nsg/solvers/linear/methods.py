@@ -45,6 +45,14 @@ def reduced_gradient(
     Args:
         oracle: autodiff unless given. Probes keep the bounds, but not the rows.
         line_search: `jn.line_searches.weak_wolfe()` unless given.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> solver = jn.reduced_gradient(line_search=jn.line_searches.bisection())
+        >>> print(solver)
+        jn.reduced_gradient(line_search=jn.line_searches.bisection())
     """
     return FeasibleDescent(read_search(line_search, weak_wolfe()), read_oracle(oracle), _quasi_newton)
 
@@ -58,6 +66,14 @@ def frank_wolfe(*, oracle: Oracle | None = None, line_search: LineSearch | None 
     Args:
         oracle: autodiff unless given.
         line_search: `jn.line_searches.bisection()` unless given.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> solver = jn.frank_wolfe(line_search=jn.line_searches.armijo())
+        >>> print(solver)
+        jn.frank_wolfe(line_search=jn.line_searches.armijo())
     """
     return FeasibleDescent(read_search(line_search, bisection()), read_oracle(oracle), _to_vertex, 1000)
 
@@ -73,8 +89,8 @@ def sprgb(
 ) -> Solver:
     """A global solver for linear constraints: `reduced_gradient` with feasible random perturbations.
 
-    With nonlinear constraints too, it is the inner solver of `augmented_lagrangian`, and still keeps the
-    linear ones at every iterate.
+    The name stands for stochastic perturbation of reduced gradient and bisection. With nonlinear constraints
+    too, it is the inner solver of `augmented_lagrangian`, and still keeps the linear ones at every iterate.
 
     Args:
         oracle: autodiff unless given.
@@ -83,6 +99,14 @@ def sprgb(
         variance: the paper's a. Perturbations at iteration k scale with √(a / log(k + 2)).
         patience: it stops after this many restarts in a row that do not lower the record. Left unset it is
             40, or 4 with more than 200 variables.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> solver = jn.sprgb(candidates=64, patience=10)
+        >>> print(solver)
+        jn.sprgb(candidates=64, patience=10)
     """
     linear = SPRGB(
         reduced_gradient(oracle=oracle, line_search=line_search),

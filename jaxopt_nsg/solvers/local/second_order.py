@@ -183,6 +183,15 @@ def second_order_spsa(
             a step do not count in `nfev`.
         oracle: `jn.spsa()` unless given.
         blocking: evaluate each iterate, and undo a step that raised the value by more than twice the noise.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> fidelity = lambda x, y: jnp.prod(jnp.cos((x - y) / 2) ** 2)
+        >>> natural = jn.second_order_spsa(fidelity)
+        >>> print(jn.second_order_spsa(blocking=True))
+        jn.second_order_spsa(blocking=True)
     """
     oracle = spsa() if oracle is None else read_oracle(oracle)
     rule = AdaptiveRule(

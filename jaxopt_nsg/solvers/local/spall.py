@@ -144,7 +144,9 @@ def spall(
     blocking: bool = False,
     averaging: bool = False,
 ) -> Solver:
-    """Classic SPSA. Step k is `-a / (k + stability)**alpha` times an estimate of width `c / k**gamma`.
+    """Spall's simultaneous perturbation stochastic approximation (SPSA), with decaying gains.
+
+    Step k is `-a / (k + stability)**alpha` times an estimate of the gradient of width `c / k**gamma`.
 
     Args:
         oracle: `jn.spsa()` unless given. `c` and `gamma` apply to an SPSA oracle with no width of its own.
@@ -158,6 +160,15 @@ def spall(
         horizon: the number of steps you expect to make, and the default budget.
         blocking: evaluate each iterate, and undo a step that raised the value by more than twice the noise.
         averaging: return a running average of the iterates, weighted towards the late ones.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.spall(), max_steps=2000)
+        >>> print(result.x.round(2))
+        [1. 1.]
     """
     horizon = checks.size("horizon", horizon)
     oracle = spsa() if oracle is None else read_oracle(oracle)

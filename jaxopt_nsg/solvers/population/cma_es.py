@@ -269,6 +269,15 @@ def cma_es(*, sigma: float | None = None, population: int | None = None) -> Solv
             each side of the box, or where that is infinite of the variable's `scale` or size, and it shrinks
             until a sample is below the start.
         population: λ of the first run, and the cost of one step; 4 + ⌊3 ln n⌋ unless given.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.cma_es(sigma=0.5), target=1e-10)
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     return CMAES(
         None if sigma is None else checks.positive("sigma", sigma),

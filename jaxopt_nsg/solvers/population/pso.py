@@ -208,6 +208,15 @@ def pso(
             valleys, and the others search along the axes. The textbook swarm has 0.
         positions: first positions beside `x0`: flat rows, or a pytree like `x0` with a leading axis.
             The other particles start at random.
+
+    Returns:
+        A solver for `jn.minimize`.
+
+    Example:
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jn.minimize(f, jnp.zeros(2), jn.pso(particles=20), bounds=(-5, 5))
+        >>> print(result.x.round(3))
+        [1. 1.]
     """
     if constriction is not None and inertia is not None:
         raise ValueError("Give constriction or inertia, not both: they are two forms of the velocity update.")
