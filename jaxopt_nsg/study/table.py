@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_nsg.base import checks
+from jaxopt_nsg.base.version import __version__
 
 RAISED = "RAISED"
 """The status of a run that ended in an exception."""
@@ -45,6 +47,7 @@ class RunRecord:
     curve_cost: np.ndarray = dataclasses.field(default_factory=_empty)
     curve_fun: np.ndarray = dataclasses.field(default_factory=_empty)
     curve_maxcv: np.ndarray = dataclasses.field(default_factory=_empty)
+    version: str = __version__
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,6 +126,15 @@ def require(table: pd.DataFrame, *columns: str) -> None:
         raise ValueError("The table has no rows.")
 
 
+def warn_of_versions(table: pd.DataFrame) -> None:
+    if "version" in table and len(used := sorted(map(str, table["version"].dropna().unique()))) > 1:
+        warnings.warn(
+            f"The table mixes runs of jaxopt-nsg {' and '.join(used)}, whose solvers may differ. "
+            "Its column `version` tells them apart.",
+            stacklevel=4,
+        )
+
+
 def scores(table: pd.DataFrame, value: str, counts: str = "feasible") -> pd.DataFrame:
     """`value` with a row per problem and seed and a column per solver.
 
@@ -130,6 +142,7 @@ def scores(table: pd.DataFrame, value: str, counts: str = "feasible") -> pd.Data
     """
     keys = ["problem", "seed", "solver"]
     require(table, *keys, value, counts)
+    warn_of_versions(table)
     if (repeated := table.duplicated(keys)).any():
         raise ValueError(
             f"The table has several rows for {table[repeated].iloc[0][keys].to_dict()}. "

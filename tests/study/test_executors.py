@@ -62,6 +62,11 @@ def test_a_dask_cluster_that_loses_a_worker(serial, tmp_path):
         cluster.get_client() as client,
     ):
         table = study.run(**make_study(marker), executor=client, folder=tmp_path / "study")
+        with jax.threefry_partitionable(False):
+            noise = jn.Problem(lambda x, key: jax.random.normal(key, (3,)) @ x, jnp.ones(3), has_key=True)
+            stay = {"stay": lambda task: task.x0}
+            here, there = (study.run(noise, stay, seeds=1, executor=each).fun[0] for each in (None, client))
+        assert here == there != study.run(noise, stay, seeds=1).fun[0]
         box = jn.black_box(lambda x: np.random.default_rng().normal(), executor=client)
         assert len(set(jax.vmap(box)(np.zeros((4, 1))).tolist())) == 4, "equal calls were taken for one"
     assert marker.exists()

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 import runpy
+import shutil
 import signal
 import subprocess
 import sys
@@ -19,6 +20,7 @@ import pytest
 import jaxopt_nsg as jn
 from jaxopt_nsg import study
 from jaxopt_nsg.study.storage.fingerprint import fingerprint
+from tests.formats import calls
 
 TIMES = ["time", "compile_time"]
 CALLS = []
@@ -95,6 +97,61 @@ def test_runs_that_raised_are_tried_again(tmp_path):
     assert set(study.run(**settings).status) == set(study.load(tmp_path).status) == {"RETURNED"}
 
 
+def test_a_cell_with_an_unknown_compression_is_damaged(tmp_path):
+    table = study.run(**STUDY, folder=tmp_path)
+    cell = min(tmp_path.glob("cells/*"))
+    content = bytearray(cell.read_bytes())
+    content[content.index(b"PK\x01\x02") + 10] = 99
+    cell.write_bytes(content)
+    with pytest.warns(UserWarning, match="damaged"):
+        assert_same(study.run(**STUDY, folder=tmp_path), table)
+
+
+def test_a_study_grows_by_only_what_is_new(tmp_path):
+    study.run(**STUDY, folder=tmp_path)
+    second, twin = dataclasses.replace(PROBLEM, name="second"), {"twin": halve}
+    steps = [
+        ({"seeds": 4}, [("../x", 3)]),
+        ({"seeds": [1]}, []),
+        ({"solvers": twin, "seeds": 1}, [("../x", 0)]),
+        ({"problems": [second, PROBLEM], "seeds": 2}, [("second", 0), ("second", 1)]),
+    ]
+    for change, new in steps:
+        alone = study.run(**STUDY | change)
+        CALLS.clear()
+        assert_same(study.run(**STUDY | change, folder=tmp_path), alone)
+        assert new == CALLS
+    assert len(study.load(tmp_path)) == 4 + 1 + 2
+    with pytest.raises(ValueError, match=r"solvers\['twin'\] has changed"):
+        study.run(**STUDY | {"solvers": {"twin": lambda task: task.x0}}, folder=tmp_path)
+
+
+def test_a_changed_solver_runs_again_alone_and_its_old_rows_are_kept(tmp_path):
+    def run(share, **options):
+        solvers = {"halve": halve, "mine": lambda task: task.x0 * share}
+        return study.run(**STUDY | {"solvers": solvers}, folder=tmp_path, **options)
+
+    old = run(0.25)
+    with pytest.raises(ValueError, match=r"rerun=\['mine'\]"):
+        run(0.125)
+    CALLS.clear()
+    new = run(0.125, rerun="mine")
+    assert CALLS == []
+    np.testing.assert_array_equal(np.stack(new.x[3:]), np.stack(old.x[3:]) / 2)
+    assert_same(study.load(tmp_path / "replaced" / "1"), old[3:].reset_index(drop=True))
+    assert_same(run(0.125), new)
+    run(0.125, rerun=["../x"], max_evals=5)
+    assert len(CALLS) == 3 and len(study.load(tmp_path / "replaced" / "2")) == 6
+    with pytest.raises(ValueError, match="Did you mean 'mine'"):
+        run(0.125, rerun="mien")
+
+
+def test_a_solver_that_only_raised_may_be_mended(tmp_path):
+    with pytest.warns(UserWarning, match="raised"):
+        study.run(**STUDY | {"solvers": {"a": lambda task: task.x1}}, folder=tmp_path)
+    assert set(study.run(**STUDY | {"solvers": {"a": halve}}, folder=tmp_path).status) == {"RETURNED"}
+
+
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
@@ -105,12 +162,10 @@ def finished(tmp_path_factory):
 @pytest.mark.parametrize(
     "change",
     [
-        {"seeds": 4},
         {"max_evals": 100},
         {"tol": 1e-3},
         {"starts": "x0"},
         {"solvers": {"../../<b>": lambda task: task.x0 / 3}},
-        {"solvers": STUDY["solvers"] | {"new": None}},
         {"problems": dataclasses.replace(PROBLEM, fun=bowl(DATA, 4))},
         {"problems": dataclasses.replace(PROBLEM, fun=bowl(DATA + 1e-12 * (np.arange(2000) == 999)))},
         {"problems": dataclasses.replace(PROBLEM, bounds=(-1, 2))},
@@ -124,7 +179,9 @@ def test_changed_settings_are_named_and_change_nothing(finished, change):
     assert contents(finished) == before
 
 
-def test_a_change_of_precision_is_refused(finished):
+def test_a_change_of_precision_or_of_random_numbers_is_refused(finished):
+    with jax.threefry_partitionable(False), pytest.raises(ValueError, match="partitionable was True"):
+        study.run(**STUDY, folder=finished)
     with jax.enable_x64(False), pytest.raises(ValueError, match="float64 was True and is False"):
         study.run(**STUDY, folder=finished)
 
@@ -152,7 +209,7 @@ def test_fingerprints_follow_settings_and_not_counters():
     assert fingerprint(jn.nsg()) == fingerprint(solvers[0])
 
 
-@pytest.mark.parametrize(("text", "message"), [('{"format": 3}', "newer format 3"), ('{"form', "damaged")])
+@pytest.mark.parametrize(("text", "message"), [('{"format": 4}', "newer format 4"), ('{"form', "damaged")])
 def test_a_newer_or_damaged_folder_is_refused(tmp_path, text, message):
     (tmp_path / "study.json").write_text(text)
     for use in (study.load, lambda folder: study.run(**STUDY, folder=folder)):
@@ -167,6 +224,21 @@ def test_a_folder_of_format_1_opens():
         ["square", "halve", 0, 4, 1]
     ]
     assert (list(table.x[0]), list(table.curve_fun[0])) == ([2], [16, 16])
+
+
+def test_a_released_folder_grows_and_warns_of_mixed_versions(tmp_path):
+    folder = shutil.copytree(Path(calls.__file__).with_name("version_1") / "finished", tmp_path / "study")
+    before = study.load(folder)
+    with pytest.warns(UserWarning, match="begun with"):
+        calls.study(folder, {"stay": lambda task: task.x0})
+    with pytest.warns(UserWarning, match=f"mixes runs of jaxopt-nsg 0.1.0 and {jn.__version__}"):
+        table = study.load(folder)
+    assert list(table.version) == ["0.1.0"] * 6 + [jn.__version__] * 2
+    pd.testing.assert_frame_equal(table[:6], before)
+    with pytest.warns(UserWarning, match="mixes"):
+        study.wilcoxon(table)
+    with pytest.warns(UserWarning, match="begun with"):
+        pd.testing.assert_frame_equal(calls.study(folder), before)
 
 
 SCRIPT = """
@@ -240,8 +312,8 @@ def test_a_simulator_resumes_until_its_parameters_change(tmp_path):
         return STUDY | {"problems": jn.Problem(fun, [2.0]), "folder": tmp_path}
 
     assert list(study.run(**settings(3.0)).fun) == [3, 3, 3]
-    calls = len(CALLS)
+    made = len(CALLS)
     assert len(study.run(**settings(3.0))) == 3
-    assert len(CALLS) == calls
+    assert len(CALLS) <= made + 5, "three points of the problem's, and two of the runs'"
     with pytest.raises(ValueError, match="problems"):
         study.run(**settings(4.0))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.experimental import sparse
 from scipy import optimize
 
 import jaxopt_nsg as jn
@@ -106,6 +107,17 @@ def test_a_claim_of_success_does_not_make_a_run_solved():
     assert (table.fun[1], table.maxcv[1]) == (0.125, 1.5)
 
 
+def test_every_form_of_constraint_reaches_a_peer_as_scipys_object():
+    constraints = [
+        jn.LinearConstraint(sparse.BCOO.fromdense(jnp.array([[1.0, 1.0]])), lower=2),
+        jn.NonlinearConstraint(lambda x: [x[0] - x[1], x**2], upper=[0, 9, 9]),
+        jn.NonlinearConstraint(jn.black_box(lambda x: x[1] - x[0]), lower=1),
+    ]
+    slsqp = lambda task: optimize.minimize(task.fun, task.x0, constraints=task.constraints, method="SLSQP")
+    table = study.run(jn.Problem(lambda x: x @ x, [3.0, 0.0], constraints=constraints), {"a": slsqp}, seeds=1)
+    np.testing.assert_allclose(table.x[0], [0.5, 1.5], atol=1e-6)
+
+
 def test_noise_is_averaged_and_cancelled_at_a_known_optimum():
     noisy = lambda x, key: x @ x + jax.random.normal(key)
     known = jn.Problem(noisy, [2.0], has_key=True, f_star=0, x_star=[0.0])
@@ -161,6 +173,7 @@ def test_plain_functions_overlap_only_when_workers_are_asked_for():
         ({"max_evals": 0.5}, "max_evals"),
         ({"atol": np.nan}, "atol"),
         ({"starts": "sobol"}, "starts"),
+        ({"rerun": "bfgs"}, "rerun must be one of"),
         ({"executor": 4}, "executor"),
         ({"problems": jn.Problem(jnp.sum, [0.0]), "stop_at_target": True}, "f_star"),
     ],

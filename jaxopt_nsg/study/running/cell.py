@@ -17,6 +17,7 @@ from jaxopt_nsg.core.status import Status, describe
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.runtime.history import History
+from jaxopt_nsg.study.running import jax_options
 from jaxopt_nsg.study.running.evaluator import Evaluator
 from jaxopt_nsg.study.running.external_solvers import Functions, Task, run_peer
 from jaxopt_nsg.study.table import RunRecord
@@ -81,6 +82,9 @@ class PreparedProblem:
         counts = jnp.array([result.status, result.success, result.nit, result.nfev, result.njev, length])
         return self.evaluator.layout.flatten(result.x), counts, curve
 
+    def traced_solve(self, solver: Any) -> Any:
+        return self.jitted.trace(solver, self.evaluator.x0, np.uint32(0), self.evaluator.args)
+
     def unpack(self, outputs: tuple[Any, ...]) -> dict[str, Any]:
         """The fields of a `RunRecord` from what `solve` returned."""
         x, counts, curve = jax.tree.map(np.asarray, outputs)
@@ -118,9 +122,9 @@ class Cell:
     def __reduce__(self) -> tuple[Any, ...]:
         return Cell, (self.prepared, self.name, self.solver)
 
-    def run(self, seeds: Sequence[int], x64: bool) -> list[RunRecord]:
+    def run(self, seeds: Sequence[int], options: jax_options.Options) -> list[RunRecord]:
         """Run the first of `seeds`, and as many more as fit in a slice of time."""
-        with jax.enable_x64(x64):
+        with jax_options.in_this_thread(options):
             try:
                 self._compile()
             except Exception as error:
@@ -141,10 +145,9 @@ class Cell:
     def _compile(self) -> None:
         with self._lock:
             if self._compiled is None and not is_peer(self.solver):
-                began, evaluator = time.perf_counter(), self.prepared.evaluator
+                began = time.perf_counter()
                 self._leaves = jax.device_put(freeze(self.solver))
-                lowered = self.prepared.jitted.lower(self._leaves, evaluator.x0, np.uint32(0), evaluator.args)
-                self._compiled = lowered.compile()
+                self._compiled = self.prepared.traced_solve(self._leaves).lower().compile()
                 self._compile_time = time.perf_counter() - began
 
     def _solve(self, seed: int) -> dict[str, Any]:

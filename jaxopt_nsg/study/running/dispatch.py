@@ -10,9 +10,8 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from typing import Any
 
-import jax
-
 from jaxopt_nsg.base.threads import Threads, cores
+from jaxopt_nsg.study.running import jax_options
 from jaxopt_nsg.study.running.cell import SLICE_SECONDS, Cell
 from jaxopt_nsg.study.table import RunRecord
 
@@ -36,13 +35,13 @@ def read_executor(executor: Any) -> tuple[Executor, int]:
 
 
 def submitter(executor: Executor, cell: Cell) -> Submit:
-    """A function that starts seeds of `cell` on `executor`, at this thread's precision."""
-    x64 = jax.enable_x64.value
+    """A function that starts seeds of `cell` on `executor`, under this thread's options of JAX."""
+    options = jax_options.current()
     if isinstance(executor, Threads | ThreadPoolExecutor):
-        return lambda seeds: executor.submit(cell.run, seeds, x64)
+        return lambda seeds: executor.submit(cell.run, seeds, options)
     # As bytes, the cell is not opened until the worker has the precision that its arrays need.
     parcel, sender = _pack(cell), _this_process()
-    return lambda seeds: executor.submit(_run_parcel, parcel, seeds, x64, sender)
+    return lambda seeds: executor.submit(_run_parcel, parcel, seeds, options, sender)
 
 
 def dispatch(
@@ -58,6 +57,7 @@ def dispatch(
     pending: dict[Future[list[RunRecord]], tuple[Cell, Submit, list[int]]] = {}
     # A SimpleQueue waits for ever if its timeout expires while Ctrl-C is being handled.
     finished: queue.Queue[Future[list[RunRecord]]] = queue.Queue()
+    suspects: list[tuple[Cell, Submit, list[int]]] = []
 
     def start(cell: Cell, submit: Submit, seeds: list[int], size: int) -> None:
         for first in range(0, len(seeds), size):
@@ -71,8 +71,12 @@ def dispatch(
             check()
             cell, submit, seeds = work.pop(0)
             start(cell, submit, seeds, math.ceil(len(seeds) / parts))
-        while pending:
+        is_alone = False
+        while pending or suspects:
             check()
+            if not pending:
+                is_alone = True
+                start(*suspects.pop(), 1)
             try:
                 future = finished.get(timeout=SLICE_SECONDS / 4)
             except queue.Empty:
@@ -83,7 +87,16 @@ def dispatch(
             except (BrokenExecutor, CancelledError):
                 raise
             except Exception as error:  # Such as Dask giving up on a run that keeps killing its workers.
-                runs = [cell.failure(seed, error) for seed in seeds]
+                if not is_alone:
+                    # It takes with it the rest of its slice, and whatever waits on that worker. So each seed
+                    # gets a slice of its own, and is blamed only if it fails with nothing else running.
+                    del pending[future]
+                    if len(seeds) > 1:
+                        start(cell, submit, seeds, 1)
+                    else:
+                        suspects.append((cell, submit, seeds))
+                    continue
+                runs = [cell.failure(seeds[0], error)]
             keep(runs)
             del pending[future]
             start(cell, submit, seeds[len(runs) :], _slice_size(runs))
@@ -116,17 +129,19 @@ def _pack(cell: Cell) -> bytes:
         ) from error
 
 
-def _run_parcel(parcel: bytes, seeds: list[int], x64: bool, sender: tuple[str, int]) -> list[RunRecord]:
+def _run_parcel(
+    parcel: bytes, seeds: list[int], options: jax_options.Options, sender: tuple[str, int]
+) -> list[RunRecord]:
     if sender != _this_process():
         # A black box is called from XLA's own threads, which see only the setting of the whole process.
-        jax.config.update("jax_enable_x64", x64)
-    return _unpack(parcel, x64).run(seeds, x64)
+        jax_options.set_for_process(options)
+    return _unpack(parcel, options).run(seeds, options)
 
 
 @functools.lru_cache(maxsize=16)
-def _unpack(parcel: bytes, x64: bool) -> Cell:
+def _unpack(parcel: bytes, options: jax_options.Options) -> Cell:
     """The cache lets a worker keep a cell compiled from one slice to the next."""
-    with jax.enable_x64(x64):
+    with jax_options.in_this_thread(options):
         return pickle.loads(parcel)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_nsg.backend.tracing import freeze, thaw
+from jaxopt_nsg.backend.tracing import freeze, thaw, trace
 from jaxopt_nsg.core.proximal import Proximal
 from jaxopt_nsg.inputs.bounds import read_box
 from jaxopt_nsg.inputs.constraint_set import read_constraints, trace_constraints
@@ -16,7 +16,7 @@ from jaxopt_nsg.inputs.grid import read_grid
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.inputs.terms import trace_terms
 from jaxopt_nsg.inputs.variables import read_start
-from jaxopt_nsg.study.storage.fingerprint import computation
+from jaxopt_nsg.study.storage.fingerprint import printed_program
 
 # Seeds are below 2**31, so no solver is ever given this key.
 _NOISE_SEED = 2**32 - 1
@@ -72,12 +72,37 @@ class Evaluator:
         value, violation = np.asarray(self._measure(x, self.args))
         return float(value), float(violation)
 
-    def traced(self) -> list[Any] | None:
-        """What the problem's functions compute, or None unless JAX alone evaluates them."""
-        return computation(self._value_and_violation, self.x0, self.args)
+    def slack(self, x: jax.Array) -> jax.Array:
+        """Two numbers that follow every constraint, met or not: weighted sums of slack and of violation."""
+        gaps = [jnp.zeros(1, x.dtype)]
+        if constraints := trace_constraints(self.constraints, self.layout):
+            values = constraints.at(x, None)
+            for side, sign in ((constraints.lower, 1), (constraints.upper, -1)):
+                gaps.append(jnp.where(jnp.isfinite(side), sign * (values - side), 0))
+        if sets := trace_terms(None, self.constraints, self.layout):
+            gaps.append(-Proximal(tuple(sets), None).distance(x)[None])
+        rows = jnp.concatenate(gaps)
+        rows = rows * (1 + _spread(rows.size)).astype(rows.dtype)
+        return jnp.stack([jnp.maximum(rows, 0).sum(), jnp.minimum(rows, 0).sum()])
 
-    def identity(self, traced: list[Any] | None) -> tuple[Any, ...]:
-        """All that defines the problem, given what `traced` returned."""
+    def probes(self) -> np.ndarray:
+        """Three points within the bounds: `x0`, and two in the start box or else near `x0`."""
+        x0 = self.x0.astype(float)
+        drawn, reach = np.isfinite(self.start_box).all(axis=0), np.where(x0 == 0, 1, np.abs(x0)) / 2
+        low, high = np.where(drawn, self.start_box, [x0 - reach, x0 + reach])
+        points = np.vstack([x0, low + (high - low) * _spread(2 * x0.size).reshape(2, -1)])
+        points = np.clip(points, self.lower, self.upper).astype(self.x0.dtype)
+        return points if self.grid is None else np.array([self.grid.nearest(point) for point in points])
+
+    def stays_in_jax(self) -> bool:
+        try:
+            return not trace(self._value_and_violation, self.x0, self.args).calls_host
+        except Exception:  # The runs will meet the same error, and report it.
+            return False
+
+    def identity(self) -> tuple[Any, ...]:
+        """All that defined the problem to a folder of format 1 or 2."""
+        traced = printed_program(self._value_and_violation, self.x0, self.args)
         functions: Any = traced or (self.problem.fun, self.constraints, self.problem.has_key, self.x_star)
         functions = functions if self.grid is None else (functions, self.problem.grid)
         return functions, self.x0, thaw(self.args), self.lower, self.upper, self.start_box, self.f_star
@@ -101,3 +126,8 @@ class Evaluator:
     def _box(self, bounds: Any) -> np.ndarray:
         box = read_box(bounds, self.layout) or (-np.inf, np.inf)
         return np.array([np.broadcast_to(side, self.x0.shape) for side in box], float)
+
+
+def _spread(count: int) -> np.ndarray:
+    """Distinct numbers in (0, 1). Unlike a random generator's, they are the same under every NumPy."""
+    return np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxopt_nsg.inputs.constraint_set import trace_constraints
 from jaxopt_nsg.inputs.constraints import ConvexSet, LinearConstraint
+from jaxopt_nsg.inputs.matrices import SparseMatrix
 from jaxopt_nsg.study.running.evaluator import Evaluator
 
 
@@ -75,26 +77,24 @@ class Task:
 
     @property
     def constraints(self) -> list[Any]:
-        """The constraints as SciPy's objects, with exact Jacobians. They cost nothing."""
+        """The constraints as SciPy's objects, with exact Jacobians except for black boxes. They are free."""
         from scipy import optimize
 
         def convert(index: int, part: Any) -> Any:
             if isinstance(part, ConvexSet):
                 raise TypeError(f"constraints[{index}] is a ConvexSet, which SciPy has no object for.")
             if isinstance(part, LinearConstraint):
-                # The matrix as the user gave it, which SciPy can read even if it is sparse.
-                given = self.problem.constraints
-                matrix = (given[index] if isinstance(given, list | tuple) else given).A
+                matrix = part.A.csr.copy() if isinstance(part.A, SparseMatrix) else np.array(part.A)
                 return optimize.LinearConstraint(matrix, part.lower, part.upper)
-
-            def values(x: jax.Array) -> jax.Array:
-                return jnp.asarray(part.fun(self._referee.layout.unflatten(x))).ravel()
-
+            rows = trace_constraints((part,), self._referee.layout)
+            assert rows is not None
+            values = lambda x: rows.at(x, None)
+            jacobian = lambda x: self._call(("jacobian", index), jax.jacobian(values), x)
             return optimize.NonlinearConstraint(
                 lambda x: self._call(("values", index), values, x),
                 np.asarray(part.lower),
                 np.asarray(part.upper),
-                jac=lambda x: self._call(("jacobian", index), jax.jacobian(values), x),
+                jac=jacobian if rows.values.is_differentiable else "2-point",
             )
 
         return [convert(index, part) for index, part in enumerate(self._referee.constraints)]

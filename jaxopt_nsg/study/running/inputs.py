@@ -67,6 +67,18 @@ def read_seeds(seeds: Seeds, cells: int) -> list[int]:
     return chosen
 
 
+def read_rerun(rerun: str | Iterable[str], names: list[str], has_folder: bool) -> set[str]:
+    if not isinstance(rerun, Iterable):
+        raise TypeError(
+            f"rerun must be the name of a solver or a problem, or a list of names, got {rerun!r}."
+        )
+    given = [rerun] if isinstance(rerun, str) else rerun
+    chosen = {checks.one_of("rerun", str(name), names) for name in given}
+    if chosen and not has_folder:
+        raise ValueError("rerun replaces rows in a folder, so it needs folder=.")
+    return chosen
+
+
 def prepare_problem(name: str, problem: Problem, **given: Any) -> PreparedProblem:
     """`problem` under the `RunSettings` given, where a budget may be a function of the problem."""
     for budget in ("max_evals", "max_steps"):

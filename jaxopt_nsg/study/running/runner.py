@@ -1,19 +1,18 @@
 """Running a study: problems × solvers × seeds under one budget."""
 
 import contextlib
-import functools
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
-import jax
 import pandas as pd
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.files import PathLike
 from jaxopt_nsg.base.threads import Threads, cores, deferred_interrupt
 from jaxopt_nsg.inputs.problem import Problem
+from jaxopt_nsg.study.running import jax_options
 from jaxopt_nsg.study.running.cell import Cell, PreparedProblem, is_peer
 from jaxopt_nsg.study.running.dispatch import dispatch, read_executor, submitter
 from jaxopt_nsg.study.running.inputs import (
@@ -21,11 +20,14 @@ from jaxopt_nsg.study.running.inputs import (
     Seeds,
     prepare_problem,
     read_problems,
+    read_rerun,
     read_seeds,
     read_solvers,
 )
-from jaxopt_nsg.study.storage.fingerprint import fingerprint, without_addresses
-from jaxopt_nsg.study.storage.folder import Folder, assemble, by_key, format_of, versions
+from jaxopt_nsg.study.running.resume import resume
+from jaxopt_nsg.study.storage.fingerprint import without_addresses
+from jaxopt_nsg.study.storage.folder import BUDGETS, Folder, assemble, by_key
+from jaxopt_nsg.study.storage.versions import versions
 from jaxopt_nsg.study.table import RAISED, Accuracy, RunRecord, target
 
 Budget = int | float | Callable[[Problem], int] | None
@@ -53,6 +55,7 @@ def run(
     curve_points: int = 256,
     noise_samples: int = 100,
     folder: PathLike | None = None,
+    rerun: str | Iterable[str] = (),
     workers: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -64,21 +67,37 @@ def run(
         solvers: a dict of names and solvers. Each is what `minimize` takes, or a function of a `Task`.
         seeds: how many, or which. A seed fixes the start and the key, alike for every solver.
         starts: "random" draws in the problem's `start_box` or bounds, where finite; "x0" never draws.
-        max_evals, max_steps: as in `minimize`, or a function of the problem.
+        max_evals: each run's budget of values and gradients, or a function of the problem that gives it.
+        max_steps: each run's most iterations, or a function of the problem that gives them.
         tol: as in `minimize`.
-        atol, rtol, feasibility: a run has solved its problem if `fun - f_star <= atol + rtol * abs(f_star)`
-            and `maxcv <= feasibility`.
+        atol: a run has solved its problem if it is feasible and `fun - f_star <= atol + rtol * abs(f_star)`.
+        rtol: the relative part of that test.
+        feasibility: the largest violation of a constraint that counts as feasible.
         stop_at_target: end each run once it has solved its problem, which makes `cost_to_target` exact.
         curve_points: the most entries in a run's best-so-far curve; 0 records none.
         noise_samples: how many fresh evaluations measure the answer to a noisy problem.
-        folder: where finished runs are stored, and found again by the same call.
+        folder: where finished runs are stored. A later call runs only what is missing there, and refuses a
+            problem, solver or setting that has changed.
+        rerun: the names of solvers or problems to run again, changed or not. Their old rows move to
+            `replaced/<number>` inside the folder.
         workers: the number of threads. By default there is one per core, and code outside JAX (black
             boxes, solvers that are plain functions) is run one at a time.
         executor: a `concurrent.futures` executor or a Dask client to use instead of threads.
         progress: whether to show a bar. By default it is shown on a terminal.
+
+    Returns:
+        A pandas table with a row for each problem, solver and seed of this call. Its main columns are `fun`,
+        `error`, `solved`, `cost`, `cost_to_target` and `status`. A run that raised has the status "RAISED".
+
+    Example:
+        >>> problem = jn.Problem(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], bounds=(-2, 2), f_star=0)
+        >>> table = jn.study.run(problem, {"NSG": jn.nsg()}, seeds=3, max_evals=100)
+        >>> table.solved.tolist()
+        [True, True, True]
     """
     problems, solvers = read_problems(problems), read_solvers(solvers)
     seeds = read_seeds(seeds, len(problems) * len(solvers))
+    rerun = read_rerun(rerun, [*solvers, *problems], folder is not None)
     accuracy = Accuracy(float(atol), float(rtol), float(feasibility))
     if workers is not None and executor is not None:
         raise ValueError("Give workers or executor, not both: an executor has its own number of workers.")
@@ -103,17 +122,10 @@ def run(
         )
         for name, problem in problems.items()
     }
-    traced = {name: prepared.evaluator.traced() for name, prepared in prepared_problems.items()}
     settings = _settings(prepared_problems, solvers)
     settings |= shared | vars(accuracy) | {"seeds": seeds, "stop_at_target": bool(stop_at_target)}
-    if folder is not None:
-        digest = functools.partial(fingerprint, format_1=format_of(folder) == 1)
-        settings["problems"] = {
-            n: digest(a.evaluator.identity(traced[n])) for n, a in prepared_problems.items()
-        }
-        settings["solvers"] = {name: digest(solver) for name, solver in solvers.items()}
-    store = None if folder is None else Folder.claim(folder, settings, accuracy)
-    runs = {key: r for key, r in store.read(set_aside=True).items() if r.status != RAISED} if store else {}
+    store = None if folder is None else Folder(folder, accuracy)
+    runs = resume(store, settings, prepared_problems, solvers, rerun) if store else {}
 
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(_bar(len(runs), len(problems) * len(solvers) * len(seeds), progress))
@@ -131,7 +143,8 @@ def run(
 
         work = []
         for name in problems:
-            prepared, in_jax = prepared_problems.pop(name), traced.pop(name) is not None
+            prepared = prepared_problems.pop(name)
+            in_jax = prepared.evaluator.stays_in_jax()
             for label, solver in solvers.items():
                 if missing := [seed for seed in seeds if (name, label, seed) not in runs]:
                     cell = Cell(prepared, label, solver)
@@ -141,7 +154,8 @@ def run(
             with deferred_interrupt() as check:
                 dispatch(work, width, keep, check)
         except KeyboardInterrupt:
-            place = f", and in {store.path}, from where the same call resumes" if store else ""
+            call = "the call without rerun" if rerun else "the same call"
+            place = f", and in {store.path}, from where {call} resumes" if store else ""
             interrupted = Interrupted(f"{len(runs)} finished runs are in this exception's .table{place}.")
             interrupted.table = assemble(runs, settings, accuracy, versions()) if runs else None
             raise interrupted from None
@@ -166,14 +180,16 @@ def _target(name: str, problem: Problem, accuracy: Accuracy) -> float:
 def _settings(prepared_problems: dict[str, PreparedProblem], solvers: dict[str, Any]) -> dict[str, Any]:
     budgets = {
         budget: {name: getattr(prepared.settings, budget) for name, prepared in prepared_problems.items()}
-        for budget in ("max_evals", "max_steps")
+        for budget in BUDGETS
     }
+    options = dict(jax_options.current())
     return {
         "problems": list(prepared_problems),
         "solvers": list(solvers),
         "descriptions": {name: without_addresses(repr(solver)) for name, solver in solvers.items()},
-        **{b: each if len(set(each.values())) > 1 else each.popitem()[1] for b, each in budgets.items()},
-        "float64": jax.enable_x64.value,
+        **budgets,
+        "float64": options.pop("enable_x64"),
+        **{f"jax_{name}": value for name, value in options.items()},
     }
 
 

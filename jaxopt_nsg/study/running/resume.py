@@ -1,0 +1,123 @@
+"""Opening a folder for a call: refusing what has changed, and entering what is new."""
+
+import warnings
+from collections import defaultdict
+from typing import Any
+
+from jaxopt_nsg.study.running.cell import PreparedProblem
+from jaxopt_nsg.study.running.identity import Finding, ProblemIdentity, SolverIdentity
+from jaxopt_nsg.study.storage.folder import BUDGETS, LISTS, Folder, Runs
+from jaxopt_nsg.study.storage.versions import versions
+from jaxopt_nsg.study.table import RAISED, RunRecord
+
+Findings = dict[tuple[str, str], Finding | None]
+"""By "problems" or "solvers", and name."""
+
+
+def resume(
+    folder: Folder,
+    settings: dict[str, Any],
+    prepared: dict[str, PreparedProblem],
+    solvers: dict[str, Any],
+    rerun: set[str],
+) -> Runs:
+    """The finished runs that this call need not make. Nothing is written unless the call fits the folder."""
+    stored, runs = folder.manifest["settings"], folder.read()
+    problems = {name: ProblemIdentity(problem) for name, problem in prepared.items()}
+    identities: dict[str, dict[str, Any]] = {
+        "problems": problems,
+        "solvers": {name: SolverIdentity(solver, problems) for name, solver in solvers.items()},
+    }
+    by_name: dict[tuple[str, str], list[RunRecord]] = defaultdict(list)
+    for run in runs.values():
+        by_name["problems", run.problem].append(run)
+        by_name["solvers", run.solver].append(run)
+    again = {(kind, name) for kind in identities for name in rerun & identities[kind].keys()}
+    # What has only ever raised has no result to protect, so it may be mended.
+    afresh = again | {key for key, own in by_name.items() if all(run.status == RAISED for run in own)}
+    known = {
+        kind: {n: stored[kind][n] for n in given if n in stored[kind] and (kind, n) not in afresh}
+        for kind, given in identities.items()
+    }
+
+    updates = _differences(folder.manifest["versions"], versions())
+    if changes := _other_settings(stored, settings, list(known["problems"])):
+        raise _refusal(folder, changes, updates, "Choose another folder for this study.")
+    findings: Findings = {
+        ("problems", name): problems[name].compare(record, by_name["problems", name], solvers)
+        for name, record in known["problems"].items()
+    }
+    unchanged = {name for (_, name), finding in findings.items() if not (finding and finding.is_change)}
+    for name, record in known["solvers"].items():
+        findings["solvers", name] = identities["solvers"][name].compare(record, unchanged)
+    _act_on(findings, folder, updates)
+
+    folder.report_damage(set_aside=True)
+    finished = {
+        (problem, solver, seed): runs[problem, solver, seed]
+        for problem in problems.keys() - rerun
+        for solver in solvers.keys() - rerun
+        for seed in settings["seeds"]
+        if (problem, solver, seed) in runs and runs[problem, solver, seed].status != RAISED
+    }
+    if len(finished) < len(problems) * len(solvers) * len(settings["seeds"]):
+        grown = _grown(stored, settings, identities, known)
+        folder.set_aside(lambda problem, solver: bool(again & {("problems", problem), ("solvers", solver)}))
+        folder.save(grown)
+    return finished
+
+
+def _other_settings(stored: dict[str, Any], settings: dict[str, Any], problems: list[str]) -> list[str]:
+    """A setting that an earlier format did not record is taken to be the same."""
+    shared = [name for name in settings if name in stored and name not in (*LISTS, *BUDGETS)]
+    changes = _differences({name: stored[name] for name in shared}, settings)
+    for budget in BUDGETS:
+        pairs = {(stored[budget][name], settings[budget][name]): name for name in problems}
+        changes += [f"{budget} was {a} and is {b} on {name!r}" for (a, b), name in pairs.items() if a != b]
+    return changes
+
+
+def _act_on(findings: Findings, folder: Folder, updates: list[str]) -> None:
+    """Raise for the changes, or else warn of what could not be checked."""
+    said = {key: f"The {key[0][:-1]} {key[1]!r} {f.reason}." for key, f in findings.items() if f and f.reason}
+    if changed := [key for key, finding in findings.items() if finding and finding.is_change]:
+        names = list(dict.fromkeys(name for _, name in changed))
+        advice = f"Pass rerun={names} to set the old rows aside and run again, or choose another folder."
+        reasons = " ".join([*(said[key] for key in changed if key in said), advice])
+        raise _refusal(folder, [f"{kind}[{name!r}] has changed" for kind, name in changed], updates, reasons)
+    if said:
+        doubts = " ".join(said.values())
+        warnings.warn(f"The rows in {folder.path} are used, but may be out of date. {doubts}", stacklevel=4)
+    if updates:
+        warnings.warn(f"{folder.path} was begun with other versions: {'; '.join(updates)}.", stacklevel=4)
+
+
+def _refusal(folder: Folder, changes: list[str], updates: list[str], advice: str) -> ValueError:
+    return ValueError(
+        f"{folder.path} holds a study with other settings: {'; '.join(changes + updates)}. {advice} "
+        "The folder is left as it was, and jn.study.load reads it."
+    )
+
+
+def _grown(
+    stored: dict[str, Any],
+    settings: dict[str, Any],
+    identities: dict[str, dict[str, Any]],
+    known: dict[str, dict[str, Any]],
+) -> dict[str, Any]:
+    """The stored settings, with this call's problems, solvers and seeds entered."""
+    grown = settings | {name: stored[name] | settings[name] for name in ("descriptions", *BUDGETS)}
+    grown["seeds"] = list(dict.fromkeys(stored["seeds"] + settings["seeds"]))
+    renewed = identities["problems"].keys() - known["problems"].keys()
+    for record in stored["solvers"].values():
+        for name in renewed:
+            record.get("programs", {}).pop(name, None)
+    for kind, given in identities.items():
+        grown[kind] = stored[kind] | {
+            name: each.record(known[kind].get(name)) for name, each in given.items()
+        }
+    return grown
+
+
+def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    return [f"{name} was {was} and is {new[name]}" for name, was in old.items() if new.get(name, was) != was]
