@@ -1,18 +1,21 @@
 """Kiran's study of 4 directions × 6 line searches on 13 functions, plain and guarded, beside its results."""
 
-import argparse
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 import jaxopt_nsg as jn
 import problems
+from experiments.common import legend_below, panels
+from experiments.paper_report import PaperReport, arguments, count, in_words, listing, share
 from experiments.textbook import DIRECTIONS, Textbook, Variant
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PUBLISHED = Path(__file__).parent / "published" / "line_searches.csv"
 TOLERANCES = (1e-4, 1e-3)
@@ -27,14 +30,32 @@ SEARCHES = {
 }
 MAX_EVALS = 100_000
 ACCURACY = 0.01
-PROTOCOL = f"""Directions: steepest descent (SD), Fletcher-Reeves (FR), Polak-Ribière (PR), Hestenes-Stiefel
-(HS). Searches: backtracking (BC), Armijo (ABC), Goldstein (GC), weak and strong Wolfe (WWC, SWC) and a local
-minimiser (LM). The cost counts every value, those of the central differences included.
+NAMES = {
+    "SD": "steepest descent",
+    "FR": "Fletcher-Reeves",
+    "PR": "Polak-Ribière",
+    "HS": "Hestenes-Stiefel",
+    "BC": "backtracking",
+    "ABC": "Armijo",
+    "GC": "Goldstein",
+    "WWC": "weak Wolfe",
+    "SWC": "strong Wolfe",
+    "LM": "exact search",
+}
+WORDS = (
+    NAMES
+    | {f"{d}-{s}": f"{NAMES[d]} with {NAMES[s]}" for d, s in itertools.product(DIRECTIONS, SEARCHES)}
+    | {"solved": "functions solved"}
+)
+PROTOCOL = f"""There are no seeds: every run is deterministic, and is made once from the paper's start. Its
+budget is {MAX_EVALS:,} values, and its cost counts every value, those of the central differences included.
+The directions are steepest descent and three conjugate gradient methods. The exact search finds a local
+minimum along the direction.
 
-A run is solved if |g| / (1 + |f|) reaches the tolerance within {MAX_EVALS:,} values, at a point with
-f − f* ≤ {ACCURACY}. A plain run ends on an uphill direction or a failed search. A guarded run restarts from
-−g, and takes the longest step that a failed search found too short. The paper omits most of its settings, so
-its figures cannot be matched exactly."""
+A run is solved if |g| / (1 + |f|) reaches the tolerance within that budget, at a value within {ACCURACY} of
+the optimum. A plain run ends on an uphill direction or a failed search. A guarded run restarts from steepest
+descent, and takes the longest step that a failed search found too short. The paper omits most of its
+settings, so its figures cannot be matched exactly."""
 
 
 def combination(direction: str, search: str, variant: str) -> Textbook:
@@ -74,42 +95,89 @@ def rankings(table: pd.DataFrame, tol: float) -> pd.DataFrame:
     return pd.concat(columns, axis=1).rename_axis("combination")
 
 
+def solved_counts(runs: pd.DataFrame) -> pd.DataFrame:
+    return runs.pivot_table("solved", "direction", "search", aggfunc="sum", sort=False)
+
+
 def describe(page: jn.study.Report, runs: pd.DataFrame, title: str) -> None:
-    solved = runs.pivot_table("solved", "direction", "search", aggfunc="sum", sort=False)
     costs = runs.assign(cost=runs.cost.where(runs.solved, np.inf))
-    page.heading(title).table(solved, f"Functions solved, of {runs.problem.nunique()}.")
-    page.figure(
-        jn.study.plot_performance_profile(runs, "cost"), "Performance profile: wins at the left edge."
+    costs = costs.pivot_table("cost", "solver", "problem", sort=False)
+    page.heading(title)
+    page.table(in_words(solved_counts(runs), WORDS), f"Functions solved, of {runs.problem.nunique()}.")
+    page.figure(plot_profiles(runs, "ratio"), "Performance profile: wins at the left edge.")
+    page.figure(plot_profiles(runs, "budget"), "Data profile: what a given budget solves.")
+    page.table(in_words(costs, WORDS), "The cost of each run, which is infinite if it did not solve.")
+
+
+def plot_profiles(table: pd.DataFrame, against: str) -> "Figure":
+    """A row of panels per variant and a panel per direction, since 24 curves cannot be told apart."""
+    profile_of, label = {
+        "ratio": (jn.study.performance_profile, "cost / lowest cost"),
+        "budget": (jn.study.data_profile, "cost in values"),
+    }[against]
+    variants = table.groupby("variant", sort=False)
+    figure, axes = panels(len(DIRECTIONS), len(variants), side=2.8, sharex=True, sharey=True, squeeze=False)
+    profiles = {variant: profile_of(runs, "cost") for variant, runs in variants}
+    end = 2 * max(profile.index.max() for profile in profiles.values())
+    for row, (variant, profile) in zip(axes, profiles.items(), strict=True):
+        profile.loc[end] = profile.iloc[-1]
+        for panel, direction in zip(row, DIRECTIONS, strict=True):
+            for search in SEARCHES:
+                panel.step(profile.index, profile[f"{direction}-{search}"], where="post", label=NAMES[search])
+            panel.set(title=f"{NAMES[direction]}, {variant}", xscale="log", ylim=(-0.02, 1.02))
+        row[0].set_ylabel("share of functions solved")
+    for panel in axes[-1]:
+        panel.set_xlabel(label)
+    legend_below(figure, axes[0, 0])
+    return figure
+
+
+def summarise(report: PaperReport, table: pd.DataFrame, ranking: pd.DataFrame, tol: float) -> None:
+    leaders = lambda column: listing(
+        WORDS[name] for name in ranking.index[ranking[column].eq(1).fillna(False)]
     )
-    page.figure(jn.study.plot_data_profile(runs, "cost"), "Data profile: what a given budget solves.")
-    page.table(
-        costs.pivot_table("cost", "solver", "problem", sort=False), "The cost of each run; inf is unsolved."
+    ranks = ranking[["paper rank", "plain rank"]].astype(float)
+    inexact = table[(table.direction != "SD") & (table.search != "LM")]
+    plain, guarded = (inexact[inexact.variant == variant] for variant in VARIANTS)
+    report.findings += [
+        f"On {count(table.problem.nunique(), 'function')} at a tolerance of {tol:g}, the plain combination "
+        f"that was cheapest most often is {leaders('plain rank')}. In the paper it is "
+        f"{leaders('paper rank')}. Spearman's correlation between the paper's ranking and ours is "
+        f"{ranks.corr('spearman').iloc[0, 1]:.2f}.",
+        f"Without the exact search, conjugate gradients solved {share(plain.solved)} plain runs. With "
+        f"restarts from steepest descent, in the guarded runs, they solved {share(guarded.solved)}.",
+    ]
+    counts = {variant: solved_counts(runs) for variant, runs in table.groupby("variant", sort=False)}
+    report.summarise(
+        in_words(pd.concat(counts, names=["variant"]), WORDS),
+        f"Functions solved, of {table.problem.nunique()}, at a tolerance of {tol:g}.",
+        plot_profiles(table, "ratio"),
+        "Performance profiles at that tolerance. The left edge shows speed, and the right edge reliability.",
     )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m experiments.line_searches", description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("results/line_searches"), help="where results go")
-    parser.add_argument("--quick", action="store_true", help="only the first function and tolerance")
+    parser = arguments("line_searches", __doc__, quick="only the first function and tolerance")
     options = parser.parse_args(argv)
-    options.out.mkdir(parents=True, exist_ok=True)
-    jax.config.update("jax_enable_x64", True)
+    report = PaperReport("Descent directions and line searches", parser, options, PROTOCOL, WORDS)
 
-    count = 1 if options.quick else None
-    page, tables = jn.study.Report("Directions and line searches").text(PROTOCOL), []
-    for tol in TOLERANCES[:count]:
-        table = run(problems.suite("line_search_study")[:count], tol)
+    most, tables = 1 if options.quick else None, []
+    for tol in TOLERANCES[:most]:
+        table = run(problems.suite("line_search_study")[:most], tol)
         ranking = rankings(table, tol)
         tables.append(table)
-        print(f"\nTolerance {tol:g}\n{ranking.to_string()}")
-        jn.study.to_csv(ranking, options.out / f"ranking_{tol:g}.csv")
-        page.heading(f"Tolerance {tol:g}: beside the paper").table(
-            ranking, "Successive exclusion. wins counts those of the round in which a combination left."
+        if tol == TOLERANCES[0]:
+            summarise(report, table, ranking, tol)
+        report.page.heading(f"Tolerance {tol:g}: beside the paper")
+        caption = (
+            f"The ranking at a tolerance of {tol:g}. Those that are cheapest on most functions take the next "
+            "rank and leave, and wins are then counted again."
         )
+        report.table(f"ranking_{tol:g}", ranking, caption, shown=True)
         for variant, runs in table.groupby("variant", sort=False):
-            describe(page, runs, f"Tolerance {tol:g}: {variant}")
+            describe(report.page, runs, f"Tolerance {tol:g}: {variant}")
     jn.study.to_csv(pd.concat(tables, ignore_index=True), options.out / "runs.csv")
-    print(f"\nReport: {page.save(options.out / 'report.html')}")
+    report.finish()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The PSO-NSG paper's tables beside our runs, again with shifted optima, its networks, and an ablation."""
 
-import argparse
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ import pandas as pd
 
 import jaxopt_nsg as jn
 import problems
+from experiments.paper_report import PaperReport, arguments, count, listing, share
 
 PUBLISHED = Path(__file__).parent / "published" / "pso_nsg.csv"
 PRINTED, RECOMMENDED = "PSO-NSG printed", "PSO-NSG recommended"
@@ -35,14 +35,37 @@ TABLE_COST, SEARCH_COST, LARGE_NETWORK_COST = 20_000, 200_000, 50_000
 LARGE_NETWORK_SEEDS = 3
 NOISE, NOISY_COST = 0.05, 10_000
 NETWORKS = ("S3A4", "S50A5", "S100A10", "S500A50")
+TITLE = "PSO-NSG: particle swarm optimisation with nonmonotone spectral gradient steps"
+PROTOCOL = """Each method has {seeds} on each test function, and at most 10 on a sensor network. The budget is
+{table_cost:,} evaluations in the paper's tables and {search_cost:,} in the search to a target; the section on
+networks gives theirs. A value and an exact gradient each count as one evaluation, and a run's cost is their
+number. Starts are uniform in the box. A run has solved a test function if it ends within 1e-4 of the true
+optimum.
+
+NSG is the nonmonotone spectral gradient method, PSO is the particle swarm, and PSO-NSG is their hybrid: as
+printed in jn.published.pso_nsg(), and as we recommend it in jn.pso_nsg(). The polish is the hybrid's local
+search, and a hop is a random move followed by a polish."""
+WORDS = {
+    PRINTED: "PSO-NSG as printed",
+    RECOMMENDED: "our PSO-NSG",
+    FITTED: "ours, through least squares",
+    "recommended, scaling start": "ours, from classical scaling",
+    "with spectral polish": "ours with a spectral polish",
+    "without the swarm": "ours without the swarm",
+    "without hops": "ours without hops",
+    "without the polish": "ours without the polish",
+    "mean": "mean value",
+    "rms_error": "root-mean-square error",
+    "position_error": "median position error",
+    "geometric_mean_cost": "geometric mean of the cost",
+}
 
 
 @dataclass(frozen=True)
 class Notebook:
     """The report being written, and where its studies are kept."""
 
-    page: jn.study.Report
-    out: Path
+    report: PaperReport
     seeds: int
     only: Sequence[str] | None
 
@@ -55,12 +78,10 @@ class Notebook:
             return pd.DataFrame()
         print(f"Running {name}", flush=True)
         settings.setdefault("seeds", self.seeds)
-        return jn.study.run(suite, solvers, folder=self.out / name, progress=True, **settings)
+        return jn.study.run(suite, solvers, folder=self.report.folder / name, progress=True, **settings)
 
     def show(self, frame: pd.DataFrame, name: str, caption: str) -> None:
-        self.page.table(frame, caption, digits=3)
-        jn.study.to_csv(frame, self.out / f"{name}.csv")
-        print(caption, frame.to_string(float_format="{:.3g}".format), sep="\n", end="\n\n")
+        self.report.table(name, frame, caption, digits=3, shown=True)
 
 
 def shifted(suite: Sequence[jn.Problem]) -> list[jn.Problem]:
@@ -88,21 +109,33 @@ def overall(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def named(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(solver=table.solver.replace(WORDS))
+
+
+def hybrids_solved(table: pd.DataFrame) -> str:
+    hybrids = named(table[table.solver.isin([PRINTED, RECOMMENDED])]).groupby("solver", sort=False)
+    return listing(f"{solver} solved {share(runs.solved)} runs" for solver, runs in hybrids)
+
+
 def tables(notebook: Notebook) -> None:
     functions = problems.suite("pso_nsg_functions")
-    notebook.page.heading("The paper's functions").text(
+    notebook.report.page.heading("The paper's functions").text(
         f"Each method may spend {TABLE_COST:,} values and gradients, twice what the paper's PSO had. NSG "
-        "makes one run from a random start. Solved means f − f* ≤ 1e-4. The paper's SD compares with "
-        "rms_error, and its seconds come from another machine."
+        "makes one run from a random start. The paper's standard deviation compares with our "
+        "root-mean-square error, and its seconds come from another machine."
     )
-    for name, suite, caption in [
-        ("table_1", functions, "Table 1: the test functions"),
-        ("table_2", problems.suite("pso_nsg_boxes"), "Table 2: extended Rosenbrock in boxes of four sizes"),
-        ("table_1_shifted", shifted(functions), "Table 1 again, with each optimum moved off the centre"),
+    for name, suite, subject in [
+        ("table_1", functions, "the paper's test functions (Table 1)"),
+        ("table_2", problems.suite("pso_nsg_boxes"), "Rosenbrock's function in four boxes (Table 2)"),
+        ("table_1_shifted", shifted(functions), "the test functions with each optimum moved off the centre"),
     ]:
-        if not (table := notebook.study(name, suite, METHODS, max_evals=TABLE_COST)).empty:
-            notebook.show(beside_paper(table), name, caption)
-            notebook.page.figure(jn.study.plot_convergence(table), "Median and quartiles over the seeds")
+        if (table := notebook.study(name, suite, METHODS, max_evals=TABLE_COST)).empty:
+            continue
+        notebook.show(beside_paper(table), name, f"Results on {subject}.")
+        figure = jn.study.plot_convergence(named(table))
+        notebook.report.page.figure(figure, "Median and quartiles over the seeds.")
+        notebook.report.findings.append(f"On {subject}, {hybrids_solved(table)}.")
 
 
 def ablation(notebook: Notebook) -> None:
@@ -110,13 +143,33 @@ def ablation(notebook: Notebook) -> None:
     table = notebook.study("ablation", suite, ABLATION, max_evals=SEARCH_COST, stop_at_target=True)
     if table.empty:
         return
-    notebook.page.heading("What the swarm, the polish and the hops each add").text(
-        f"Twenty shifted problems. Every method restarts until f − f* ≤ 1e-4, or a cost of {SEARCH_COST:,}."
+    notebook.report.page.heading("What the swarm, the polish and the hops each add").text(
+        f"{count(table.problem.nunique(), 'problem')} with the optimum moved off the centre. Every method "
+        f"restarts until it has solved the problem or spent {SEARCH_COST:,} evaluations."
     )
-    notebook.show(overall(table), "ablation", "All problems")
+    totals = overall(table)
+    notebook.show(totals, "ablation", "All problems.")
     each = table.groupby("problem", sort=False)[["solver", "solved", "cost"]].apply(overall)
-    notebook.show(each, "ablation_by_problem", "Each problem")
-    notebook.page.figure(jn.study.plot_data_profile(table), "The share of runs solved within each cost")
+    notebook.show(each, "ablation_by_problem", "Each problem.")
+
+    solved = table.groupby("solver", sort=False).solved.agg(share)
+    cost = totals.geometric_mean_cost.map(lambda cost: f"{float(f'{cost:.3g}'):,.0f}")
+    notebook.report.findings.append(
+        f"In a search to the target on {count(table.problem.nunique(), 'shifted problem')}, "
+        f"{hybrids_solved(table)}, at a cost of {cost[PRINTED]} and {cost[RECOMMENDED]} evaluations in the "
+        f"geometric mean. Ours solved "
+        + listing(f"{solved[part]} {part} (cost {cost[part]})" for part in ABLATION if "without" in part)
+        + "."
+    )
+    main_table = pd.DataFrame({"runs solved": solved, "geometric mean of the cost": cost})
+    profile = jn.study.plot_data_profile(named(table))
+    profile.axes[0].set(xlabel="evaluations", ylabel="share of runs solved")
+    notebook.report.summarise(
+        main_table.rename(index=WORDS).rename_axis("method"),
+        "The search to a target on shifted problems. A run that fails counts with all that it spent.",
+        profile,
+        "The share of those runs solved within each number of evaluations.",
+    )
 
 
 def fit_network(network: problems.SensorNetwork, seeds: int, **limits: Any) -> pd.DataFrame:
@@ -189,30 +242,37 @@ def networks(notebook: Notebook) -> None:
     if not chosen:
         return
     runs = [network_runs(notebook, network) for network in chosen]
-    notebook.page.heading("Sensor networks").text(
+    notebook.report.page.heading("Sensor networks").text(
         f"Up to 10 seeds at a cost of {SEARCH_COST:,}; for 500 sensors, {LARGE_NETWORK_SEEDS} seeds at "
         f"{LARGE_NETWORK_COST:,}. Runs stop at f ≤ 1e-10, and solved means f ≤ 1e-6. Starts are random, "
         "except in the rows that start from classical scaling of the shortest paths. The paper does not give "
         "its networks, so these are stand-ins of the same sizes."
     )
     figures = beside_paper(pd.concat(runs), position_error=("position_error", "median"))
-    notebook.show(figures, "table_3", "Table 3: sensor networks")
+    notebook.show(figures, "table_3", "Results on the sensor networks (Table 3).")
+    notebook.report.findings.append(
+        f"On {count(len(chosen), 'sensor network')} from random starts, {hybrids_solved(pd.concat(runs))}."
+    )
     noisy = pd.concat([noisy_runs(notebook, network) for network in chosen])
     medians = noisy.groupby(["problem", "solver"], sort=False)[["fun", "position_error", "cost"]].median()
-    notebook.show(medians, "noisy_networks", f"The same networks with {NOISE:.0%} of noise in each distance")
+    notebook.show(
+        medians,
+        "noisy_networks",
+        f"The same networks with {NOISE:.0%} of noise in each distance, "
+        f"at a budget of {NOISY_COST:,}. Medians over at most {LARGE_NETWORK_SEEDS} seeds.",
+    )
     for network, table in zip(chosen, runs, strict=True):
         for solver in (PRINTED, RECOMMENDED):
             first = table[table.solver == solver].iloc[0]
-            notebook.page.figure(network.plot(first.x).figure, f"{solver}, seed {first.seed}")
+            notebook.report.page.figure(network.plot(first.x).figure, f"{WORDS[solver]}, seed {first.seed}")
 
 
 PARTS: dict[str, Callable[[Notebook], None]] = {"tables": tables, "networks": networks, "ablation": ablation}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--out", type=Path, default=Path("results/pso_nsg"))
+    parser = arguments("pso_nsg", __doc__, quick="only Shubert's function, unless --problems names others")
+    parser.add_argument("--seeds", type=int, default=20, help="runs per problem and method")
     parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=list(PARTS))
     parser.add_argument("--problems", nargs="+", metavar="NAME", help="only these, such as shubert or S3A4")
     options = parser.parse_args(argv)
@@ -225,10 +285,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     if options.seeds < 1:
         parser.error("--seeds must be at least 1")
 
-    notebook = Notebook(jn.study.Report("PSO-NSG"), options.out, options.seeds, options.problems)
+    protocol = PROTOCOL.format(
+        seeds=count(options.seeds, "seed"), table_cost=TABLE_COST, search_cost=SEARCH_COST
+    )
+    report = PaperReport(TITLE, parser, options, protocol, WORDS)
+    notebook = Notebook(report, options.seeds, options.problems or (["shubert"] if options.quick else None))
     for part in options.parts:
         PARTS[part](notebook)
-    print(f"Wrote {notebook.page.save(options.out / 'report.html')}")
+    if not report.findings:
+        parser.error(f"--parts {' '.join(options.parts)} has none of the problems {notebook.only}")
+    report.finish()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The SPRGB paper's tables: its figures beside its methods as printed, ours, Frank-Wolfe and trust-constr."""
 
-import argparse
 import functools
 import time
 import warnings
@@ -14,24 +13,51 @@ import pandas as pd
 
 import jaxopt_nsg as jn
 import problems
+from experiments.common import plot_solved
+from experiments.paper_report import PaperReport, arguments, count, listing, share
 
 PUBLISHED = Path(__file__).parent / "published"
 ACCURACY, FEASIBILITY = 1e-4, 1e-9
 CANDIDATES = (1, 10, 100)
 HARD_PROBLEMS = ("levy_montalvo", "concave_transport")
 PEER_SECONDS = 10
-PROTOCOL = f"""Every run starts at the problem's x0 and uses exact gradients. It is solved if its violation is
-at most {FEASIBILITY:g} and f − f* ≤ {ACCURACY:g} |f*|, or ≤ {ACCURACY:g} where f* is 0. f* is the true
-optimum, which several of the paper's values lie below. The printed methods get 500 iterations and the
-paper's number of candidates. trust-constr stands in for the paper's interior-point method, and gets
-{PEER_SECONDS} s. A cost counts values and gradients; the paper's counts seem to omit its differences. Times
-exclude compilation. Values and costs are medians over the seeds."""
+TITLE = "SPRGB: stochastic perturbation of the reduced gradient method with bisection"
+PROTOCOL = f"""The two random methods have {{seeds}} on each medium problem and one on each large problem. The
+others are deterministic, and run once. The budget of the printed methods is 500 iterations, with the paper's
+number of perturbations in each. Our methods and Frank-Wolfe run to their own stopping rules, within their
+default limits. SciPy's trust-constr stands in for the paper's interior-point method, and gets {PEER_SECONDS}
+seconds of processor time.
+
+Every run starts at the problem's own start and uses exact gradients. It has solved its problem if it violates
+no constraint by more than {FEASIBILITY:g} and ends within {ACCURACY:g} of the true optimum, relative to it
+unless it is 0. A run's cost is its number of values and gradients; the paper's counts seem to omit its finite
+differences. Times exclude compilation. Values and costs are medians over the seeds.
+
+RGB is the reduced gradient method with bisection, and SPRGB adds random perturbations to it. Their printed
+forms are in jn.published, and ours are jn.reduced_gradient() and jn.sprgb()."""
+WORDS = {
+    "reduced_gradient": "our reduced gradient",
+    "sprgb": "our SPRGB",
+    "FW": "Frank-Wolfe",
+    "IP": "interior point",
+    "s": "seconds",
+    "solved": "runs solved",
+}
+CAPTIONS = {
+    "Runs solved": "The number of runs that solved each medium problem.",
+    "Table 2 values": "The final value, in the paper and here.",
+    "Table 3 iterations": "The number of iterations, in the paper and here.",
+    "Table 3 costs": "The number of evaluations, in the paper and here.",
+    "Table 3 seconds": "Seconds, on the paper's machine and on this one.",
+    "Number of candidates": "The number after each method is how many perturbations it draws at a time.",
+    "Tables 4 to 6": "The large problems. The slower methods run only at each problem's smallest size.",
+}
 
 
 def trust_constr(task: jn.study.Task) -> Any:
     from scipy import optimize
 
-    deadline = time.monotonic() + PEER_SECONDS
+    deadline = time.thread_time() + PEER_SECONDS
     solve = functools.partial(
         optimize.minimize,
         task.value_and_grad,
@@ -39,7 +65,7 @@ def trust_constr(task: jn.study.Task) -> Any:
         jac=True,
         method="trust-constr",
         constraints=task.constraints,
-        callback=lambda intermediate_result: time.monotonic() > deadline,
+        callback=lambda intermediate_result: time.thread_time() > deadline,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -98,11 +124,11 @@ def medium(suite: Sequence[jn.Problem], seeds: int) -> tuple[pd.DataFrame, dict[
 def effect_of_candidates(names: Sequence[str], counts: Sequence[int], seeds: int) -> pd.DataFrame:
     """Without restarts, `sprgb` shows what the candidates alone achieve."""
     methods = {
-        "as printed": lambda count: jn.published.sprgb(candidates=count),
-        "sprgb, no restarts": lambda count: jn.sprgb(candidates=count, patience=0),
-        "sprgb": lambda count: jn.sprgb(candidates=count),
+        "as printed": lambda k: jn.published.sprgb(candidates=k),
+        "sprgb, no restarts": lambda k: jn.sprgb(candidates=k, patience=0),
+        "sprgb": lambda k: jn.sprgb(candidates=k),
     }
-    solvers = {f"{label}, {count}": make(count) for label, make in methods.items() for count in counts}
+    solvers = {f"{label}, {k}": make(k) for label, make in methods.items() for k in counts}
     runs = pd.concat(run(problems.get(name), solvers, seeds) for name in names)
     return runs.groupby(["problem", "solver"], sort=False).agg(
         solved=("solved", "sum"), cost=("cost", "median")
@@ -137,33 +163,64 @@ def large(paper: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows).set_index(["problem", "n"])
 
 
+def summarise(report: PaperReport, runs: pd.DataFrame, values: pd.DataFrame) -> None:
+    runs = runs.assign(solver=runs.solver.replace(WORDS))
+    methods = runs.groupby("solver", sort=False)
+    solved = methods.solved.agg(share)
+    report.findings.append(
+        f"On {count(runs.problem.nunique(), 'medium problem')}, SPRGB as printed solved "
+        f"{solved['SPRGB as printed']} runs and our SPRGB {solved['our SPRGB']}. Of the local methods, "
+        + listing(f"{name} solved {text}" for name, text in solved.items() if "SPRGB" not in name)
+        + "."
+    )
+    optimum = values["f*"]
+    if below := list(values.index[values["paper SPRGB"] < optimum - ACCURACY * optimum.abs()]):
+        report.findings.append(f"The paper's value is below the true optimum for {listing(below)}.")
+    always = runs.groupby(["solver", "problem"]).solved.all().groupby("solver").agg(share)
+    cost = methods.cost.median().map("{:,.0f}".format)
+    table = pd.DataFrame({"runs solved": solved, "problems solved in every run": always, "median cost": cost})
+    report.summarise(
+        table.loc[solved.index].rename_axis("method"),
+        "The medium problems. The cost is that of a whole run, solved or not.",
+        plot_solved(runs),
+        "The share of runs solved.",
+    )
+
+
+def large_finding(table: pd.DataFrame) -> str:
+    optimum = table["f*"]
+    reached = table["sprgb f"] <= optimum + ACCURACY * optimum.abs().replace(0, 1)
+    return (
+        f"On the large problems, with up to {table.index.get_level_values('n').max():,} variables, our SPRGB "
+        f"reached the optimal value in {share(reached)} cases."
+    )
+
+
 def main(argv: Sequence[str] | None = None) -> dict[str, pd.DataFrame]:
-    parser = argparse.ArgumentParser(prog="python -m experiments.sprgb", description=__doc__)
+    parser = arguments("sprgb", __doc__, quick="only Tables 2 and 3, on one problem")
     parser.add_argument("--seeds", type=int, default=10, help="runs of each random method on each problem")
-    parser.add_argument("--out", type=Path, default=Path("results/sprgb"), help="where results go")
-    parser.add_argument("--quick", action="store_true", help="only Tables 2 and 3, on one problem")
     options = parser.parse_args(argv)
     if options.seeds < 1:
         parser.error("--seeds must be at least 1")
-    options.out.mkdir(parents=True, exist_ok=True)
-    jax.config.update("jax_enable_x64", True)
+    report = PaperReport(TITLE, parser, options, PROTOCOL.format(seeds=count(options.seeds, "seed")), WORDS)
 
     suite = [problems.get("bilinear")] if options.quick else problems.suite("sprgb_medium")
     runs, tables = medium(suite, options.seeds)
     jn.study.to_csv(runs.drop(columns=runs.filter(like="curve").columns), options.out / "runs.csv")
-    page = jn.study.Report("Reduced gradient with stochastic perturbation").text(PROTOCOL)
+    summarise(report, runs, tables["Table 2 values"])
 
     def show(title: str, table: pd.DataFrame) -> None:
-        print(f"\n{title}\n{table.to_string(float_format='{:.7g}'.format, na_rep='')}", flush=True)
-        jn.study.to_csv(table, options.out / f"{title.lower().replace(' ', '_')}.csv")
-        page.heading(title).table(table, digits=7)
+        report.page.heading(title)
+        report.table(title.lower().replace(" ", "_"), table, CAPTIONS[title], digits=7, shown=True)
 
     for title, table in tables.items():
         show(title, table)
     if not options.quick:
         show("Number of candidates", effect_of_candidates(HARD_PROBLEMS, CANDIDATES, options.seeds))
-        show("Tables 4 to 6", large(pd.read_csv(PUBLISHED / "sprgb_large.csv", comment="#")))
-    print(f"\nReport: {page.save(options.out / 'report.html')}")
+        sizes = large(pd.read_csv(PUBLISHED / "sprgb_large.csv", comment="#"))
+        show("Tables 4 to 6", sizes)
+        report.findings.append(large_finding(sizes))
+    report.finish()
     return tables
 
 

@@ -13,6 +13,7 @@ from matplotlib import colormaps
 import jaxopt_nsg as jn
 from experiments.common import panels
 from experiments.nsgsp.protocol import Output
+from experiments.paper_report import share
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,8 +34,9 @@ ORACLES = {
 def run(output: Output) -> None:
     output.page.heading("Where SPSA pays").text(
         "A sum of hyperbolas with weights from 1 to 10 and a shifted minimum, with Gaussian noise. "
-        f"Each oracle runs inside NSG. {DEFAULT} steps after each pair. "
-        "A budget below 2n buys no whole gradient."
+        f"Each way to estimate a gradient runs inside NSG, with {min(output.seeds, MOST_SEEDS)} seeds and "
+        f"the budgets shown. {DEFAULT} steps after each pair of values. "
+        "A budget below twice the number of variables buys no whole gradient."
     )
     solvers = {DEFAULT: jn.nsgsp()} | {name: jn.nsg(oracle=oracle) for name, oracle in ORACLES.items()}
     errors = {}
@@ -48,9 +50,12 @@ def run(output: Output) -> None:
     table = table.assign(
         **{"best oracle": table.drop(columns=DEFAULT).idxmin(axis=1), "best": table.idxmin(axis=1)}
     )
-    output.figure(
-        "oracle_map", _plot(table), f"The best oracle inside NSG. A star: {DEFAULT} beats them all."
+    output.findings.append(
+        f"Under noise, our NSGSP ended with a lower median error than NSG on any other estimate in "
+        f"{share(table.best == DEFAULT)} combinations of size, noise and budget."
     )
+    caption = f"The best estimate inside NSG. A star marks where {DEFAULT} beats them all."
+    output.figure("oracle_map", _plot(table), caption)
     output.table("oracle_map", table, "The median share of the first error that is left.", shown=True)
 
 
@@ -79,6 +84,10 @@ def _plot(table: pd.DataFrame) -> "Figure":
     for panel, budget in zip(axes, BUDGETS, strict=True):
         panel.set_xticks(range(len(DIMENSIONS)), map(str, DIMENSIONS))
         panel.set_yticks(range(len(SIGMAS)), [f"{sigma:g}" for sigma in SIGMAS])
-        panel.set(title=f"{budget:,} values", xlabel="number of variables", ylabel="σ")
+        panel.set(
+            title=f"{budget:,} evaluations",
+            xlabel="number of variables",
+            ylabel="standard deviation of the noise",
+        )
         panel.grid(False)
     return figure

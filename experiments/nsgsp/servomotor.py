@@ -8,7 +8,7 @@ from scipy.linalg import expm
 import jaxopt_nsg as jn
 import problems
 from experiments.common import legend_below, panels
-from experiments.nsgsp import published
+from experiments.nsgsp import published, summary
 from experiments.nsgsp.protocol import AS_PRINTED, Output, recommended
 from experiments.nsgsp.tables import compare
 from problems.servomotor import POSITION, SPEED
@@ -26,14 +26,13 @@ def run(output: Output) -> None:
         "The paper's gains solve the feedback problem, servomotor_lqr, but its cost fits neither that nor "
         "its own equation 29, servomotor_open_loop, whose horizon is so short that doing nothing is optimal."
     )
+    output.findings.append(summary.solved(runs, "servomotor problem"))
     compare(output, "servomotor", suite, runs)
 
     gains = {"published": np.array(published.figures(suite[:1]).x.iloc[0].split(), float)}
     for solver, batch in runs[runs.problem == suite[0].name].groupby("solver", sort=False):
         gains[solver] = batch.sort_values("fun").x.iloc[len(batch) // 2]
-    output.figure(
-        "servomotor", _plot(gains), "The response under each solver's median run. The curves overlap."
-    )
+    output.figure("servomotor", _plot(gains), "The response under the gains of each solver's median run.")
 
 
 def response(gains: np.ndarray) -> np.ndarray:

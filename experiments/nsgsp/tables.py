@@ -7,17 +7,16 @@ import pandas as pd
 
 import jaxopt_nsg as jn
 import problems
-from experiments.nsgsp import published
+from experiments.nsgsp import penalty, published, summary
 from experiments.nsgsp.protocol import AS_PRINTED, Output, recommended
+from experiments.paper_report import listing, share
 
 ONE_VALLEY = {"rosenbrock", "sphere", "zakharov", "exponential", "eason_fenton"}
 """The others have several local minima, and also get a global solver."""
-INFERRED_WEIGHTS = {"bracken_mccormick": 200, "himmelblau_constrained": 500, "three_bar_truss": 20_000}
-"""Penalty weights that give the paper's values, which it does not state."""
 COLUMNS = ["f*", "solved", "best", "median", "mean", "worst", "sd", "cost", "note", "f at x", "maxcv", "x"]
-DETAILS = """Published rows come first. Ours describe f over all runs, feasible or not; cost is the median.
-best, x and maxcv belong to the best run, feasible ones first. For a published point, "f at x" and
-maxcv are computed here."""
+DETAILS = """Published rows come first. Ours describe the final value over all runs, feasible or not. The best
+value, the point and the violation belong to the best run, with feasible runs ranked first. The value and the
+violation at a published point are computed here."""
 
 
 def functions(output: Output) -> None:
@@ -32,24 +31,36 @@ def functions(output: Output) -> None:
         studies.append(output.study(valleys, {"PSO-NSG": jn.pso_nsg()}, stop_at_target=True))
     runs = pd.concat(studies, ignore_index=True)
 
-    output.page.heading("The 21 functions (Table 7)").text(
-        "The paper's sd is really a variance. It has no row for eason_fenton. Most of these functions have "
-        "their minimum at the centre of the box; none of the solvers starts there."
+    one_valley = runs.problem.isin(ONE_VALLEY)
+    output.groups["functions with one minimum"] = runs[one_valley]
+    output.groups["functions with several minima"] = runs[~one_valley]
+    finding = summary.solved(runs[runs.solver != "PSO-NSG"], "unconstrained problem")
+    if not (searched := runs[runs.solver == "PSO-NSG"]).empty:
+        finding += (
+            f" On the {searched.problem.nunique()} with several minima, the global solver PSO-NSG solved "
+            f"{share(searched.solved)}."
+        )
+    output.findings.append(f"{finding} The paper reports 100% wherever it gives a rate.")
+
+    output.page.heading("The test functions (Table 7)").text(
+        "The paper's standard deviation is really a variance. It has no row for eason_fenton. Many of "
+        "these functions have their minimum at the centre of the box; no solver starts there."
     )
     compare(output, "functions", suite, runs)
     output.page.heading("Effect sizes")
     output.table(
         "effect_sizes",
         _effect_sizes(suite, runs, second),
-        "Cohen's d of f. The first two columns compare two batches of one method, as the paper does, and so "
-        "show only repeatability. The others compare the method as printed with each solver: positive "
-        "means that the solver ends lower.",
+        "Cohen's d of the final value. The first two columns compare two batches of one method, as the "
+        "paper does, and so show only repeatability. The others compare the method as printed with each "
+        "solver: positive means that the solver ends lower.",
     )
 
 
 def constrained(output: Output) -> None:
     output.page.heading("The constrained problems (Tables 8 and 9)")
-    _under_constraints(output, "constrained", output.some(problems.suite("nsgsp_constrained")))
+    suite = output.some(problems.suite("nsgsp_constrained"))
+    _under_constraints(output, "constrained", "constrained problem", suite)
 
 
 def designs(output: Output) -> None:
@@ -57,7 +68,8 @@ def designs(output: Output) -> None:
         "The vessel's thicknesses are continuous, with lower bounds at the best multiples of 0.0625, "
         "since the paper's method cannot keep to a grid. The next part solves the true problem."
     )
-    _under_constraints(output, "designs", output.some(problems.suite("nsgsp_designs")[::-1])[::-1])
+    suite = output.some(problems.suite("nsgsp_designs")[::-1])[::-1]
+    _under_constraints(output, "designs", "engineering design", suite)
 
 
 def discrete(output: Output) -> None:
@@ -72,10 +84,11 @@ def discrete(output: Output) -> None:
     shown = rows[["f*", "solved", "best", "median", "worst", "cost", "x"]]
     output.table("discrete", shown, "The share solved, and the median cost.", shown=True)
     output.runs("discrete", runs)
+    output.findings.append(f"With discrete variables, the default solver solved {share(runs.solved)} runs.")
 
 
 def compare(output: Output, name: str, suite: Sequence[jn.Problem], runs: pd.DataFrame) -> None:
-    """The published rows beside ours: an overview, and then every statistic."""
+    """The published rows beside ours, in brief and in full. Values that cannot hold join the last finding."""
     paper, ours = published.figures(suite), _statistics(runs)
     order = {problem.name: place for place, problem in enumerate(suite)}
     rows = pd.concat([paper, ours]).sort_values("problem", key=lambda names: names.map(order), kind="stable")
@@ -91,18 +104,20 @@ def compare(output: Output, name: str, suite: Sequence[jn.Problem], runs: pd.Dat
     details = rows.set_index(["problem", "solver"]).reindex(columns=COLUMNS)
     output.table(name, details.dropna(axis=1, how="all"), DETAILS)
     output.runs(name, runs)
+    if below := list(paper.query("method == 'NSGSP' and note == 'BELOW f*'").problem.unique()):
+        output.findings[-1] += f" The paper's value is below the true optimum for {listing(below)}."
 
 
-def _under_constraints(output: Output, name: str, suite: Sequence[jn.Problem]) -> None:
+def _under_constraints(output: Output, name: str, noun: str, suite: Sequence[jn.Problem]) -> None:
     wrapped = {column: jn.augmented_lagrangian(inner) for column, inner in recommended().items()}
-    runs = output.study(suite, {AS_PRINTED: jn.published.nsgsp(), **wrapped}, atol=0, rtol=1e-4)
+    studies = [
+        output.study(problem, {AS_PRINTED: penalty.as_printed(problem), **wrapped}, atol=0, rtol=1e-4)
+        for problem in suite
+    ]
+    output.groups[f"{noun}s"] = runs = pd.concat(studies, ignore_index=True)
+    output.findings.append(summary.solved(runs, noun))
     compare(output, name, suite, runs)
-    output.table(
-        f"{name}_penalised",
-        pd.DataFrame({p.name: _penalised_minimum(p) for p in suite if p.name in INFERRED_WEIGHTS}).T,
-        "Where published values below f* come from: they are minima of f + weight × Σ violation².",
-        shown=True,
-    )
+    output.table(f"{name}_penalised", penalty.minima(suite), penalty.CAPTION, shown=True)
 
 
 def _statistics(runs: pd.DataFrame) -> pd.DataFrame:
@@ -126,23 +141,3 @@ def _effect_sizes(suite: Sequence[jn.Problem], runs: pd.DataFrame, second: pd.Da
             **{f"against {solver}": jn.study.cohens_d(printed, other) for solver, other in values.items()},
         }
     return pd.DataFrame(sizes, dtype=float).T.rename_axis("problem")
-
-
-def _penalised_minimum(problem: jn.Problem) -> dict[str, float]:
-    weight = INFERRED_WEIGHTS[problem.name]
-    result = jn.minimize(
-        problem.fun,
-        problem.x0,
-        jn.penalty(weight=weight),
-        bounds=problem.bounds,
-        constraints=problem.constraints,
-    )
-    # Each multiplier is 2 × weight × its row's violation.
-    penalty = np.sum(result.multipliers**2) / (4 * weight)
-    return {
-        "weight": weight,
-        "published": published.figures([problem]).query("method == 'NSGSP'").best.iloc[0],
-        "penalised minimum": float(result.fun + penalty),
-        "f": float(result.fun),
-        "maxcv": float(result.maxcv),
-    }

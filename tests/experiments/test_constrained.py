@@ -1,12 +1,16 @@
 """The short forms of the paper's experiment and of the benchmark."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 
+import jaxopt_nsg as jn
 import problems
 from experiments.benchmarks import constrained as benchmark
-from experiments.nsgsp import published, servomotor
+from experiments.nsgsp import penalty, published, servomotor
 from experiments.nsgsp.__main__ import main
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -25,7 +29,36 @@ def test_the_experiment_sets_its_runs_beside_the_paper(tmp_path):
     assert pd.read_csv(tmp_path / "discrete.csv").solved.item() == 1
     rows = pd.read_csv(tmp_path / "tuning_rows.csv")
     np.testing.assert_allclose(rows["sn (published y, analysed here)"], rows["sn (published)"], atol=1e-5)
-    assert (tmp_path / "report.html").read_text().count("<img") == len(list(tmp_path.glob("*.png"))) == 5
+    page = (tmp_path / "report.html").read_text()
+    assert page.count("<img") == len(list(tmp_path.glob("*.png"))) == 6
+    opening = page[: page.index("<table")]
+    assert "below the true optimum for three_bar_truss" in opening
+    assert all(fact in opening for fact in ("a quick run", "2 seeds", "100,000 evaluations"))
+    assert "maxcv" not in page
+
+
+@pytest.mark.parametrize("name", penalty.INFERRED_WEIGHTS)
+def test_the_printed_method_gets_a_weight_that_gives_the_papers_value(name):
+    problem, weight = problems.get(name), penalty.INFERRED_WEIGHTS[name]
+    assert repr(penalty.as_printed(problem)) == repr(jn.published.nsgsp(weight=weight))
+
+    def penalised(z):
+        x = z * problem.x_star
+        excess = [
+            jnp.maximum(rows.lower - rows.fun(x), rows.fun(x) - rows.upper) for rows in problem.constraints
+        ]
+        return (problem.fun(x) + weight * jnp.sum(jnp.hstack(excess).clip(0) ** 2)) / abs(problem.f_star)
+
+    found = optimize.minimize(
+        jax.jit(jax.value_and_grad(penalised)),
+        np.ones_like(problem.x_star),
+        jac=True,
+        method="SLSQP",
+        bounds=optimize.Bounds(*(bound / problem.x_star for bound in problem.bounds)),
+        options={"ftol": 1e-15, "maxiter": 1000},
+    )
+    printed = published.figures([problem]).query("method == 'NSGSP'").best.iloc[0]
+    assert f"{found.fun * abs(problem.f_star):.5g}" == f"{printed:.5g}"
 
 
 def test_published_values_are_marked_only_below_the_true_optimum():

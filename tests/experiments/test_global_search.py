@@ -15,7 +15,9 @@ def test_the_experiment_sets_our_figures_beside_the_papers(tmp_path, monkeypatch
     assert table.loc[pso_nsg.RECOMMENDED, "position_error"] < 1e-4
     assert table.loc[pso_nsg.FITTED, "position_error"] < 1e-4
     assert pd.read_csv(tmp_path / "noisy_networks.csv").position_error.between(1e-3, 0.1).all()
-    assert "Sensor networks" in (tmp_path / "report.html").read_text()
+    opening = (tmp_path / "report.html").read_text().split("<table")[0]
+    assert "our PSO-NSG solved 2 of 2 runs" in opening
+    assert "differs from the full run by --seeds 2 --problems S3A4" in opening
 
 
 def test_every_published_row_names_a_problem_that_is_run():

@@ -19,7 +19,9 @@ def test_the_quick_form_writes_the_report_and_the_tables(tmp_path):
     assert len(ranking) == 24
     assert ranking.loc["SD-GC", ["paper rank", "paper wins", "paper solved"]].tolist() == [1, 4, 9]
     page = (tmp_path / "report.html").read_text()
-    assert page.count('alt="Performance profile') == page.count('alt="Data profile') == 2
+    assert page.count('alt="Performance profile:') == page.count('alt="Data profile') == 2
+    opening = page[: page.index("<table")]
+    assert all(fact in opening for fact in ("they solved 15 of 15", "a quick run", "no seeds", "100,000"))
 
 
 def test_a_run_costs_what_the_protocol_says():

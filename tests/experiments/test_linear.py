@@ -17,7 +17,8 @@ def test_the_experiment_sets_its_runs_beside_the_papers(tmp_path):
     assert (values["f*"], values["paper RGB"]) == (-13, -8)
     assert values["sprgb"] == pytest.approx(-13)
     assert values.notna().all()
-    assert (tmp_path / "report.html").exists()
+    opening = (tmp_path / "report.html").read_text().split("<table")[0]
+    assert all(fact in opening for fact in ("our SPRGB 2 of 2", "a quick run", "2 seeds", "500 iterations"))
 
 
 def test_the_benchmark_judges_every_racer_alike(tmp_path):
