@@ -85,6 +85,22 @@ def judge(
 
     What is left unset stays as the table has it. Where a problem has no `f_star`, the lowest feasible
     value in the table stands in for it.
+
+    Args:
+        table: the table of a study.
+        atol: a run is solved if it is feasible and `fun - f_star <= atol + rtol * abs(f_star)`.
+        rtol: the relative part of that test.
+        feasibility: the largest violation of a constraint that counts as feasible.
+
+    Returns:
+        The new table. Nothing is run again.
+
+    Example:
+        >>> problem = jn.Problem(lambda x: x @ x, [1.0, 2.0], f_star=0)
+        >>> probe = lambda task: min(task.x0, task.x0 / 100, key=task.fun)
+        >>> table = jn.study.run(problem, {"probe": probe}, seeds=1)
+        >>> table.solved.tolist(), jn.study.judge(table, atol=1e-3).solved.tolist()
+        ([False], [True])
     """
     require(table, "problem", "fun", "maxcv", "f_star", "cost", "noisy", *ARRAY_COLUMNS[1:])
     given = {"atol": atol, "rtol": rtol, "feasibility": feasibility}

@@ -112,3 +112,17 @@ def test_unusable_tables_are_refused(table_of):
         study.friedman(table)
     with pytest.raises(ValueError, match="no rows"):
         study.summary(table[:0])
+
+
+@pytest.mark.parametrize("worse", [2, None], ids=["equal gaps", "infinite gaps"])
+@pytest.mark.parametrize(("wins", "losses"), [(11, 3), (40, 25), (290, 250)])
+def test_wilcoxon_with_tied_gaps_is_the_sign_test(table_of, worse, wins, losses):
+    a, b = [1] * wins + [worse] * losses, [worse] * wins + [1] * losses
+    (p,) = study.wilcoxon(table_of({("p", "a"): finals(*a), ("p", "b"): finals(*b)})).p
+    assert p == pytest.approx(stats.binomtest(wins, wins + losses).pvalue, rel=1e-9 if wins < 100 else 0.1)
+
+
+def test_wilcoxon_without_ties_is_scipys_exact_test(table_of):
+    a, b = np.random.default_rng(0).normal([[0], [0.4]], size=(2, 40))
+    (p,) = study.wilcoxon(table_of({("p", "a"): finals(*a), ("p", "b"): finals(*b)})).p
+    assert p == pytest.approx(stats.wilcoxon(a, b, method="exact").pvalue)

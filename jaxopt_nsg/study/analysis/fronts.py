@@ -31,6 +31,13 @@ def hypervolume(front: Any, reference: Any) -> Any:
     Args:
         front: a result of `jn.pareto`, or its `fun`. A batch gives an array.
         reference: one value for each objective, somewhat worse than any that is of interest.
+
+    Returns:
+        The volume, which is 0 for a front without a point.
+
+    Example:
+        >>> float(jn.study.hypervolume([[1, 2], [2, 1]], reference=[3, 3]))
+        3.0
     """
     import moocore
 
@@ -46,6 +53,13 @@ def igd_plus(front: Any, true_front: Any, *, scale: Any = None) -> Any:
         front: a result of `jn.pareto`, or its `fun`. A batch gives an array.
         true_front: its points, one to a row.
         scale: what each objective is divided by. Left unset, it is the true front's range.
+
+    Returns:
+        The indicator IGD+, which is infinite for a front without a point.
+
+    Example:
+        >>> float(jn.study.igd_plus([[0, 1]], true_front=[[0, 1], [1, 0]]))
+        0.5
     """
     import moocore
 

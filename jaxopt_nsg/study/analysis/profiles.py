@@ -11,6 +11,20 @@ def performance_profile(table: pd.DataFrame, cost: str = "cost_to_target") -> pd
 
     There is a row for each ratio at which a share rises. The first, at 1, is the share of wins, where a
     tie counts for all who are in it. A case that nobody solves stays in the denominator.
+
+    Args:
+        table: the table of a study. A case is a problem with a seed.
+        cost: the column that holds the cost, such as "cost_to_target", "cost" or "time".
+
+    Returns:
+        A DataFrame indexed by the ratio, with a column of shares per solver.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"problem": list("ppqq"), "solver": list("ABAB"), "cost": [10, 20, 60, 20]})
+        >>> table = table.assign(seed=0, solved=True)
+        >>> jn.study.performance_profile(table, "cost")["A"].to_dict()
+        {1.0: 0.5, 2.0: 0.5, 3.0: 1.0}
     """
     return _shares(_ratios(_costs(table, cost)), "ratio", always=[1.0])
 
@@ -20,7 +34,20 @@ def data_profile(
 ) -> pd.DataFrame:
     """The share of cases that each solver solves within a budget, with a row wherever a share rises.
 
-    With `per_dimension` the budget is in units of n + 1 evaluations, for n variables.
+    Args:
+        table: the table of a study. A case is a problem with a seed.
+        cost: the column that holds the cost, such as "cost_to_target", "cost" or "time".
+        per_dimension: measure the budget in units of n + 1 evaluations, for n variables.
+
+    Returns:
+        A DataFrame indexed by the budget, with a column of shares per solver.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"problem": list("ppqq"), "solver": list("ABAB"), "cost": [10, 20, 60, 20]})
+        >>> table = table.assign(seed=0, solved=True)
+        >>> jn.study.data_profile(table, "cost")["A"].to_dict()
+        {10.0: 0.5, 20.0: 0.5, 60.0: 1.0}
     """
     if per_dimension:
         require(table, cost, "n")
@@ -33,6 +60,20 @@ def successive_exclusion(table: pd.DataFrame, cost: str = "cost_to_target") -> p
 
     `wins` counts the cases won in the round in which the solver left, and `solved` all those it solved.
     A solver that solves nothing has no rank.
+
+    Args:
+        table: the table of a study. A case is a problem with a seed.
+        cost: the column that holds the cost, such as "cost_to_target", "cost" or "time".
+
+    Returns:
+        A DataFrame indexed by solver, best first, with the columns `rank`, `wins` and `solved`.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"solver": list("ABC"), "cost": [30, 10, 20]})
+        >>> table = table.assign(problem="p", seed=0, solved=True)
+        >>> list(jn.study.successive_exclusion(table, "cost").index)
+        ['B', 'C', 'A']
     """
     remaining = costs = _costs(table, cost)
     ranking = pd.DataFrame({"rank": pd.NA, "wins": 0, "solved": np.isfinite(costs).sum()}, dtype="Int64")

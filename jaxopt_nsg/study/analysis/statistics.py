@@ -10,17 +10,34 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.study.table import require, scores, shared
+from jaxopt_nsg.study.analysis.signed_ranks import signed_rank_p, signed_ranks
+from jaxopt_nsg.study.table import require, scores, shared, warn_of_versions
 
 
 def summary(table: pd.DataFrame, value: str = "fun") -> pd.DataFrame:
-    """One row per problem and solver.
+    """Summarise the runs of each solver on each problem.
 
     `solved` and `feasible` are shares of all runs. `best` to `sd` describe `value` over the feasible
     runs. `cost` and `time` are medians. `expected_cost` is all the cost spent before reaching the
     target, failed runs included, per solved run.
+
+    Args:
+        table: the table of a study.
+        value: the column to describe.
+
+    Returns:
+        A DataFrame indexed by problem and solver, with the columns `runs`, `solved`, `feasible`, `best`,
+        `median`, `mean`, `worst`, `sd`, `cost`, `expected_cost` and `time`.
+
+    Example:
+        >>> problem = jn.Problem(lambda x: x @ x, [1.0, 2.0], f_star=0)
+        >>> probe = lambda task: min(task.x0, task.x0 / 100, key=task.fun)
+        >>> table = jn.study.run(problem, {"probe": probe}, seeds=1)
+        >>> jn.study.summary(table)[["runs", "solved", "cost"]].to_numpy().tolist()
+        [[1.0, 0.0, 2.0]]
     """
     require(table, "problem", "solver", value, "feasible", "solved", "cost", "cost_to_target", "time")
+    warn_of_versions(table)
     runs = table.assign(
         _value=table[value].where(table.feasible), _spent=table.cost_to_target.where(table.solved, table.cost)
     )
@@ -45,6 +62,17 @@ def cohens_d(first: ArrayLike, second: ArrayLike) -> float:
     """The difference of two means in pooled sample standard deviations; 0 for equal constant samples.
 
     It is NaN if a sample has fewer than two values, or one that is not finite.
+
+    Args:
+        first: one sample.
+        second: the other.
+
+    Returns:
+        Cohen's d, which is negative if `first` has the lower mean.
+
+    Example:
+        >>> jn.study.cohens_d([1, 2, 3], [3, 4, 5])
+        -2.0
     """
     a, b = np.ravel(first).astype(float), np.ravel(second).astype(float)
     if min(a.size, b.size) < 2 or not (np.isfinite(a).all() and np.isfinite(b).all()):
@@ -59,7 +87,18 @@ def cohens_d(first: ArrayLike, second: ArrayLike) -> float:
 
 
 def holm(p_values: ArrayLike) -> np.ndarray:
-    """Holm's step-down adjustment of a family of p-values, in their order. A NaN is no test, and stays."""
+    """Holm's step-down adjustment of a family of p-values, in their order. A NaN is no test, and stays.
+
+    Args:
+        p_values: the p-values of all the tests that were made.
+
+    Returns:
+        The adjusted p-values, each to be compared with the level of significance.
+
+    Example:
+        >>> jn.study.holm([0.04, 0.01, 0.5]).round(2).tolist()
+        [0.08, 0.03, 0.5]
+    """
     p = np.array(p_values, dtype=float).ravel()
     if ((p < 0) | (p > 1)).any():
         raise ValueError("p_values must lie between 0 and 1.")
@@ -71,11 +110,25 @@ def holm(p_values: ArrayLike) -> np.ndarray:
 def wilcoxon(table: pd.DataFrame, value: str = "fun", *, baseline: str | None = None) -> pd.DataFrame:
     """Wilcoxon's signed-rank test between solvers on each problem, paired by seed, with Cohen's d.
 
-    Every pair of solvers is compared, or each with `baseline`. A failed or infeasible run loses to any
-    other and ties with its like. `p_holm` corrects for all the rows returned.
-    """
-    from scipy import stats
+    A failed or infeasible run loses to any other and ties with its like. Seeds that tie drop out. The p-value
+    is exact for up to 500 seeds, even if gaps are equal, and beyond that is the normal approximation.
 
+    Args:
+        table: the table of a study.
+        value: the column to compare, in which lower is better.
+        baseline: the solver to compare each other with. By default every pair is compared.
+
+    Returns:
+        A DataFrame indexed by problem, `solver` and `other`. It has the `wins`, `ties` and `losses` of
+        `solver`, `cohens_d`, the two-sided `p`, and `p_holm`, which corrects for all its rows.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"solver": list("AB") * 6, "fun": [1.0, 2.0] * 6})
+        >>> table = table.assign(problem="p", seed=np.arange(12) // 2, feasible=True)
+        >>> jn.study.wilcoxon(table).p.tolist()  # Six wins of six: 2 / 2**6.
+        [0.03125]
+    """
     wide = scores(table, value)
     rows = []
     for problem, runs in wide.groupby("problem", sort=False):
@@ -83,10 +136,7 @@ def wilcoxon(table: pd.DataFrame, value: str = "fun", *, baseline: str | None = 
             a, b = runs[[solver, other]].dropna().to_numpy().T
             if not a.size:
                 continue
-            gaps = a[a != b] - b[a != b]
-            # Signed ranks give the same test as the gaps, and stay finite.
-            ranks = np.sign(gaps) * stats.rankdata(np.abs(gaps))
-            p = stats.wilcoxon(ranks).pvalue if ranks.size > 1 else 1.0
+            p = signed_rank_p(signed_ranks(a, b))
             rows.append((problem, solver, other, sum(a < b), sum(a == b), sum(a > b), cohens_d(a, b), p))
     names = ["problem", "solver", "other", "wins", "ties", "losses", "cohens_d", "p"]
     tests = pd.DataFrame(rows, columns=names).set_index(names[:3])
@@ -107,12 +157,26 @@ def friedman(table: pd.DataFrame, value: str = "fun", *, baseline: str | None = 
 
     Solvers are ranked on each problem by their median over seeds, or on each seed if there is only one
     problem. Pairs are then compared by a normal test on mean ranks, with Holm's correction.
+
+    Args:
+        table: the table of a study.
+        value: the column to compare, in which lower is better.
+        baseline: the solver to compare each other with in `pairs`. By default every pair is compared.
+
+    Returns:
+        A named tuple of the `statistic`, its `p`, each solver's mean rank in `ranks` (1 is best), and the
+        tests of the differences of ranks in `pairs`.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"problem": list("pppqqq"), "solver": list("ABCABC")})
+        >>> table = table.assign(fun=[1, 2, 3, 1, 3, 2], seed=0, feasible=True)
+        >>> jn.study.friedman(table).ranks.to_dict()
+        {'A': 1.0, 'B': 2.5, 'C': 2.5}
     """
     from scipy import stats
 
-    blocks = shared(scores(table, value))
-    if blocks.index.get_level_values("problem").nunique() > 1:
-        blocks = blocks.groupby("problem").median()
+    blocks = friedman_blocks(table, value)
     count, solvers = blocks.shape
     if solvers < 3:
         raise ValueError(f"friedman needs three or more solvers, and the table has {solvers}. Use wilcoxon.")
@@ -126,6 +190,21 @@ def friedman(table: pd.DataFrame, value: str = "fun", *, baseline: str | None = 
     index = pd.MultiIndex.from_tuples(pairs, names=["solver", "other"])
     tests = pd.DataFrame({"z": z, "p": p_pairs, "p_holm": holm(p_pairs)}, index=index)
     return Friedman(float(statistic), float(p), mean.sort_values(kind="stable"), tests)
+
+
+def friedman_blocks(table: pd.DataFrame, value: str) -> pd.DataFrame:
+    """The values that are ranked, with a row per block and a column per solver."""
+    blocks = shared(scores(table, value))
+    has_several = blocks.index.get_level_values("problem").nunique() > 1
+    return blocks.groupby("problem").median() if has_several else blocks
+
+
+def critical_difference(blocks: int, solvers: int, alpha: float) -> float:
+    """The least difference of two mean ranks that Nemenyi's test finds significant at the level `alpha`."""
+    from scipy import stats
+
+    quantile = stats.studentized_range.ppf(1 - alpha, solvers, np.inf) / math.sqrt(2)
+    return float(quantile * math.sqrt(solvers * (solvers + 1) / (6 * blocks)))
 
 
 def _pairs(solvers: list[str], baseline: str | None) -> list[tuple[str, str]]:
@@ -150,6 +229,22 @@ def bootstrap(
 
     As in `summary`, only feasible runs count; but a true-or-false column such as `solved` is a share of
     all runs.
+
+    Args:
+        table: the table of a study.
+        value: the column to describe.
+        statistic: a function of a sample, such as `np.median`.
+        confidence: the level of the interval.
+        resamples: how many samples are drawn.
+
+    Returns:
+        A DataFrame indexed by problem and solver, with the `estimate` and its interval from `low` to `high`.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"problem": "p", "solver": "A", "fun": [1.0, 3.0], "feasible": True})
+        >>> jn.study.bootstrap(table).loc["p", "A"].to_dict()
+        {'estimate': 2.0, 'low': 1.0, 'high': 3.0}
     """
     from scipy import stats
 

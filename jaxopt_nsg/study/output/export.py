@@ -11,24 +11,33 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.files import PathLike, write_atomically
+from jaxopt_nsg.study.analysis.comparison import Entry, significant
+from jaxopt_nsg.study.output import latex
+from jaxopt_nsg.study.output.formulas import render
 
 Frame: TypeAlias = pd.DataFrame | pd.Series
 
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-    # After the end of a row, LaTeX would read these as options of that command.
-    | {"[": "{[}", "]": "{]}", "*": "{*}"}
-)
 _SHOWN_ENTRIES = 12
 
 
 def to_csv(frame: Frame, path: PathLike | None = None) -> str:
-    """CSV at full precision, also written to `path` if given. Arrays become bracketed lists.
+    """Write a table as CSV at full precision. Arrays become bracketed lists.
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front.
+
+    Args:
+        frame: any DataFrame or Series.
+        path: a file to write as well.
+
+    Returns:
+        The text of the file.
+
+    Example:
+        >>> import pandas as pd
+        >>> jn.study.to_csv(pd.DataFrame({"name": ["=A1"], "value": [0.25]})).splitlines()
+        ['name,value', "'=A1,0.25"]
     """
 
     def cell(value: Any) -> Any:
@@ -36,8 +45,9 @@ def to_csv(frame: Frame, path: PathLike | None = None) -> str:
             return str(value.tolist())
         if _is_missing(value):
             return ""
-        if isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value):
-            return "'" + value
+        if isinstance(value, str | Entry):
+            text = render(value, str) if isinstance(value, str) else value.text(repr)
+            return "'" + text if re.match(r"[\t\r]|\s*[=+\-@]", text) else text
         return value
 
     flat = _flatten(frame)
@@ -47,36 +57,90 @@ def to_csv(frame: Frame, path: PathLike | None = None) -> str:
 
 
 def to_markdown(frame: Frame, path: PathLike | None = None, *, digits: int = 6) -> str:
-    """A Markdown table with `digits` significant digits, also written to `path` if given."""
+    """Write a table as Markdown. Names stay plain text, except for what `math` has marked.
+
+    Args:
+        frame: any DataFrame or Series.
+        path: a file to write as well.
+        digits: the significant digits of each number.
+
+    Returns:
+        The Markdown source.
+
+    Example:
+        >>> import pandas as pd
+        >>> print(jn.study.to_markdown(pd.DataFrame({"name": ["A"], "value": [2 / 3]}), digits=3), end="")
+        | name | value |
+        | ---- | ----: |
+        | A    | 0.667 |
+    """
 
     def escape(text: str) -> str:
         # An underscore inside a word is never emphasis, and reads better bare.
         return re.sub(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
 
-    header, rows, numeric = _cells(frame, digits, escape)
+    # A bar would end the cell, even inside a formula.
+    formula = lambda source: "$" + source.replace(r"\|", r"\Vert ").replace("|", r"\vert ") + "$"
+    text = lambda name: render(name, escape, formula)
+    header, rows, numeric = _cells(frame, digits, text, bold="**{}**")
     widths = [max(3, *map(len, column)) for column in zip(header, *rows, strict=True)]
     rule = ["-" * (width - 1) + (":" if right else "-") for width, right in zip(widths, numeric, strict=True)]
     line = "".join(f"| {{:{'>' if right else '<'}{w}}} " for w, right in zip(widths, numeric, strict=True))
-    return _deliver("".join(line.format(*row) + "|\n" for row in [header, rule, *rows]), path)
+    table = "".join(line.format(*row) + "|\n" for row in [header, rule, *rows])
+    return _deliver(table + (f"\n{text(note)}\n" if (note := _note(frame)) else ""), path)
 
 
-def to_latex(frame: Frame, path: PathLike | None = None, *, digits: int = 6) -> str:
-    """A LaTeX `tabular` that needs no package, also written to `path` if given."""
+def to_latex(
+    frame: Frame,
+    path: PathLike | None = None,
+    *,
+    digits: int = 6,
+    caption: str | None = None,
+    label: str | None = None,
+    booktabs: bool | None = None,
+) -> str:
+    r"""Write a table as LaTeX. Names and the caption stay plain text, except for what `math` has marked.
 
-    def number(text: str) -> str:
-        return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).replace("inf", r"\infty") + "$"
+    Args:
+        frame: any DataFrame or Series, such as one from `comparison`, `summary` or `wilcoxon`.
+        path: a file to write as well.
+        digits: the significant digits of each number.
+        caption: makes it a floating `table`. Under one from `comparison`, a note explains the entries.
+        label: the key for `\ref`. It needs a caption.
+        booktabs: whether to use the rules of the package booktabs, which the document must then load. By
+            default a table with a caption uses them, and a bare `tabular` needs no package.
 
-    header, rows, numeric = _cells(frame, digits, lambda text: text.translate(_LATEX), number)
-    head, *body = (" & ".join(row) + r" \\" for row in [header, *rows])
-    begin = r"\begin{tabular}{" + "".join("r" if right else "l" for right in numeric) + "}"
-    return _deliver(
-        "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", "\\end{tabular}\n"]), path
-    )
+    Returns:
+        The LaTeX source.
+
+    Example:
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"solver": ["A & B"], "error": [1.5e-7]})
+        >>> print(jn.study.to_latex(frame, booktabs=True), end="")
+        \begin{tabular}{lr}
+        \toprule
+        solver & error \\
+        \midrule
+        A \& B & $1.5 \times 10^{-7}$ \\
+        \bottomrule
+        \end{tabular}
+    """
+    if label is not None and caption is None:
+        raise ValueError("label refers to the number in a caption, so give a caption too.")
+    booktabs = caption is not None if booktabs is None else checks.flag("booktabs", booktabs)
+    cells = _cells(frame, digits, latex.text, latex.number, entry=latex.entry)
+    source = latex.tabular(*cells, booktabs)
+    return _deliver(source if caption is None else latex.floating(source, caption, label, _note(frame)), path)
+
+
+def html_text(text: str) -> str:
+    """A page loads no script, so it shows a formula as its source."""
+    return html.escape(render(text, str))
 
 
 def to_html(frame: Frame, digits: int) -> str:
     """An HTML `table` whose columns of numbers have the class `number`."""
-    header, rows, numeric = _cells(frame, digits, html.escape)
+    header, rows, numeric = _cells(frame, digits, html_text, bold="<strong>{}</strong>")
     classes = [' class="number"' if right else "" for right in numeric]
 
     def line(tag: str, row: list[str]) -> str:
@@ -87,7 +151,8 @@ def to_html(frame: Frame, digits: int) -> str:
         )
 
     body = "\n".join(line("td", row) for row in rows)
-    return f"<table>\n<thead>{line('th', header)}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
+    table = f"<table>\n<thead>{line('th', header)}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
+    return table + (f"\n<p>{html_text(note)}</p>" if (note := _note(frame)) else "")
 
 
 def _flatten(frame: Frame) -> pd.DataFrame:
@@ -101,11 +166,21 @@ def _flatten(frame: Frame) -> pd.DataFrame:
 
 
 def _cells(
-    frame: Frame, digits: int, escape: Callable[[str], str], number: Callable[[str], str] = str
+    frame: Frame,
+    digits: int,
+    escape: Callable[[str], str],
+    number: Callable[[str], str] = str,
+    *,
+    bold: str = "{}",
+    entry: Callable[[Entry, int], str] | None = None,
 ) -> tuple[list[str], list[list[str]], list[bool]]:
     """The headings and rows as text for people to read, and which columns hold numbers."""
 
+    digits = checks.size("digits", digits, 0, 100)
+
     def cell(value: Any) -> str:
+        if isinstance(value, Entry):
+            return entry(value, digits) if entry else value.text(lambda x: significant(x, digits), bold)
         if isinstance(value, np.ndarray):
             if value.size > _SHOWN_ENTRIES:
                 return f"({value.size} values)"
@@ -122,7 +197,14 @@ def _cells(
 
     flat = _flatten(frame)
     rows = [[cell(value) for value in row] for row in flat.itertuples(index=False)]
-    return [cell(name) for name in flat.columns], rows, [dtype.kind in "iuf" for dtype in flat.dtypes]
+    numeric = [c.dtype.kind in "iuf" or any(isinstance(v, Entry) for v in c) for _, c in flat.items()]
+    return [cell(name) for name in flat.columns], rows, numeric
+
+
+def _note(frame: Frame) -> str:
+    """What the entries of a `comparison` mean."""
+    entries = pd.DataFrame(frame).to_numpy(object).flat
+    return " ".join(dict.fromkeys(value.note for value in entries if isinstance(value, Entry)))
 
 
 def _is_missing(value: Any) -> bool:

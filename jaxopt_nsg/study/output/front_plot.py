@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MARKERS = "os^Dv"
 TRUE = "true front"
 
 
@@ -28,6 +27,14 @@ def plot_front(
         true_front: points to draw in grey behind them.
         names: of the objectives.
         ax: where to draw. For three objectives it must be a 3-D one.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = jn.study.plot_front([[1, 2], [2, 1]], names=["mass", "deflection"])
+        >>> figure.axes[0].get_xlabel()
+        'mass'
     """
     named = dict(fronts) if isinstance(fronts, Mapping) else {"found": fronts}
     arrays = {name: read_front("fronts", front) for name, front in named.items()}
@@ -41,11 +48,8 @@ def plot_front(
     labels = [f"objective {j + 1}" for j in range(count)] if names is None else list(map(literal, names))
     if len(labels) != count:
         raise ValueError(f"names has {len(labels)} entries, for {count} objectives.")
-    layers = [(TRUE, points_of(values), {"color": "0.8"}, ".") for values in behind]
-    layers += [
-        (name, points_of(values), {"color": style(i)["color"]}, MARKERS[i % len(MARKERS)])
-        for i, (name, values) in enumerate(arrays.items())
-    ]
+    layers = [(TRUE, points_of(values), {"color": "0.8", "marker": "."}) for values in behind]
+    layers += [(name, points_of(values), style(i)) for i, (name, values) in enumerate(arrays.items())]
     figure, (panel,) = panels(1, ax)
     if count == 3 and ax is None:
         panel.remove()
@@ -60,10 +64,7 @@ def plot_front(
 
 def _scatter(panel: Any, layers: list[Any], labels: list[str]) -> list[Any]:
     panel.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
-    return [
-        panel.plot(*points.T, linestyle="", marker=marker, markersize=4, **look)[0]
-        for _, points, look, marker in layers
-    ]
+    return [panel.plot(*points.T, markersize=4, **look | {"linestyle": ""})[0] for _, points, look in layers]
 
 
 def _parallel(panel: Any, layers: list[Any], labels: list[str]) -> list[Any]:
@@ -78,8 +79,7 @@ def _parallel(panel: Any, layers: list[Any], labels: list[str]) -> list[Any]:
     panel.set_xticks(places, labels, rotation=30, ha="right")
     panel.set(yticks=[], ylim=(-0.1, 1.1))
     panel.spines["left"].set_visible(False)
-    for _, points, look, _ in layers:
-        panel.plot(
-            places, ((points - low) / np.where(high > low, high - low, 1)).T, alpha=0.5, linewidth=0.8, **look
-        )
-    return [panel.plot([], [], **look)[0] for _, _, look, _ in layers]
+    for _, points, look in layers:
+        heights = (points - low) / np.where(high > low, high - low, 1)
+        panel.plot(places, heights.T, alpha=0.5, linewidth=0.8, markersize=3, **look)
+    return [panel.plot([], [], **look)[0] for _, _, look in layers]

@@ -35,9 +35,24 @@ def plot_path(
 ) -> Figure:
     """Run each solver from `problem.x0`, and draw its iterates on the contours of the objective.
 
-    `window` is `[(left, right), (bottom, top)]`, and by default holds the paths and the optimum. The
-    objective is evaluated on `resolution` × `resolution` points within the bounds. Shading marks
-    where an inequality is violated, and a dashed line where an equality holds.
+    Shading marks where an inequality is violated, and a dashed line where an equality holds.
+
+    Args:
+        problem: a `Problem` in two variables.
+        solvers: a dict of names and solvers.
+        seed: gives the key of each run.
+        max_evals: each run's budget.
+        window: `[(left, right), (bottom, top)]`. By default it holds the paths and the optimum.
+        resolution: the objective is evaluated on this many points along each side, within the bounds.
+        ax: where to draw. By default it is a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> problem = jn.Problem(lambda x: x[0] ** 2 + 10 * x[1] ** 2, [2.0, 1.0], name="bowl")
+        >>> jn.study.plot_path(problem, {"NSG": jn.nsg()}, resolution=30).axes[0].get_title()
+        'bowl'
     """
     (name,) = read_problems([problem])
     prepared = prepare_problem(name, problem, max_evals=max_evals)
@@ -62,7 +77,7 @@ def plot_path(
     figure, (panel,) = panels(1, ax)
     _draw_contours(panel, evaluator, window, resolution)
     lines = {
-        label: panel.plot(*path.T, marker=".", ms=4, linewidth=1.2, **style(index))[0]
+        label: panel.plot(*path.T, ms=3, linewidth=1.2, **style(index))[0]
         for index, (label, path) in enumerate(paths.items())
     }
     marks = {"(start)": (next(iter(paths.values()))[:1], "o"), "(optimum)": (optimum, "*")}

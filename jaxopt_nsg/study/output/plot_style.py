@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
+from jaxopt_nsg.study.output.formulas import render
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -12,7 +14,11 @@ if TYPE_CHECKING:
 MAX_PANELS = 60
 # Told apart with any common kind of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+# Dashes and markers tell curves apart in grey. The three counts differ, so styles are slow to repeat.
+_DASHES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)), (0, (2, 3)))
+_MARKERS = "os^DvPX<>*h"
+_MARKER_SPACING = 0.12
+"""As a share of the panel's diagonal."""
 
 
 def panels(count: int = 1, ax: Axes | None = None, *, sharey: bool = False) -> tuple[Figure, list[Axes]]:
@@ -40,8 +46,18 @@ def panels(count: int = 1, ax: Axes | None = None, *, sharey: bool = False) -> t
 
 
 def style(index: int) -> dict[str, Any]:
-    turn, colour = divmod(index, len(_COLOURS))
-    return {"color": _COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+    choices = {"color": _COLOURS, "linestyle": _DASHES, "marker": _MARKERS}
+    return {name: options[index % len(options)] for name, options in choices.items()}
+
+
+def curve_style(index: int) -> dict[str, Any]:
+    """With markers at intervals, staggered so that curves which coincide still show."""
+    offset = _MARKER_SPACING * (0.2 + 0.618 * index % 1)
+    return style(index) | {
+        "markevery": (offset, _MARKER_SPACING),
+        "markersize": 5,
+        "markerfacecolor": "white",
+    }
 
 
 def legend(figure: Figure, lines: dict[Any, Any], ax: Axes | None) -> None:
@@ -50,16 +66,17 @@ def legend(figure: Figure, lines: dict[Any, Any], ax: Axes | None) -> None:
     # Labels are set afterwards because Matplotlib hides those that start with an underscore.
     blank = ["name"] * len(labels)
     if ax is not None:
-        box = ax.legend(handles, blank, fontsize="small")
+        box = ax.legend(handles, blank, fontsize="small", handlelength=3.5)
     else:
         width, height = figure.get_size_inches()
-        columns = max(1, min(len(labels), int(width / (0.7 + 0.085 * max(map(len, labels))))))
+        columns = max(1, min(len(labels), int(width / (0.9 + 0.085 * max(map(len, labels))))))
         figure.set_size_inches(width, height + 0.22 * math.ceil(len(labels) / columns))
-        box = figure.legend(handles, blank, loc="outside lower center", ncols=columns, frameon=False)
+        look = {"ncols": columns, "frameon": False, "handlelength": 3.5}
+        box = figure.legend(handles, blank, loc="outside lower center", **look)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set_text(label)
 
 
 def literal(name: Any) -> str:
-    """`name` as text that Matplotlib will not read as mathematics."""
-    return str(name).replace("$", r"\$")
+    """`name` as text in which Matplotlib reads as mathematics only what is marked as such."""
+    return render(str(name), lambda text: text.replace("$", r"\$"))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_nsg.study.analysis.profiles import data_profile, performance_profile
-from jaxopt_nsg.study.output.plot_style import legend, literal, panels, style
+from jaxopt_nsg.study.output.plot_style import curve_style, legend, literal, panels
 from jaxopt_nsg.study.table import optima, require
 
 if TYPE_CHECKING:
@@ -24,6 +24,21 @@ def plot_convergence(
     """The best feasible value against cost: the median over seeds in a band, with a panel per problem.
 
     A run that has ended keeps its last value, and one with no feasible point yet counts as infinite.
+
+    Args:
+        table: the table of a study.
+        quantiles: the edges of the band.
+        ax: where to draw. By default it is a new figure. With it, the table must hold one problem.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> problem = jn.Problem(lambda x: x @ x, [1.0, 2.0], f_star=0)
+        >>> probe = lambda task: min(task.x0, task.x0 / 100, key=task.fun)
+        >>> table = jn.study.run(problem, {"probe": probe}, seeds=1)
+        >>> jn.study.plot_convergence(table).axes[0].get_ylabel()
+        'f − f*'
     """
     require(table, "problem", "solver", "fun", "f_star", "feasible", "feasibility", "noisy", "curve_cost")
     if not 0 <= quantiles[0] <= quantiles[1] <= 1:
@@ -45,10 +60,9 @@ def plot_convergence(
         optimum, floor = _set_scale(panel, runs, values.max())
         for solver, (cost, band) in bands.items():
             low, median, high = np.maximum(band - optimum, floor)
-            look = style(solvers.index(solver))
-            (lines[solver],) = panel.step(
-                cost, median, where="post", marker="o", ms=4, markevery=[-1], **look
-            )
+            look = curve_style(solvers.index(solver))
+            (lines[solver],) = panel.step(cost, median, where="post", **look)
+            panel.plot(cost[-1], median[-1], marker=look["marker"], markersize=5, color=look["color"])
             high = np.minimum(high, max(values.max() - optimum, floor))
             panel.fill_between(cost, low, high, step="post", color=look["color"], alpha=0.18, linewidth=0)
     if lines:
@@ -84,7 +98,23 @@ def _set_scale(panel: Axes, runs: pd.DataFrame, highest: float) -> tuple[float, 
 def plot_performance_profile(
     table: pd.DataFrame, cost: str = "cost_to_target", *, ax: Axes | None = None
 ) -> Figure:
-    """Draw `performance_profile`. Higher is better: the left edge shows speed, the right robustness."""
+    """Draw `performance_profile`. Higher is better: the left edge shows speed, the right robustness.
+
+    Args:
+        table: the table of a study.
+        cost: the column that holds the cost, such as "cost_to_target", "cost" or "time".
+        ax: where to draw. By default it is a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"problem": list("ppqq"), "solver": list("ABAB"), "cost": [10, 20, 60, 20]})
+        >>> table = table.assign(seed=0, solved=True)
+        >>> len(jn.study.plot_performance_profile(table, "cost").axes[0].lines)
+        2
+    """
     return _plot_profile(
         performance_profile(table, cost), f"{cost.replace('_', ' ')}, as a ratio to the best solver's", ax
     )
@@ -93,23 +123,46 @@ def plot_performance_profile(
 def plot_data_profile(
     table: pd.DataFrame, cost: str = "cost_to_target", *, per_dimension: bool = False, ax: Axes | None = None
 ) -> Figure:
-    """Draw `data_profile`. Higher is better."""
+    """Draw `data_profile`. Higher is better.
+
+    Args:
+        table: the table of a study.
+        cost: the column that holds the cost, such as "cost_to_target", "cost" or "time".
+        per_dimension: measure the budget in units of n + 1 evaluations, for n variables.
+        ax: where to draw. By default it is a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"problem": list("ppqq"), "solver": list("ABAB"), "cost": [10, 20, 60, 20]})
+        >>> table = table.assign(seed=0, solved=True)
+        >>> jn.study.plot_data_profile(table, "cost").axes[0].get_xlabel()
+        'cost'
+    """
     profile = data_profile(table, cost, per_dimension=per_dimension)
     profile = profile.reindex(profile.index.insert(0, profile.index.min() / 1.5), fill_value=0.0).dropna()
     return _plot_profile(profile, cost.replace("_", " ") + " / (n + 1)" * per_dimension, ax)
 
 
 def _plot_profile(profile: pd.DataFrame, label: str, ax: Axes | None) -> Figure:
+    from matplotlib import ticker
+
     figure, (panel,) = panels(1, ax)
     profile = profile[profile.index > 0]
     if profile.empty:
         profile = profile.reindex([1.0], fill_value=0.0)
     steps = np.append(profile.index, 2 * profile.index[-1])
     lines = {
-        solver: panel.step(steps, np.append(share, share.iloc[-1]), where="post", **style(index))[0]
+        solver: panel.step(steps, np.append(share, share.iloc[-1]), where="post", **curve_style(index))[0]
         for index, (solver, share) in enumerate(profile.items())
     }
     panel.set(xscale="log", xlim=(steps[0], steps[-1]), ylim=(-0.02, 1.02))
+    if steps[-1] / steps[0] < 100:
+        panel.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter(ticker.NullFormatter())
     panel.set(xlabel=literal(label), ylabel="share of cases solved")
     legend(figure, lines, ax)
     return figure

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import html
 import io
 import json
 from pathlib import Path
@@ -13,7 +12,7 @@ import pandas as pd
 
 from jaxopt_nsg.base.files import PathLike, write_atomically
 from jaxopt_nsg.study.analysis.statistics import friedman, summary, wilcoxon
-from jaxopt_nsg.study.output.export import Frame, to_html
+from jaxopt_nsg.study.output.export import Frame, html_text, to_html
 from jaxopt_nsg.study.output.plots import plot_convergence, plot_data_profile, plot_performance_profile
 from jaxopt_nsg.study.table import RAISED, require, scores
 
@@ -41,19 +40,30 @@ _MOST_SOLVERS_FOR_ALL_PAIRS = 5
 
 
 class Report:
-    """A page built from the top down. Each method adds to it and returns it. All text is plain text."""
+    """A page built from the top down. Each method adds to it and returns it. All text is plain text.
+
+    Args:
+        title: the heading of the page.
+
+    Example:
+        >>> import tempfile
+        >>> page = jn.study.Report("Step rules").heading("Findings").text("BB1 < BB2")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     "BB1 &lt; BB2" in page.save(f"{folder}/page.html").read_text("utf-8")
+        True
+    """
 
     def __init__(self, title: str = "Study") -> None:
-        self._title = html.escape(title)
+        self._title = html_text(title)
         self._blocks: list[str] = []
 
     def heading(self, text: str) -> Self:
         """Start a section."""
-        return self._add(f"<h2>{html.escape(text)}</h2>")
+        return self._add(f"<h2>{html_text(text)}</h2>")
 
     def text(self, text: str) -> Self:
         """Add paragraphs, which blank lines separate."""
-        return self._add("\n".join(f"<p>{html.escape(paragraph)}</p>" for paragraph in text.split("\n\n")))
+        return self._add("\n".join(f"<p>{html_text(paragraph)}</p>" for paragraph in text.split("\n\n")))
 
     def table(self, frame: Frame, caption: str = "", *, digits: int = 6) -> Self:
         """Add any DataFrame or Series, with `digits` significant digits."""
@@ -68,7 +78,7 @@ class Report:
         pyplot.close(figure)
         source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
         width = round(100 * figure.get_figwidth())
-        return self._captioned(f'<img alt="{html.escape(caption)}" width="{width}" src="{source}">', caption)
+        return self._captioned(f'<img alt="{html_text(caption)}" width="{width}" src="{source}">', caption)
 
     def study(self, table: pd.DataFrame) -> Self:
         """Add the standard sections: summary, convergence, profiles, tests, exceptions and settings."""
@@ -129,7 +139,7 @@ class Report:
             )
 
     def _captioned(self, content: str, caption: str) -> Self:
-        return self._add(f"<figure>{content}<figcaption>{html.escape(caption)}</figcaption></figure>")
+        return self._add(f"<figure>{content}<figcaption>{html_text(caption)}</figcaption></figure>")
 
     def _add(self, block: str) -> Self:
         self._blocks.append(block)
@@ -137,7 +147,25 @@ class Report:
 
 
 def report(table: pd.DataFrame, path: PathLike, *, title: str = "Study") -> Path:
-    """Write the standard report of a study to the HTML file `path`, and return that path."""
+    """Write the standard report of a study as one HTML file that needs no other.
+
+    Args:
+        table: the table of a study.
+        path: the file to write.
+        title: the heading of the page.
+
+    Returns:
+        The path of the file.
+
+    Example:
+        >>> import tempfile
+        >>> problem = jn.Problem(lambda x: x @ x, [1.0, 2.0], f_star=0)
+        >>> probe = lambda task: min(task.x0, task.x0 / 100, key=task.fun)
+        >>> table = jn.study.run(problem, {"probe": probe}, seeds=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     "0 of 1 runs solved" in jn.study.report(table, f"{folder}/report.html").read_text("utf-8")
+        True
+    """
     return Report(title).study(table).save(path)
 
 

@@ -20,10 +20,14 @@ from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.study.running import jax_options
 from jaxopt_nsg.study.running.evaluator import Evaluator
 from jaxopt_nsg.study.running.external_solvers import Functions, Task, run_peer
+from jaxopt_nsg.study.storage.fingerprint import holds_other_code
 from jaxopt_nsg.study.table import RunRecord
 
 SLICE_SECONDS = 1.0
 """About how much work is done between two writes, and so the most that an interruption loses."""
+
+_trace_context = jax.make_user_context()
+"""Its value is part of the key of JAX's caches."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +55,7 @@ class PreparedProblem:
         self.name, self.settings = name, settings
         self.evaluator = Evaluator(problem, settings.noise_samples)
         self.jitted = jax.jit(self.solve)
+        self._token = object()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PreparedProblem, (self.name, self.evaluator.problem, self.settings)
@@ -82,8 +87,10 @@ class PreparedProblem:
         counts = jnp.array([result.status, result.success, result.nit, result.nfev, result.njev, length])
         return self.evaluator.layout.flatten(result.x), counts, curve
 
-    def traced_solve(self, solver: Any) -> Any:
-        return self.jitted.trace(solver, self.evaluator.x0, np.uint32(0), self.evaluator.args)
+    def traced_solve(self, solver: Any, leaves: Any) -> Any:
+        """JAX would reuse an earlier study's trace of a user's solver, though a global in it had changed."""
+        with _trace_context(self._token if holds_other_code(solver) else None):
+            return self.jitted.trace(leaves, self.evaluator.x0, np.uint32(0), self.evaluator.args)
 
     def unpack(self, outputs: tuple[Any, ...]) -> dict[str, Any]:
         """The fields of a `RunRecord` from what `solve` returned."""
@@ -147,7 +154,7 @@ class Cell:
             if self._compiled is None and not is_peer(self.solver):
                 began = time.perf_counter()
                 self._leaves = jax.device_put(freeze(self.solver))
-                self._compiled = self.prepared.traced_solve(self._leaves).lower().compile()
+                self._compiled = self.prepared.traced_solve(self.solver, self._leaves).lower().compile()
                 self._compile_time = time.perf_counter() - began
 
     def _solve(self, seed: int) -> dict[str, Any]:

@@ -43,6 +43,14 @@ class Task:
 
     `x0`, `lower` and `upper` are arrays, `seed` is an integer and `problem` is the `Problem`.
     `max_evals` and `tol` are the study's, and may be None.
+
+    Example:
+        >>> import scipy.optimize
+        >>> def bfgs(task):
+        ...     return scipy.optimize.minimize(task.value_and_grad, task.x0, jac=True)
+        >>> problem = jn.Problem(lambda x: x @ x, [1.0, 2.0], f_star=0)
+        >>> jn.study.run(problem, {"SciPy": bfgs}, seeds=1).solved.tolist()
+        [True]
     """
 
     def __init__(

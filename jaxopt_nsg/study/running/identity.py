@@ -17,7 +17,7 @@ import numpy as np
 from jaxopt_nsg.backend.tracing import Traced, freeze, thaw, trace
 from jaxopt_nsg.inputs.black_box import BlackBox, boxes_in
 from jaxopt_nsg.study.running.cell import PreparedProblem, is_peer
-from jaxopt_nsg.study.storage.fingerprint import EarlierReader, Reader, fingerprint
+from jaxopt_nsg.study.storage.fingerprint import EarlierReader, Reader, fingerprint, holds_other_code
 from jaxopt_nsg.study.storage.program import program_digest
 from jaxopt_nsg.study.storage.versions import environment
 from jaxopt_nsg.study.table import RunRecord
@@ -177,7 +177,8 @@ class ProblemIdentity:
         if evaluator.constraints or evaluator.grid is not None:
             return []
         plain = [n for n, s in solvers.items() if not (is_peer(s) or getattr(s, "has_projection", False))]
-        firsts = {r.seed: r.curve_fun[0] for r in runs if r.solver in plain and 1 in r.curve_cost[:1]}
+        # A second call at the start tells whether it is noisy.
+        firsts = {r.seed: r.curve_fun[0] for r in runs if r.solver in plain and any(r.curve_cost <= 2)}
         points = ((evaluator.start(seed, starts), firsts[seed]) for seed in sorted(firsts)[:2])
         lower, upper = evaluator.lower, evaluator.upper
         return [
@@ -222,7 +223,7 @@ class SolverIdentity:
 
     @functools.cached_property
     def _programs(self) -> dict[str, str]:
-        if is_peer(self._solver) or not self._code["versions"]:
+        if is_peer(self._solver) or not holds_other_code(self._solver):
             return {}
         programs = {name: self._program(problem.traceable) for name, problem in self._problems.items()}
         return {name: program for name, program in programs.items() if program is not None}
@@ -231,7 +232,7 @@ class SolverIdentity:
         try:
             leaves = jax.device_put(freeze(self._solver))
             # JAX keeps this trace, so the runs do not pay for it again.
-            closed = prepared.traced_solve(leaves).jaxpr
+            closed = prepared.traced_solve(self._solver, leaves).jaxpr
         except Exception:  # The runs will meet the same error, and report it.
             return None
         is_hidden = Traced(closed.jaxpr, [], None).calls_host

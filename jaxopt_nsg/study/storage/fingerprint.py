@@ -35,6 +35,13 @@ def fingerprint(value: Any) -> str:
     return Reader().digest(value)
 
 
+def holds_other_code(solver: Any) -> bool:
+    """Whether there is more to it than the names and settings of our own solvers and parts."""
+    reader = Reader()
+    reader.digest(solver)
+    return bool(reader.versions)
+
+
 def without_addresses(text: str) -> str:
     return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
 

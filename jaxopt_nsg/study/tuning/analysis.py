@@ -39,6 +39,17 @@ def signal_to_noise(responses: ArrayLike, goal: Goal = "smaller") -> np.ndarray:
 
     It is -10 log10 of mean(y²) for "smaller", of mean(1/y²) for "larger", and of the sample variance
     over the squared mean for "nominal".
+
+    Args:
+        responses: the repeated responses of each setting, along the last axis.
+        goal: whether the response should be "smaller", "larger", or steady, which is "nominal".
+
+    Returns:
+        The ratio of each setting.
+
+    Example:
+        >>> float(jn.study.signal_to_noise([10.0, 10.0]))
+        -20.0
     """
     y = np.asarray(responses, dtype=float)
     checks.one_of("goal", goal, ("smaller", "larger", "nominal"))
@@ -53,7 +64,23 @@ def signal_to_noise(responses: ArrayLike, goal: Goal = "smaller") -> np.ndarray:
 
 
 def taguchi_analysis(design: pd.DataFrame, responses: ArrayLike, *, goal: Goal = "smaller") -> Tuning:
-    """Analyse `responses`, one or several per row of `design`, which has a column of levels per factor."""
+    """Analyse the responses of an orthogonal design, wherever they were measured.
+
+    Args:
+        design: a row per setting and a column of levels per factor. It must be orthogonal.
+        responses: one response or several for each row of `design`.
+        goal: whether the response should be "smaller", "larger", or steady, which is "nominal".
+
+    Returns:
+        A `Tuning`, with the `rows`, the main `effects`, their `anova` and the `best` level of each factor.
+
+    Example:
+        >>> import pandas as pd
+        >>> design = pd.DataFrame({"memory": [5, 5, 10, 10], "step": ["bb1", "bb2", "bb1", "bb2"]})
+        >>> tuning = jn.study.taguchi_analysis(design, [4.0, 3.0, 2.0, 1.5])
+        >>> tuning.best
+        {'memory': 10, 'step': 'bb2'}
+    """
     design = pd.DataFrame(design)
     y = np.asarray(responses, dtype=float)
     if y.ndim not in (1, 2) or len(y) != len(design) or np.isnan(y).any():
@@ -114,11 +141,25 @@ def _anova(codes: dict[str, np.ndarray], y: pd.Series) -> pd.DataFrame:
 
 
 def plot_main_effects(tuning: Tuning) -> Figure:
-    """The mean signal-to-noise ratio at each level, with a panel per factor. Higher is better."""
+    """The mean signal-to-noise ratio at each level, with a panel per factor. Higher is better.
+
+    Args:
+        tuning: the result of `taguchi` or `taguchi_analysis`.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> import pandas as pd
+        >>> design = pd.DataFrame({"memory": [5, 5, 10, 10], "step": ["bb1", "bb2", "bb1", "bb2"]})
+        >>> tuning = jn.study.taguchi_analysis(design, [4.0, 3.0, 2.0, 1.5])
+        >>> [panel.get_xlabel() for panel in jn.study.plot_main_effects(tuning).axes]
+        ['memory', 'step']
+    """
     figure, axes = panels(len(tuning.best), sharey=True)
     for panel, (factor, levels) in zip(axes, tuning.effects.groupby("factor", sort=False), strict=True):
         panel.axhline(levels.sn.mean(), color="grey", linewidth=1, linestyle="--")
-        panel.plot(range(len(levels)), levels.sn, marker="o", **style(0))
+        panel.plot(range(len(levels)), levels.sn, **style(0))
         labels = [f"{level:.4g}" if isinstance(level, float) else literal(level) for level in levels.level]
         panel.set_xticks(range(len(levels)), labels)
         panel.set(xlabel=literal(factor), xlim=(-0.3, len(levels) - 0.7))

@@ -26,6 +26,16 @@ def orthogonal_array(levels: Sequence[int]) -> np.ndarray:
     `[3, 3, 3]` gives L9. Equal counts of 2, 3, 4, 5 or 7 levels give L4, L8, L9, L16, L25, L27 and so
     on; five to seven factors of 3 levels, or up to seven with one of 2, give L18. Any other mixture
     gives the full factorial design. There are at most 256 rows.
+
+    Args:
+        levels: the number of levels of each factor.
+
+    Returns:
+        An array of integers, with a row per setting and a column per factor.
+
+    Example:
+        >>> jn.study.orthogonal_array([3, 3, 3]).shape
+        (9, 3)
     """
     levels = list(levels)
     if not levels or min(levels) < 2:

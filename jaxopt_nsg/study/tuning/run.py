@@ -33,10 +33,32 @@ def taguchi(
 ) -> Tuning:
     """Run `make_solver(**levels)` for each row of an orthogonal array, and analyse the main effects.
 
-    `factors` maps each keyword of `make_solver` to its levels. `response` is a column of a study's table,
-    such as "error", "fun" or "cost"; a run that ends infeasible has the worst possible one. The other
-    arguments are those of `run`. Rows whose solvers differ only in real-valued settings are one vmapped
-    call, and each level of a setting that fixes a shape compiles again.
+    Rows whose solvers differ only in real-valued settings are one vmapped call, and each level of a setting
+    that fixes a shape compiles again.
+
+    Args:
+        problem: the `Problem` to tune on.
+        make_solver: a function from the factors, as keywords, to a solver.
+        factors: the levels of each keyword of `make_solver`.
+        seeds: as in `run`.
+        starts: as in `run`.
+        max_evals: as in `run`.
+        max_steps: as in `run`.
+        tol: as in `run`.
+        feasibility: as in `run`.
+        response: a column of a study's table, such as "error", "fun" or "cost". A run that ends infeasible
+            has the worst possible one.
+        goal: whether the response should be "smaller", "larger", or steady, which is "nominal".
+
+    Returns:
+        A `Tuning`, with the `rows`, the main `effects`, their `anova` and the `best` level of each factor.
+        Its `table` holds the runs.
+
+    Example:
+        >>> problem = jn.Problem(lambda x: x @ x, [1.0, 2.0], f_star=0)
+        >>> descent = lambda rate: jn.spall(oracle=jn.autodiff(), a=rate)
+        >>> jn.study.taguchi(problem, descent, {"rate": [0.001, 1.0]}, seeds=1, max_steps=20).best
+        {'rate': 1.0}
     """
     signal_to_noise([1.0, 2.0], goal)
     (name,) = read_problems([problem])
