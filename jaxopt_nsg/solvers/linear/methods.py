@@ -43,7 +43,7 @@ def reduced_gradient(
     projects orthogonally instead.
 
     Args:
-        oracle: autodiff unless given. Probes keep the bounds, but not the rows.
+        oracle: autodiff unless given. Probes keep the bounds, and for a small black box the rows too.
         line_search: `jn.line_searches.weak_wolfe()` unless given.
 
     Returns:
