@@ -17,7 +17,7 @@ from scipy import interpolate
 
 import jaxopt_nsg as jn
 from jaxopt_nsg import extend, study
-from jaxopt_nsg.study.running import identity, runner
+from jaxopt_nsg.study.running import function_identity, identity, runner
 from tests.formats import calls
 
 
@@ -28,6 +28,11 @@ def stay(task):
 def run(folder, fun, solver=stay, **more):
     problem = jn.Problem(fun, [0.5], bounds=(0, 1), name="p", **more)
     return study.run(problem, {"s": solver}, seeds=1, starts="x0", folder=folder)
+
+
+def upgrade(monkeypatch):
+    for module in (identity, function_identity):
+        monkeypatch.setattr(module, "environment", lambda: "another JAX")
 
 
 def by_class_attribute(gain):
@@ -157,12 +162,32 @@ def test_a_jax_function_is_known_by_its_program_and_its_derivative_rule(tmp_path
 
 def test_after_an_upgrade_a_jax_function_is_known_by_its_values(tmp_path, monkeypatch):
     run(tmp_path, lambda x: x[0] ** 2)
-    monkeypatch.setattr(identity, "environment", lambda: "another JAX")
+    upgrade(monkeypatch)
     run(tmp_path, lambda x: x[0] * x[0])
     with pytest.raises(ValueError, match=r"gives 0\.125 at a point where it gave 0\.25"):
         run(tmp_path, lambda x: x[0] ** 3)
     with pytest.raises(ValueError, match="differs in f_star"):
         run(tmp_path, lambda x: x[0] ** 2, f_star=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*(begun with|mixes runs)")
+def test_a_released_folder_knows_its_jax_problem_under_the_same_jax_and_under_another(tmp_path):
+    def resume(fun, name, jax_version):
+        folder = shutil.copytree(Path(__file__).with_name("format_1_jax"), tmp_path / name)
+        manifest = json.loads((folder / "study.json").read_text())
+        manifest["versions"]["jax"] = jax_version
+        (folder / "study.json").write_text(json.dumps(manifest))
+        problem = jn.Problem(fun, [4.0], name="square", f_star=0)
+        return study.run(problem, {"stay": stay}, seeds=1, folder=folder)
+
+    if jax.__version__ == "0.10.2":
+        assert list(resume(lambda x: x[0] ** 2, "same", jax.__version__).fun) == [16]
+    with pytest.raises(ValueError, match="has changed"):
+        resume(lambda x: 2 * x[0], "equal at the answer", jax.__version__)
+    with pytest.warns(UserWarning, match="another JAX"):
+        resume(lambda x: x[0] * x[0], "upgraded", "0.1")
+    with pytest.raises(ValueError, match="gives 8 at a point where it gave 4"):
+        resume(lambda x: x[0] ** 3, "upgraded and changed", "0.1")
 
 
 def test_bytecode_of_another_python_is_not_taken_for_a_change(tmp_path):
@@ -187,7 +212,7 @@ def test_a_changed_optax_optimiser_is_refused(fun, tmp_path, nothing_runs, monke
     run(tmp_path, fun, jn.from_optax(optax.adam(learning_rate=1e-4)))
     with pytest.raises(ValueError, match="'s' computes something else"):
         run(tmp_path, fun, jn.from_optax(optax.adam(0.1)))
-    monkeypatch.setattr(identity, "environment", lambda: "another JAX")
+    upgrade(monkeypatch)
     with pytest.raises(ValueError, match="'s' has other code or settings"):
         run(tmp_path, fun, jn.from_optax(optax.adam(0.1)))
 

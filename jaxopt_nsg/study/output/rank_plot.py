@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LINE_INCHES = 0.26
-_THIN = {"color": "black", "linewidth": 0.9, "clip_on": False}
+_THIN: dict[str, Any] = {"color": "black", "linewidth": 0.9, "clip_on": False}
 
 
 def plot_critical_difference(

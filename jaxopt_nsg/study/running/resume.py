@@ -5,7 +5,8 @@ from collections import defaultdict
 from typing import Any
 
 from jaxopt_nsg.study.running.cell import PreparedProblem
-from jaxopt_nsg.study.running.identity import Finding, ProblemIdentity, SolverIdentity
+from jaxopt_nsg.study.running.function_identity import Finding
+from jaxopt_nsg.study.running.identity import ProblemIdentity, SolverIdentity
 from jaxopt_nsg.study.storage.folder import BUDGETS, LISTS, Folder, Runs
 from jaxopt_nsg.study.storage.versions import versions
 from jaxopt_nsg.study.table import RAISED, RunRecord

@@ -177,7 +177,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads(path.read_bytes())
         if manifest["format"] <= FORMAT:
             if manifest["format"] < FORMAT:
-                _migrate(manifest["settings"], manifest["format"])
+                _migrate(manifest)
             return {key: manifest[key] for key in ("format", "id", "versions", "accuracy", "settings")}
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(
@@ -189,10 +189,11 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     )
 
 
-def _migrate(settings: dict[str, Any], earlier: int) -> None:
+def _migrate(manifest: dict[str, Any]) -> None:
     """Each digest stays in force until a call has matched it, and so can record more."""
+    settings, origin = manifest["settings"], {key: manifest[key] for key in ("format", "versions")}
     for kind in ("problems", "solvers"):
-        settings[kind] = {name: {"format": earlier, "digest": old} for name, old in settings[kind].items()}
+        settings[kind] = {name: origin | {"digest": old} for name, old in settings[kind].items()}
     for budget in BUDGETS:
         if not isinstance(settings[budget], dict):
             settings[budget] = dict.fromkeys(settings["problems"], settings[budget])
