@@ -8,7 +8,11 @@ from jax.typing import ArrayLike, DTypeLike
 
 
 class Status(enum.IntEnum):
-    """Why a solve ended. Only `CONVERGED` and `TARGET` are successes."""
+    """Why a solve ended.
+
+    `CONVERGED` and `TARGET` are the successes. The others are `MAX_STEPS`, `MAX_EVALS`, `STALLED`,
+    `NON_FINITE`, `INFEASIBLE`, `UNBOUNDED` and `STOPPED`.
+    """
 
     CONVERGED = 0
     TARGET = 1

@@ -9,7 +9,9 @@ from typing import Any
 class Problem:
     """An objective with its start, its feasible set and, where known, its optimum.
 
-    `fun`, `x0`, `args`, `bounds`, `constraints` and `has_key` mean what they do in `minimize`.
+    `fun`, `x0`, `args`, `bounds`, `constraints` and `has_key` mean what they do in `minimize`. `f_star` is
+    the least value, by which a study judges its runs, and `x_star` is a point that reaches it. `name` and
+    `source` are labels.
     """
 
     fun: Callable[..., Any]

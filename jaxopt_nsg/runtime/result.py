@@ -19,40 +19,47 @@ class Result:
     x: Any
     """The best point found, or under noise the solver's average, laid out like `x0`."""
     fun: Array
+    """The value at `x`."""
     success: Array
+    """Whether the status is `CONVERGED` or `TARGET`."""
     status: Array
     """A `Status` code."""
     nit: Array
+    """Iterations made."""
     nfev: Array
     """Values computed, probes included."""
     njev: Array
     """Exact gradients computed."""
     maxcv: Array
+    """The largest violation of the constraints."""
     optimality: Array
     """The solver's first-order measure at `x`; infinite if it took none there."""
     multipliers: Any
+    """One Lagrange multiplier for each constraint, positive at an upper side."""
     aux: Any
+    """With `has_aux`, the objective's second output at `x`."""
     history: Any
+    """The record of the run, if `history=` asked for one."""
     state: Any
     """Pass it back as `state=` to continue."""
     fun_stderr: Any = None
-    """The standard error of `fun`: 0 without noise, and infinite if too few values were left to tell."""
+    """The standard error of `fun`. It is 0 without noise, and infinite if too few values were left."""
     residuals: Any = None
-    """From here on only for `least_squares`: what the function returned at `x`."""
+    """In a fit by `least_squares`, what the function returned at `x`."""
     jac: Any = None
     """Their Jacobian, with a row for each flat residual and a column for each flat variable."""
     covariance: Any = None
-    """Of the flat variables."""
+    """In a fit, the covariance matrix of the flat variables."""
     stderr: Any = None
     """The roots of its diagonal, laid out like `x0`. Infinite for a variable that the data leave open."""
     valid: Any = None
-    """From here on only for `pareto`, whose `x` and `fun` have a row for each point: which rows hold one."""
+    """From `pareto`, whose `x` and `fun` have a row for each point, which of the rows hold one."""
     stationary: Any = None
     """Which points a local solve has shown to be Pareto-stationary."""
 
     @property
     def message(self) -> Any:
-        """The status in words: a string, or an array of them for a batch. Not available under `jit`."""
+        """The status in words, or an array of them for a batch. It is not available under `jit`."""
         has_tol = self.state is not None and self.state.requires_tol
         each = np.frompyfunc(lambda status, *facts: describe(status, self.fun.dtype, *facts), 3, 1)
         return each(np.asarray(self.status), np.asarray(self.njev) > 0, np.asarray(has_tol))
