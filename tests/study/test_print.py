@@ -49,6 +49,15 @@ def test_a_latex_table_has_rules_a_caption_the_best_in_bold_and_marks(table):
     assert "Wilcoxon" in lines[-2]
 
 
+def test_a_wide_table_has_each_spread_on_its_own_line(table):
+    frame = study.comparison(table.assign(fun=table.fun * 1e-9), statistic="median")
+    assert (
+        r"$4{\times}10^{-8}$\\[-2pt]{\scriptsize$[2.5{\times}10^{-8},\,5.5{\times}10^{-8}]$}"
+        in study.to_latex(frame)
+    )
+    assert r"$4{\times}10^{-8}\;[2.5{\times}10^{-8},\," in study.to_latex(frame[["base"]])
+
+
 def test_quartiles_in_markdown_and_csv(table):
     frame = study.comparison(table, statistic="median", baseline="base", alpha=0.04)[[STEP, "base"]]
     header, _, row, _, note = study.to_markdown(frame).splitlines()

@@ -89,7 +89,10 @@ def comparison(
     marks = {} if baseline is None else _marks(wide, wilcoxon(table, value, baseline=baseline), alpha)
     note = f"Entries are the {_STATISTICS[statistic]} over seeds, with the best of each problem in bold."
     if np.isinf(wide).any(axis=None):
-        note += " (k/n): only k of the n runs ended with a feasible, finite result, and only those count."
+        outcome = (
+            "reached the target" if value == "cost_to_target" else "ended with a feasible, finite result"
+        )
+        note += f" (k/n): only k of the n runs {outcome}, and only those count."
     if baseline is not None:
         note += (
             f" +, − and ≈: better than, worse than and not significantly different from {baseline}, by "

@@ -128,7 +128,10 @@ def to_latex(
     if label is not None and caption is None:
         raise ValueError("label refers to the number in a caption, so give a caption too.")
     booktabs = caption is not None if booktabs is None else checks.flag("booktabs", booktabs)
-    cells = _cells(frame, digits, latex.text, latex.number, entry=latex.entry)
+    header, rows, _ = _cells(frame, digits, str)
+    is_wide = sum(max(map(len, column)) + 2 for column in zip(header, *rows, strict=True)) > latex.LINE_WIDTH
+    entry = lambda value: latex.entry(value, digits, stacked=is_wide)
+    cells = _cells(frame, digits, latex.text, latex.number, entry=entry)
     source = latex.tabular(*cells, booktabs)
     return _deliver(source if caption is None else latex.floating(source, caption, label, _note(frame)), path)
 
@@ -172,7 +175,7 @@ def _cells(
     number: Callable[[str], str] = str,
     *,
     bold: str = "{}",
-    entry: Callable[[Entry, int], str] | None = None,
+    entry: Callable[[Entry], str] | None = None,
 ) -> tuple[list[str], list[list[str]], list[bool]]:
     """The headings and rows as text for people to read, and which columns hold numbers."""
 
@@ -180,7 +183,7 @@ def _cells(
 
     def cell(value: Any) -> str:
         if isinstance(value, Entry):
-            return entry(value, digits) if entry else value.text(lambda x: significant(x, digits), bold)
+            return entry(value) if entry else value.text(lambda x: significant(x, digits), bold)
         if isinstance(value, np.ndarray):
             if value.size > _SHOWN_ENTRIES:
                 return f"({value.size} values)"

@@ -6,6 +6,8 @@ import unicodedata
 from jaxopt_nsg.study.analysis.comparison import Entry, significant
 from jaxopt_nsg.study.output.formulas import render
 
+LINE_WIDTH = 75
+"""About how many characters of a table fit across a page."""
 _SYMBOLS = {"±": r"\pm", "−": "-", "≈": r"\approx", "≤": r"\leq", "≥": r"\geq", "∞": r"\infty"}
 _GREEK = {
     letter: "\\" + case(unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA"))
@@ -31,14 +33,26 @@ def number(digits: str) -> str:
     return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", digits).replace("inf", r"\infty") + "$"
 
 
-def entry(value: Entry, digits: int) -> str:
-    statistics = value.statistics(lambda x: significant(x, digits)).replace("±", r"\pm").replace(", ", r",\,")
-    # Braces narrow the space around ×, of which a cell may hold three.
-    source = number(statistics).replace(r" \times ", r"{\times}") if value.counted else "--"
-    source = rf"{{\boldmath{source}}}" if value.is_best else source
+def entry(value: Entry, digits: int, stacked: bool) -> str:
+    """If `stacked`, the spread stands on a line of its own."""
+
+    def formula(statistics: str) -> str:
+        # Braces narrow the space around ×, of which an entry may hold three.
+        source = number(statistics).replace(r" \times ", r"{\times}").replace("±", r"\pm")
+        source = source.replace(" [", r"\;[").replace(", ", r",\,")
+        return rf"{{\boldmath{source}}}" if value.is_best else source
+
+    whole = value.statistics(lambda x: significant(x, digits))
+    first, _, second = whole.partition(" ") if stacked else (whole, "", "")
+    source = formula(first) if value.counted else "--"
     if value.counted < value.runs:
         source += f" ({value.counted}/{value.runs})"
-    return source + (f" $^{{{_SYMBOLS.get(value.mark, value.mark)}}}$" if value.mark else "")
+    if value.mark:
+        source += f" $^{{{_SYMBOLS.get(value.mark, value.mark)}}}$"
+    if not second:
+        return source
+    lines = rf"{source}\\[-2pt]{{\scriptsize{formula(second)}}}\\[3pt]"
+    return r"\begin{tabular}[t]{@{}r@{}}" + lines + r"\end{tabular}"
 
 
 def tabular(header: list[str], rows: list[list[str]], numeric: list[bool], booktabs: bool) -> str:
