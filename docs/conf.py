@@ -20,7 +20,6 @@ smartquotes_action = "D"
 add_module_names = False
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
 default_role = "literal"
 maximum_signature_line_length = 90
 toc_object_entries_show_parents = "hide"
@@ -49,9 +48,9 @@ def write_mathml(writer: Any, node: nodes.Element) -> None:
 
 def read_docstring(app: Any, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
     """Unlike the extension Napoleon, this does not take the words before a colon for an attribute's type."""
-    # Outside backticks and examples, bars and stars are mathematics and not markup.
+    # Outside examples, backticks and emphasis, bars and stars are mathematics and not markup.
     escape = lambda match: match[0] if len(match[0]) > 1 else "\\" + match[0]
-    text = re.sub(r"(?m)^ *>>> .*(?:\n *\S.*)*|`[^`]*`|[|*]", escape, "\n".join(lines))
+    text = re.sub(r"(?m)^ *>>> .*(?:\n *\S.*)*|`[^`]*`|\*\w+\*|[|*]", escape, "\n".join(lines))
     lines[:] = [*GoogleDocstring(text).lines(), ""]
 
 

@@ -92,10 +92,9 @@ def bisection(*, tolerance: float = 1e-4, relative: float = 0.0, max_trials: int
 
     Example:
         >>> search = jn.line_searches.bisection(tolerance=1e-6)
-        >>> f = lambda x: jnp.sum((x - 1) ** 2)
-        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
-        >>> print(result.x.round(3))
-        [1. 1.]
+        >>> result = jn.minimize(jnp.cosh, 2.0, jn.steepest_descent(line_search=search))
+        >>> print(result.success, result.fun.round(3))
+        True 1.0
     """
     return Bisection(
         checks.real("tolerance", tolerance, 0),

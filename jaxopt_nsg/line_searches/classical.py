@@ -77,10 +77,9 @@ def backtracking(*, shrink: float = 0.5, max_trials: int = 60) -> LineSearch:
 
     Example:
         >>> search = jn.line_searches.backtracking(shrink=0.3)
-        >>> f = lambda x: jnp.sum((x - 1) ** 2)
-        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
-        >>> print(result.x.round(3))
-        [1. 1.]
+        >>> result = jn.minimize(jnp.cosh, 2.0, jn.steepest_descent(line_search=search))
+        >>> print(result.success, result.fun.round(3))
+        True 1.0
     """
     return Bracketing(
         0.0, shrink=checks.fraction("shrink", shrink), max_trials=checks.size("max_trials", max_trials)
@@ -101,10 +100,9 @@ def armijo(*, decrease: float = 1e-4, shrink: float = 0.5, max_trials: int = 60)
 
     Example:
         >>> search = jn.line_searches.armijo(decrease=0.1)
-        >>> f = lambda x: jnp.sum((x - 1) ** 2)
-        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
-        >>> print(result.x.round(3))
-        [1. 1.]
+        >>> result = jn.minimize(jnp.cosh, 2.0, jn.steepest_descent(line_search=search))
+        >>> print(result.success, result.fun.round(3))
+        True 1.0
     """
     return Bracketing(
         checks.fraction("decrease", decrease),
@@ -128,10 +126,9 @@ def goldstein(*, decrease: float = 0.25, max_trials: int = 60) -> LineSearch:
 
     Example:
         >>> search = jn.line_searches.goldstein(decrease=0.3)
-        >>> f = lambda x: jnp.sum((x - 1) ** 2)
-        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
-        >>> print(result.x.round(3))
-        [1. 1.]
+        >>> result = jn.minimize(jnp.cosh, 2.0, jn.steepest_descent(line_search=search))
+        >>> print(result.success, result.fun.round(3))
+        True 1.0
     """
     decrease = checks.real("decrease", decrease, 0, 0.5, strict=True)
     return Bracketing(decrease, most_decrease=1 - decrease, max_trials=checks.size("max_trials", max_trials))
@@ -153,10 +150,9 @@ def weak_wolfe(*, decrease: float = 1e-4, curvature: float = 0.9, max_trials: in
 
     Example:
         >>> search = jn.line_searches.weak_wolfe(curvature=0.5)
-        >>> f = lambda x: jnp.sum((x - 1) ** 2)
-        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
-        >>> print(result.x.round(3))
-        [1. 1.]
+        >>> result = jn.minimize(jnp.cosh, 2.0, jn.steepest_descent(line_search=search))
+        >>> print(result.success, result.fun.round(3))
+        True 1.0
     """
     decrease, curvature = checks.fraction("decrease", decrease), checks.fraction("curvature", curvature)
     if not checks.is_traced((decrease, curvature)) and curvature <= decrease:

@@ -84,10 +84,9 @@ def golden_section(*, tolerance: float = 1e-8, decrease: float = 1e-4, max_trial
 
     Example:
         >>> search = jn.line_searches.golden_section(tolerance=1e-6)
-        >>> f = lambda x: jnp.sum((x - 1) ** 2)
-        >>> result = jn.minimize(f, jnp.zeros(2), jn.steepest_descent(line_search=search))
-        >>> print(result.x.round(3))
-        [1. 1.]
+        >>> result = jn.minimize(jnp.cosh, 2.0, jn.steepest_descent(line_search=search))
+        >>> print(result.success, result.fun.round(3))
+        True 1.0
     """
     return GoldenSection(
         checks.fraction("tolerance", tolerance),

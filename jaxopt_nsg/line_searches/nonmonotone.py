@@ -89,10 +89,9 @@ def nonmonotone(*, memory: int = 10, decrease: float = 1e-4, max_trials: int = 2
 
     Example:
         >>> search = jn.line_searches.nonmonotone(decrease=0.01)
-        >>> f = lambda x: jnp.sum((x - 1) ** 2)
-        >>> result = jn.minimize(f, jnp.zeros(2), jn.nsg(line_search=search))
-        >>> print(result.x.round(3))
-        [1. 1.]
+        >>> result = jn.minimize(jnp.cosh, 2.0, jn.nsg(line_search=search))
+        >>> print(result.success, result.fun.round(3))
+        True 1.0
     """
     return GrippoLamparielloLucidi(
         checks.size("memory", memory, most=4000),
@@ -115,10 +114,9 @@ def zhang_hager(*, weight: float = 0.85, decrease: float = 1e-4, max_trials: int
 
     Example:
         >>> search = jn.line_searches.zhang_hager(weight=0.5)
-        >>> f = lambda x: jnp.sum((x - 1) ** 2)
-        >>> result = jn.minimize(f, jnp.zeros(2), jn.nsg(line_search=search))
-        >>> print(result.x.round(3))
-        [1. 1.]
+        >>> result = jn.minimize(jnp.cosh, 2.0, jn.nsg(line_search=search))
+        >>> print(result.success, result.fun.round(3))
+        True 1.0
     """
     return ZhangHager(
         checks.real("weight", weight, 0, 1),

@@ -73,10 +73,9 @@ def strong_wolfe(*, decrease: float = 1e-4, curvature: float = 0.9, max_trials: 
 
     Example:
         >>> search = jn.line_searches.strong_wolfe(curvature=0.1)
-        >>> f = lambda x: jnp.sum((x - 1) ** 2)
-        >>> result = jn.minimize(f, jnp.zeros(2), jn.conjugate_gradient(line_search=search))
-        >>> print(result.x.round(3))
-        [1. 1.]
+        >>> result = jn.minimize(jnp.cosh, 2.0, jn.conjugate_gradient(line_search=search))
+        >>> print(result.success, result.fun.round(3))
+        True 1.0
     """
     decrease, curvature = checks.fraction("decrease", decrease), checks.fraction("curvature", curvature)
     if not checks.is_traced((decrease, curvature)) and curvature <= decrease:

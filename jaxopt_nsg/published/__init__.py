@@ -1,4 +1,4 @@
-"""The papers' methods as printed, one to a file, over the library's oracles and searches.
+"""The papers' methods as printed, over the library's oracles and searches.
 
 They stop where their paper stops, but their status is as truthful as any other solver's.
 """

@@ -40,11 +40,10 @@ def save(path: PathLike, result: Any) -> None:
 
     Example:
         >>> import tempfile
-        >>> f = lambda x: jnp.sum((x - 1) ** 2)
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     jn.save(f"{folder}/run.npz", jn.minimize(f, jnp.zeros(2), jn.nsg()))
-        ...     print(jn.load(f"{folder}/run.npz").x.round(3))
-        [1. 1.]
+        ...     jn.save(f"{folder}/run.npz", jn.minimize(jnp.cosh, 2.0, jn.nsg()))
+        ...     print(jn.load(f"{folder}/run.npz").fun.round(3))
+        1.0
     """
     if isinstance(result, State | StoredState):
         fields: dict[str, Any] = {"state": result}
@@ -81,12 +80,11 @@ def load(path: PathLike) -> Any:
 
     Example:
         >>> import tempfile
-        >>> f = lambda x: jnp.sum((x - 1) ** 2)
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     jn.save(f"{folder}/run.npz", jn.minimize(f, jnp.zeros(2), jn.nsg(), max_steps=1))
+        ...     jn.save(f"{folder}/run.npz", jn.minimize(jnp.cosh, 2.0, jn.nsg(), max_steps=1))
         ...     state = jn.load(f"{folder}/run.npz").state
-        >>> print(jn.minimize(f, jnp.zeros(2), jn.nsg(), state=state).x.round(3))
-        [1. 1.]
+        >>> print(jn.minimize(jnp.cosh, 2.0, jn.nsg(), state=state).fun.round(3))
+        1.0
     """
     path = Path(path).expanduser()
     with path.open("rb") as file:
