@@ -43,20 +43,33 @@ class OptaxRule(UpdateRule):
 
         unflatten = objective.model.layout.unflatten
         update, grad = optax.with_extra_args_support(self.optimizer).update, unflatten(gradient)
-        try:
-            return update(grad, state, unflatten(x), grad=grad, **extras)
-        except TypeError as error:
-            if "'value_fn'" in str(error):
-                raise ValueError(
-                    "optimizer has a line search, whose evaluations would escape the count and the bounds. "
-                    "Use jn.lbfgs() or jn.steepest_descent(), or build it with linesearch=None."
-                ) from None
-            if "'value'" in str(error) and not extras:
-                raise ValueError(
-                    "optimizer needs the objective's value, which this oracle does not compute. "
-                    "Leave the oracle's width unset."
-                ) from None
-            raise
+        offered = {"grad": grad, **extras}
+        while True:
+            try:
+                return update(grad, state, unflatten(x), **offered)
+            except TypeError as error:
+                # Some optimisers claim to take any extra argument, and do not.
+                unwanted = [name for name in offered if f"unexpected keyword argument {name!r}" in str(error)]
+                if not unwanted:
+                    raise _refusal(error, has_value=bool(extras)) from error
+                del offered[unwanted[0]]
+
+
+def _refusal(error: TypeError, has_value: bool) -> ValueError:
+    if "'value_fn'" in str(error):
+        return ValueError(
+            "optimizer has a line search, whose evaluations would escape the count and the bounds. "
+            "Use jn.lbfgs() or jn.steepest_descent(), or build it with linesearch=None."
+        )
+    if "'value'" in str(error) and not has_value:
+        return ValueError(
+            "optimizer needs the objective's value, which this oracle does not compute. "
+            "Leave the oracle's width unset."
+        )
+    return ValueError(
+        f"optimizer cannot step from a gradient, the parameters and the value alone: {error}. "
+        "Use it in a loop of your own, with jn.value_and_grad for estimated gradients."
+    )
 
 
 @maker()

@@ -106,3 +106,22 @@ def test_one_spsa_pair_needs_a_key_and_is_unbiased():
 def test_an_oracle_alone_keeps_to_the_bounds():
     gradient = jn.value_and_grad(lambda x: x + x**2.5, jn.finite_difference(), bounds=(0, 1))(0.0)[1]
     np.testing.assert_allclose(gradient, 1, atol=1e-6)
+
+
+def test_an_optimizer_that_takes_no_extra_arguments_runs():
+    sam = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01))
+    result = jn.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(2), jn.from_optax(sam), max_steps=400)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.polyak_sgd(), 2),
+        optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=True),
+    ],
+    ids=["MultiSteps", "opaque SAM"],
+)
+def test_an_optimizer_that_needs_more_is_refused(optimizer):
+    with pytest.raises(ValueError, match="optimizer cannot step from a gradient"):
+        jn.minimize(jnp.sum, np.zeros(2), jn.from_optax(optimizer))
