@@ -7,6 +7,7 @@ from jaxopt_nsg import extend, line_searches, published, regularizers
 from jaxopt_nsg.ask_tell import ask_tell
 from jaxopt_nsg.base.version import __version__ as __version__
 from jaxopt_nsg.core.status import Status
+from jaxopt_nsg.explain import explain
 from jaxopt_nsg.inputs.black_box import black_box
 from jaxopt_nsg.inputs.constraints import (
     Bounds,
@@ -60,6 +61,7 @@ __all__ = [
     "black_box",
     "cma_es",
     "conjugate_gradient",
+    "explain",
     "extend",
     "finite_difference",
     "frank_wolfe",

@@ -12,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_nsg.backend.host_callback import without_keys
+from jaxopt_nsg.backend.tracing import compilations
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status
@@ -209,16 +210,17 @@ class Contract:
 
         for budget, centre in [(50, CENTRE), (400, -CENTRE)]:
             del calls[:], gradients[:]
-            result = jax.block_until_ready(
-                self.minimize(fun, START, args=(centre,), max_evals=budget, key=budget)
-            )
+            with compilations() as compiled:
+                result = self.minimize(fun, START, args=(centre,), max_evals=budget, key=budget)
+            jax.block_until_ready(result)
             jax.effects_barrier()
             require_close(
                 [result.nfev, result.njev], [len(calls), len(gradients) / self.pullbacks], "nfev and njev"
             )
             require(result.nfev + result.njev <= budget, "the real calls keep the budget")
             require(np.abs(calls) <= 3, "fun is called only in the box")
-        require(len(traces) == 1, "new data, budgets and keys trace nothing again")
+        require(len(traces) == 2, "each call traces fun once")
+        require(not compiled, "new data, budgets and keys compile nothing")
 
     def is_not_fooled_by_noise(self) -> None:
         def run(key: Array) -> tuple[Array, ...]:

@@ -8,20 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_nsg.backend.devices import as_if_on_one_device, named_axes
 from jaxopt_nsg.backend.host_callback import original_errors
 from jaxopt_nsg.backend.solve_primitive import MODES, run_batchable
-from jaxopt_nsg.backend.tracing import Static, freeze, is_eager, uses_x64
+from jaxopt_nsg.backend.tracing import Static, freeze, is_eager, standard_promotion, uses_x64
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.bounds import Box, read_box, read_scale
 from jaxopt_nsg.inputs.constraint_set import read_constraints
 from jaxopt_nsg.inputs.grid import read_grid
-from jaxopt_nsg.inputs.handles import begin_logs, behind_handles
+from jaxopt_nsg.inputs.handles import begin_logs
+from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.inputs.residuals import Fit
-from jaxopt_nsg.inputs.terms import read_regularizer
+from jaxopt_nsg.inputs.staged import Staging
 from jaxopt_nsg.inputs.variables import read_start
-from jaxopt_nsg.runtime.call import Call
+from jaxopt_nsg.runtime.call import UNSET, Call
 from jaxopt_nsg.runtime.callbacks import Reports, advance_reporting
 from jaxopt_nsg.runtime.eager import solve_eagerly
 from jaxopt_nsg.runtime.fit import as_fit
@@ -45,8 +47,8 @@ SCIPY_NAMES = {
 
 
 def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
+    fun: Callable[..., Any] | Problem,
+    x0: Any = None,
     solver: Solver | Population | None = None,
     *,
     args: Any = (),
@@ -77,11 +79,12 @@ def minimize(
     solve with the result so far, and an exception that ends one carries it as `error.result`.
 
     Args:
-        fun: `fun(x, *args)` gives a real scalar.
+        fun: `fun(x, *args)` gives a real scalar. A `jn.Problem` brings its own start, `args`, bounds,
+            constraints and grid, and any that the call gives replace them: `jn.minimize(problem, solver)`.
         x0: the start, a pytree of arrays. A plain list of numbers is one vector. The solve uses its dtype.
             A complex entry counts as two real variables.
         solver: such as `jn.nsg()`. Left unset, it is chosen from the problem's size and constraints.
-        args: further arguments of `fun`. They are traced, so new data does not recompile.
+        args: further arguments of `fun`. New data of the same shapes does not recompile.
         bounds: `(lower, upper)`, each a scalar, an array or a pytree like `x0`; `jn.Bounds`; SciPy's
             `Bounds`; or a list of `(low, high)` tuples. `fun` is never called outside them.
         constraints: one or several `LinearConstraint`, `NonlinearConstraint`, `OutputConstraint` or
@@ -108,7 +111,16 @@ def minimize(
         callback_every: the number of steps between its calls. With 1, a solver whose steps are whole inner
             solves also calls it after each gradient's worth of calls to a black box.
         progress: show a progress bar.
-        batching: how `jax.vmap` runs seeds: "sequential", "vectorized", or "auto" to choose.
+        batching: how `jax.vmap` runs seeds: "sequential" on one core, "vectorized", or "auto", which on a
+            CPU shares them out among the cores.
+
+    Returns:
+        A `Result`, with the point `x`, its value `fun`, `success`, the `status` and the counts.
+
+    Example:
+        >>> result = jn.minimize(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(2))
+        >>> print(result.success, result.x.round(3))
+        True [1. 1.]
     """
     boxes: list[BlackBox] = []
     call = read_call(
@@ -141,12 +153,18 @@ def solve_vector(
     caller: str, fun: Callable[..., Any], x0: Any, solver: Any, fit: Fit, options: dict[str, Any]
 ) -> Result:
     """`minimize` for the front doors whose function returns a vector."""
+    options, reporting = split_options(caller, options)
+    boxes: list[BlackBox] = []
+    return _run_call(read_call(fun, x0, solver, boxes=boxes, fit=fit, **options), boxes, **reporting)
+
+
+def split_options(caller: str, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of `minimize` that state the problem, and those that say how to follow the run."""
     known = [p.name for p in inspect.signature(minimize).parameters.values() if p.kind is p.KEYWORD_ONLY]
     if unknown := sorted(options.keys() - set(known)):
         raise TypeError(f"{caller} has no argument {unknown[0]!r}.{SCIPY_NAMES.get(unknown[0], '')}")
-    reporting = {name: options.pop(name) for name in REPORTING if name in options}
-    boxes: list[BlackBox] = []
-    return _run_call(read_call(fun, x0, solver, boxes=boxes, fit=fit, **options), boxes, **reporting)
+    stating = {name: value for name, value in options.items() if name not in REPORTING}
+    return stating, {name: options[name] for name in REPORTING if name in options}
 
 
 def _run_call(
@@ -161,13 +179,15 @@ def _run_call(
     state, reports = _read_state(state), _read_reports(callback, callback_every, progress)
     if reports is not None and call.batching == "vectorized":
         raise ValueError("batching: 'vectorized' cannot report seed by seed. Drop callback and progress.")
-    with original_errors():
+    with original_errors(), standard_promotion():
         if isinstance(state, StoredState) and state.format < FORMAT:
             state = migrate(call, state)
         if is_eager():
             return solve_eagerly(call, state, reports, boxes)
         begin_logs(boxes, 0)
-        return _solve(call, state, reports)
+        if any(named_axes(staged.program.jaxpr) for staged in (call.fun, *call.functions)):
+            return _solve(call, state, reports)
+        return as_if_on_one_device(_solve, call, state, reports)
 
 
 @jax.jit
@@ -187,7 +207,7 @@ def _solve(call: Call, state: Any, reports: Reports | None) -> Result:
 
 
 def read_call(
-    fun: Callable[..., Any],
+    fun: Callable[..., Any] | Problem,
     x0: Any,
     solver: Solver | Population | None = None,
     *,
@@ -212,6 +232,18 @@ def read_call(
     fit: Fit | None = None,
 ) -> Call:
     """Check the arguments that state the problem. Black boxes get handles if `boxes` can hold them."""
+    if isinstance(fun, Problem):
+        if isinstance(x0, Solver | Population) and solver is None:
+            x0, solver = None, x0
+        is_unset = lambda value: value is None or (isinstance(value, tuple) and not value)
+        given = (x0, args, bounds, constraints, grid)
+        own = (fun.x0, fun.args, fun.bounds, fun.constraints, fun.grid)
+        x0, args, bounds, constraints, grid = (
+            b if is_unset(a) else a for a, b in zip(given, own, strict=True)
+        )
+        has_key, fun = has_key or fun.has_key, fun.fun
+    if x0 is None:
+        raise TypeError("x0 is needed, unless fun is a jn.Problem.")
     x, layout = read_start(x0)
     box = read_box(bounds, layout)
     if (grid := read_grid(integrality, grid, relax, box, layout)) is not None:
@@ -224,29 +256,37 @@ def read_call(
     args = args if isinstance(args, tuple) else (args,)
     if fit is not None and isinstance(fun, BlackBox) and is_eager() and not (has_aux or has_key):
         fun = fun.sized_at(start(), *args)
-    functions = checks.function("fun", fun), read_constraints(constraints, start if is_eager() else None)
-    fun, constraints = functions if boxes is None else behind_handles(functions, boxes)
+    fun, constraints = (
+        checks.function("fun", fun),
+        read_constraints(constraints, start if is_eager() else None),
+    )
+    has_aux, has_key = checks.flag("has_aux", has_aux), checks.flag("has_key", has_key)
+    staging = Staging(layout, args, has_key, boxes)
+    staged = staging.objective("fun" if fit is None else fit.name, fun, has_aux)
+    solver, constraints, regularizer = freeze(
+        (staging.solver(solver), staging.constraints(constraints), staging.regularizer(regularizer))
+    )
     return Call(
-        fun=freeze(fun),
+        fun=staged,
+        functions=tuple(staging.functions),
         x0=x,
-        solver=freeze(solver),
-        args=freeze(args),
+        solver=solver,
         box=box,
-        constraints=freeze(constraints),
-        regularizer=freeze(read_regularizer(regularizer)),
+        constraints=constraints,
+        regularizer=regularizer,
         grid=grid,
         scale=read_scale(scale, layout),
         key=read_key(key),
         requires_tol=np.bool_(tol is not None),
         tol=DEFAULT_TOL[layout.dtype] if tol is None else checks.real("tol", tol, 0),
-        max_steps=None if max_steps is None else checks.count("max_steps", max_steps),
-        max_evals=None if max_evals is None else checks.count("max_evals", max_evals, least=1),
+        max_steps=UNSET if max_steps is None else checks.count("max_steps", max_steps),
+        max_evals=UNSET if max_evals is None else checks.count("max_evals", max_evals, least=1),
         target=None if target is None else checks.real("target", target),
         history=_read_history(history),
         fit=fit,
         layout=layout,
-        has_aux=checks.flag("has_aux", has_aux),
-        has_key=checks.flag("has_key", has_key),
+        has_aux=has_aux,
+        has_key=has_key,
         batching=checks.one_of("batching", batching, MODES),
         choose_solver=choose_solver,
     )

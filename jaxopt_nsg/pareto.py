@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxopt_nsg.backend.tracing import standard_promotion
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status, first_status
@@ -80,6 +81,7 @@ class _SeeingFronts:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
+@standard_promotion()
 def _as_front(result: Result, layout: Layout, count: int) -> Result:
     search = result.state.solver
     archive, objectives = search.archive, search.archive.objectives

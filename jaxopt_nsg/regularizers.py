@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.numerics import nonzero
-from jaxopt_nsg.base.pytree import pytree, static
+from jaxopt_nsg.base.pytree import pytree, static, user_function
 from jaxopt_nsg.inputs.bounds import flat_side
 from jaxopt_nsg.inputs.function import real_scalar, suggesting_black_box
 from jaxopt_nsg.inputs.terms import Block, Regularizer, Term
@@ -251,8 +251,8 @@ class _TotalVariation(Regularizer):
 
 @pytree
 class _Custom(Regularizer):
-    value: Callable[[Any], Any] = static()
-    prox: Callable[[Any, Array], Any] = static()
+    value: Callable[[Any], Any] = user_function("x")
+    prox: Callable[[Any, Array], Any] = user_function("x", "step")
 
     def terms(self, block: Block) -> list[Term]:
         def value(x: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxopt_nsg.backend.tracing import standard_promotion
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.minimize import read_call
@@ -21,19 +22,23 @@ class Stepper:
     call: Call
 
     @jax.jit
+    @standard_promotion()
     def init(self) -> State:
         return self.call.prepare().open(self.call.x0, self.call.key)
 
     @jax.jit
+    @standard_promotion()
     def step(self, state: State) -> State:
         """Make one iteration. A run that has ended stays as it is."""
         return self.call.prepare().advance_until(state, state.solver.nit + 1)
 
     @jax.jit
+    @standard_promotion()
     def is_running(self, state: State) -> Array:
         return self.call.prepare().is_running(state)
 
     @jax.jit
+    @standard_promotion()
     def result(self, state: State) -> Result:
         """What `minimize` returns once the run has ended, and until then what its callback is given."""
         run = self.call.prepare()

@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+from pathlib import Path
 
 import jax
 import pytest
@@ -14,6 +15,10 @@ if jax.__version_info__[:2] == (0, 10):
     flags = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
 jax.config.update("jax_traceback_in_locations_limit", 0)
+
+# Many tests compile the same solve, and so does the next run.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 # Tracing makes millions of long-lived objects, which the collector would otherwise scan again and again.
 gc.set_threshold(200_000, 50, 1000)
@@ -32,7 +37,7 @@ SLOW = """
     solvers/global_search/ solvers/linear/test_solvers solvers/local/
     solvers/least_squares/test_hard solvers/noisy/test_solver core/test_noisy_ends
     solvers/population/test_cma_es study/test_executors study/test_folder.py::test_a_study_ended
-    study/test_taguchi test_docs.py::test_the_examples_run
+    study/test_identity.py::test_a_step_rule study/test_taguchi test_docs.py::test_the_examples_run
 """
 """The beginnings of the tests that `make test` leaves out. Their time goes to compiling many solves."""
 EXHAUSTIVE = """

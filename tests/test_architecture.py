@@ -24,7 +24,7 @@ LAYERS = [
     "solvers.derivative_free solvers.pareto",
     "solvers.defaults",
     "published minimize regularizers",
-    "least_squares pareto",
+    "least_squares pareto explain",
     "stepper contract ask_tell",
     "study interop extend",
 ]

@@ -1,103 +1,141 @@
-"""Compiling a whole solve into one CPU kernel. The experimental interfaces for that are all in this file.
+"""Compiling a solve into one CPU kernel, or into a few. The experimental interfaces for that are here.
 
-XLA runs a loop body as many small kernels, and on a small problem starting them is most of the time. It
-can emit a call as a single kernel instead, but only for some operations: with others compilation fails.
-So a solve is fused only if each of its operations is listed here, and only on a JAX version that the list
-was tested on. Anything else takes the ordinary path, which costs speed and never correctness.
+XLA runs a loop body as many small kernels, and on a small problem starting them is most of the time. It can
+emit a call as a single kernel instead, if all of its operations are `fusible`. That is done only on a JAX
+version on which it was tested. Anything else takes the ordinary path, which costs speed, not correctness.
 """
 
+import functools
 import importlib
-import math
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxopt_nsg.backend.tracing import Traced
+from jaxopt_nsg.backend.control_flow import Body, bodies_of, rebuild
+from jaxopt_nsg.backend.expansions import MOST_ENTRIES, expansion_of
+from jaxopt_nsg.backend.fusible import (
+    LARGEST_REDUCTION,
+    largest_operand,
+    obstacles,
+    unfit_equations,
+    unfit_in,
+)
+from jaxopt_nsg.backend.host_callback import is_key
+from jaxopt_nsg.backend.tracing import Traced, bind, inner_equations, is_literal
 
 TESTED_VERSIONS = {
     (0, 10): "jax.experimental.scheduling_groups",
     (0, 12): "jax.experimental.xla_metadata",
 }
-
-ELEMENTWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz convert_element_type copy
-    cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le le_to log log1p
-    logistic lt lt_to max min mul ne neg nextafter not or population_count pow rem round rsqrt select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh
-    xor bitcast_convert_type
-"""
-STRUCTURAL = """
-    broadcast_in_dim concatenate dynamic_slice dynamic_update_slice empty gather iota pad reshape rev slice
-    split squeeze stack tile transpose unstack
-"""
-CONTROL = "closed_call cond custom_jvp_call custom_vjp_call jit scan while"
-RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap threefry2x32"
-SPECIAL = "complex conj digamma imag lgamma real"
-REDUCTIONS = frozenset(
-    [
-        "argmax",
-        "argmin",
-        "cummax",
-        "cummin",
-        "cumprod",
-        "cumsum",
-        "reduce_and",
-        "reduce_max",
-        "reduce_min",
-        "reduce_or",
-        "reduce_prod",
-        "reduce_sum",
-    ]
-)
-FUSIBLE = frozenset(" ".join([ELEMENTWISE, SPECIAL, STRUCTURAL, CONTROL, RANDOM]).split())
-
-# XLA hands larger reductions and matrix-matrix products to a library, which cannot be part of a kernel.
-LARGEST_REDUCTION = 4095
-LARGEST_SIDE = 7
-LARGEST_MATRIX = 2**20
+FEWEST_EQUATIONS = 24
+"""A shorter stretch between two obstacles is left to XLA."""
 
 
 def is_tested_version() -> bool:
     return jax.__version_info__[:2] in TESTED_VERSIONS
 
 
+def has_kernels(jaxpr: Any) -> bool:
+    """Around a call to Python, kernels would save little time, and would take longer to compile."""
+    return is_tested_version() and not Traced(jaxpr, [], None).has_callbacks
+
+
 def is_fusible(jaxpr: Any) -> bool:
-    if jaxpr.effects or not is_tested_version():
-        return False
-    return all(map(_is_fusible_equation, Traced(jaxpr, [], None).equations()))
+    return is_tested_version() and not jaxpr.effects and not obstacles(unfit_equations(jaxpr))
 
 
 def fuses_only_unbatched(traced: Traced) -> bool:
     """Whether vectorising a function would turn its products with a vector into ones too large to fuse."""
-    sizes = [_largest_operand(e) for e in traced.equations() if e.primitive.name == "dot_general"]
+    sizes = [largest_operand(e) for e in traced.equations() if e.primitive.name == "dot_general"]
     small = bool(sizes) and max(sizes) <= LARGEST_REDUCTION
     return small and jax.default_backend() == "cpu" and is_fusible(traced.jaxpr)
 
 
-def _is_fusible_equation(equation: Any) -> bool:
-    name = equation.primitive.name
-    if name in REDUCTIONS:
-        return _largest_operand(equation) <= LARGEST_REDUCTION
-    if name == "dot_general":
-        return _is_fusible_product(equation)
-    return name in FUSIBLE
+def run_around_obstacles(jaxpr: Any, *inputs: Any) -> list[Any]:
+    """Evaluate a jaxpr, with each stretch between two obstacles as one kernel."""
+    opened, values = _opened(jaxpr, inputs)
+    last_reads = {atom: i for i, e in enumerate(opened.eqns) for atom in _variables(e.invars)}
+    last_reads |= dict.fromkeys(_variables(opened.outvars), len(opened.eqns))
+    end = 0
+    for fuses, group in itertools.groupby(opened.eqns, _joins_kernel):
+        stretch = list(group)
+        end += len(stretch)
+        if fuses and sum(1 + len(list(inner_equations(e))) for e in stretch) >= FEWEST_EQUATIONS:
+            kept = [var for e in stretch for var in e.outvars if last_reads.get(var, -1) >= end]
+            values.update(zip(kept, _kernel(stretch, values, kept), strict=True))
+            continue
+        for equation in stretch:
+            is_opened = not fuses and bodies_of(equation) and obstacles(unfit_in(equation))
+            _step(
+                equation,
+                values,
+                functools.partial(_around, run_around_obstacles, equation) if is_opened else None,
+            )
+    return _read(opened.outvars, values)
 
 
-def _is_fusible_product(equation: Any) -> bool:
-    (contracted, _), (batched, _) = equation.params["dimension_numbers"]
-    left, right = (operand.aval.shape for operand in equation.invars)
-    inner, batch = (math.prod(left[axis] for axis in axes) for axes in (contracted, batched))
-    rows, columns = (math.prod(shape) // max(inner * batch, 1) for shape in (left, right))
-    if min(rows, columns) > 1 and max(rows, inner, columns) > LARGEST_SIDE:
-        return False
-    is_matrix_times_vector = batch == 1 and min(rows, columns) == 1 and max(rows, columns) > 1
-    return _largest_operand(equation) <= (LARGEST_MATRIX if is_matrix_times_vector else LARGEST_REDUCTION)
+def _joins_kernel(equation: Any) -> bool:
+    """In a kernel, long arrays would be copied more often, and would lose XLA's threads."""
+    sizes = [largest_operand(equation), *(getattr(var.aval, "size", 0) for var in equation.outvars)]
+    return not equation.effects and not obstacles(unfit_in(equation)) and max(sizes) <= MOST_ENTRIES
 
 
-def _largest_operand(equation: Any) -> int:
-    return max(math.prod(operand.aval.shape) for operand in equation.invars)
+def _kernel(stretch: list[Any], values: dict[Any, Any], kept: list[Any]) -> list[Any]:
+    read = list({var: None for e in stretch for var in _variables(e.invars) if var in values})
+
+    def run(*inputs: Any) -> list[Any]:
+        return _read(kept, _expand(stretch, dict(zip(read, inputs, strict=True))))
+
+    inputs = [jnp.asarray(values[var]) for var in read]
+    return run_as_one_kernel(run, inputs, [var.aval for var in kept]) if kept else []
+
+
+def run_expanded(jaxpr: Any, *inputs: Any) -> list[Any]:
+    """Evaluate a jaxpr that has no obstacle, by operations that fit in a kernel."""
+    opened, values = _opened(jaxpr, inputs)
+    return _read(opened.outvars, _expand(opened.eqns, values))
+
+
+def _expand(equations: list[Any], values: dict[Any, Any]) -> dict[Any, Any]:
+    for equation in equations:
+        _step(equation, values, functools.partial(_expanded, equation) if unfit_in(equation) else None)
+    return values
+
+
+def _expanded(equation: Any, *operands: Any) -> list[Any]:
+    if bodies_of(equation):
+        return _around(run_expanded, equation, *operands)
+    expansion = expansion_of(equation)
+    assert expansion is not None
+    # An expansion may use operations that need expanding in turn.
+    return run_expanded(jax.make_jaxpr(expansion)(*operands), *operands)
+
+
+def _around(run: Body, equation: Any, *operands: Any) -> list[Any]:
+    return rebuild(equation, [functools.partial(run, body) for body in bodies_of(equation)], list(operands))
+
+
+def _opened(jaxpr: Any, inputs: Sequence[Any]) -> tuple[Any, dict[Any, Any]]:
+    opened, constants = getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+    return opened, dict(zip([*opened.constvars, *opened.invars], [*constants, *inputs], strict=True))
+
+
+def _step(equation: Any, values: dict[Any, Any], instead: Body | None) -> None:
+    operands = _read(equation.invars, values)
+    results = bind(equation, operands) if instead is None else instead(*operands)
+    values.update(zip(equation.outvars, results, strict=True))
+
+
+def _read(atoms: Sequence[Any], values: dict[Any, Any]) -> list[Any]:
+    return [atom.val if is_literal(atom) else values[atom] for atom in atoms]
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not is_literal(atom)]
 
 
 def run_as_one_kernel(function: Callable[..., Any], inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
@@ -113,19 +151,21 @@ def run_as_one_kernel(function: Callable[..., Any], inputs: Sequence[Any], outpu
         return jax.lax.cond(always, lambda: function(*whole), lambda: _reading_all(filled, outputs))
 
     call = _metadata_call()(guarded, xla_cpu_small_call="true", inlineable="false")
-    # XLA would copy a constant array into the kernel, and so leave the input that carries it unused.
-    hidden = [jax.lax.optimization_barrier(array) if array.ndim else array for array in filled]
-    return call(jax.lax.optimization_barrier(jnp.asarray(True)), *hidden)
+    # XLA would copy a constant into the kernel, and so leave the input that carries it unused.
+    return call(*jax.lax.optimization_barrier([jnp.asarray(True), *filled]))
 
 
 def _reading_all(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
     """Meaningless outputs that depend on every input, since XLA aborts on a kernel with an unused one."""
-    is_key = lambda array: jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-    parity = jnp.asarray(False)
+    parity: Any = np.asarray(False)
     for array in inputs:
         plain = jax.random.key_data(array) if is_key(array) else array
-        parity ^= plain[(0,) * plain.ndim].astype(bool)
-    return [jnp.zeros(o.shape, o.dtype) if is_key(o) else jnp.full(o.shape, parity, o.dtype) for o in outputs]
+        if plain.ndim:
+            plain = jax.lax.slice(plain, (0,) * plain.ndim, (1,) * plain.ndim).reshape(())
+        parity = jax.lax.bitwise_xor(parity, jax.lax.ne(plain, np.zeros((), plain.dtype)))
+    # Few distinct arrays are few equations.
+    blank = functools.cache(lambda shape, dtype: jax.lax.full(shape, parity, dtype))
+    return [jnp.zeros(o.shape, o.dtype) if is_key(o) else blank(o.shape, o.dtype) for o in outputs]
 
 
 def _metadata_call() -> Any:

@@ -1,27 +1,32 @@
 """What `jax.vmap` does to a solve.
 
 A vectorised loop runs every seed until the slowest has finished. On a CPU it is faster to run the seeds one
-after another. That held in every case that we measured, even for seeds that share a large matrix.
+after another, and to give each core its share of them.
 
 A solve is a JAX primitive rather than a `custom_vmap` function, so that the outputs a program does not use,
 above all the solver's state, are dropped before the solve is compiled.
 """
 
+import functools
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import batching, mlir, partial_eval
 
-from jaxopt_nsg.backend import cpu_fusion
-from jaxopt_nsg.backend.tracing import Traced, trace
+from jaxopt_nsg.backend import all_cores, cpu_fusion
+from jaxopt_nsg.backend.devices import is_partitioned, named_axes, resharded
+from jaxopt_nsg.backend.tracing import Traced, standard_promotion, trace
 
 MODES = ("auto", "sequential", "vectorized")
 
 LARGE_CONSTANT = 4096
 
 solve_p = core.Primitive("jaxopt_nsg_solve")
+"""It evaluates `jaxpr`. If any input is `mapped`, it does so for each row of those."""
 solve_p.multiple_results = True
 # JAX expands operations such as `searchsorted` late. Those inside a solve wait until it is lowered.
 solve_p.is_high = lambda *inputs, **params: False  # type: ignore[method-assign]
@@ -32,42 +37,92 @@ def run_batchable(solve: Callable[[], Any], mode: str) -> Any:
     traced = trace(solve)
     inputs = [jax.lax.stop_gradient(constant) for constant in traced.constants]
     # XLA folds operations on constants with a slow interpreter, so large data must not look constant.
-    inputs = [jax.lax.optimization_barrier(a) if jax.numpy.size(a) > LARGE_CONSTANT else a for a in inputs]
-    jaxpr = trace(lambda *constants: traced.apply(list(constants)), *inputs).jaxpr
-    return jax.tree.unflatten(
-        jax.tree.structure(traced.outputs), solve_p.bind(*inputs, jaxpr=jaxpr, mode=mode)
+    inputs = [jax.lax.optimization_barrier(a) if jnp.size(a) > LARGE_CONSTANT else a for a in inputs]
+    jaxpr = traced.jaxpr.replace(constvars=[], invars=list(traced.jaxpr.constvars))
+    outputs = solve_p.bind(*inputs, jaxpr=jaxpr, mode=mode, mapped=(False,) * len(inputs))
+    return jax.tree.unflatten(jax.tree.structure(traced.outputs), outputs)
+
+
+def _run(*inputs: Any, jaxpr: Any, mode: str, mapped: tuple[bool, ...]) -> list[Any]:
+    return _in_turn(lambda *row: jax.core.eval_jaxpr(jaxpr, [], *row), inputs, mapped)
+
+
+def _in_turn(one: Callable[..., list[Any]], inputs: Sequence[Any], mapped: Sequence[bool]) -> list[Any]:
+    if not any(mapped):
+        return one(*inputs)
+    rows = [array if flag else None for array, flag in zip(inputs, mapped, strict=True)]
+    return jax.lax.map(
+        lambda row: one(*(a if r is None else r for a, r in zip(inputs, row, strict=True))), rows
     )
 
 
-def _run(*inputs: Any, jaxpr: Any, mode: str) -> list[Any]:
-    return jax.core.eval_jaxpr(jaxpr, [], *inputs)
+def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any, mode: str, mapped: tuple[bool, ...]) -> Any:
+    module = context.module_context
+    fuses = cpu_fusion.has_kernels(jaxpr) and not is_partitioned(module.axis_context)
+    has_one_device = getattr(module.axis_context, "num_devices", None) == 1
+
+    def in_one_thread(*inputs: Any) -> list[Any]:
+        if not fuses:
+            return _run(*inputs, jaxpr=jaxpr, mode=mode, mapped=mapped)
+        if not cpu_fusion.is_fusible(jaxpr):
+            return _in_turn(functools.partial(cpu_fusion.run_around_obstacles, jaxpr), inputs, mapped)
+        whole = lambda *inputs: _in_turn(functools.partial(cpu_fusion.run_expanded, jaxpr), inputs, mapped)
+        kinds = _outputs(*inputs, jaxpr=jaxpr, mode=mode, mapped=mapped)[0]
+        return cpu_fusion.run_as_one_kernel(whole, inputs, kinds)
+
+    @standard_promotion()
+    def run(*inputs: Any) -> list[Any]:
+        may_share = mode == "auto" and has_one_device and not module.lowering_parameters.for_export
+        if any(mapped) and may_share and (size := chunk_size(jaxpr, seeds := _seeds(inputs, mapped))) < seeds:
+            return all_cores.share_out(in_one_thread, inputs, mapped, size)
+        return in_one_thread(*inputs)
+
+    return mlir.lower_fun(run, multiple_results=True)(context, *operands)
 
 
-def _run_on_cpu(*inputs: Any, jaxpr: Any, mode: str) -> list[Any]:
-    run = lambda *inputs: _run(*inputs, jaxpr=jaxpr, mode=mode)
-    if cpu_fusion.is_fusible(jaxpr):
-        return cpu_fusion.run_as_one_kernel(run, inputs, _outputs(jaxpr))
-    return run(*inputs)
+def chunk_size(jaxpr: Any, seeds: int) -> int:
+    """How many seeds a core takes at a time. A callback may not be safe to share between threads."""
+    traced = Traced(jaxpr, [], None)
+    if traced.has_callbacks or not cpu_fusion.is_tested_version():
+        return seeds
+    return all_cores.chunk_size(seeds, traced.operations)
 
 
-def _outputs(jaxpr: Any) -> list[Any]:
-    return [output.aval for output in jaxpr.outvars]
+def _seeds(inputs: Sequence[Any], mapped: Sequence[bool]) -> int:
+    return next(array.shape[0] for array, flag in zip(inputs, mapped, strict=True) if flag)
 
 
-def _batch(inputs: Sequence[Any], axes: Sequence[int | None], *, jaxpr: Any, mode: str) -> tuple[Any, Any]:
-    rows = [
-        None if axis is None else jax.numpy.moveaxis(a, axis, 0) for a, axis in zip(inputs, axes, strict=True)
-    ]
+def _outputs(*inputs: Any, jaxpr: Any, mode: str, mapped: tuple[bool, ...]) -> tuple[list[Any], Any]:
+    kinds = [output.aval for output in jaxpr.outvars]
+    if any(mapped):
+        kinds = [core.unmapped_aval(_seeds(inputs, mapped), 0, kind) for kind in kinds]
+    return kinds, jaxpr.effects
 
-    def one(row: list[Any]) -> list[Any]:
-        merged = [whole if own is None else own for whole, own in zip(inputs, row, strict=True)]
-        return _run(*merged, jaxpr=jaxpr, mode=mode)
 
+@standard_promotion()
+def _batch(axis: Any, inputs: Sequence[Any], axes: Sequence[int | None], **params: Any) -> tuple[Any, Any]:
+    jaxpr, mode = params["jaxpr"], params["mode"]
+    if axis.name in named_axes(jaxpr):
+        raise ValueError(
+            f"fun: a collective over the vmap axis {axis.name!r} would couple solves that take different "
+            "steps. To minimise a mean over the batch, put the vmap inside fun."
+        )
+    mapped = tuple(at is not None for at in axes)
+    if not any(mapped):
+        return solve_p.bind(*inputs, **params), [None] * len(jaxpr.outvars)
+    inputs = [a if at is None else jnp.moveaxis(a, at, 0) for a, at in zip(inputs, axes, strict=True)]
+    one = lambda *row: _run(*row, **params)
     if _vectorizes(jaxpr, mode):
-        outputs = jax.vmap(one)(rows)
-    else:
-        outputs = run_batchable(lambda: jax.lax.map(one, rows), mode)
-    return outputs, [0] * len(outputs)
+        return jax.vmap(one, [0 if flag else None for flag in mapped])(*inputs), [0] * len(jaxpr.outvars)
+    if split := axis.explicit_mesh_axis:
+        # A loop cannot run over an axis that is split between devices, so each device gets all the seeds.
+        mesh = jax.typeof(inputs[mapped.index(True)]).sharding.mesh
+        inputs = [resharded(a, mesh, None) if flag else a for a, flag in zip(inputs, mapped, strict=True)]
+    if any(params["mapped"]):
+        row = lambda array, flag: core.mapped_aval(axis.size, 0, jax.typeof(array)) if flag else array
+        jaxpr = trace(one, *map(row, inputs, mapped)).jaxpr
+    outputs = solve_p.bind(*inputs, jaxpr=jaxpr, mode=mode, mapped=mapped)
+    return [resharded(output, mesh, split) for output in outputs] if split else outputs, [0] * len(outputs)
 
 
 def _vectorizes(jaxpr: Any, mode: str) -> bool:
@@ -81,18 +136,21 @@ def _drop_unused(used_outputs: list[bool], *context: Any) -> tuple[list[bool], A
     (equation,) = (item for item in context if isinstance(item, core.JaxprEqn))
     if not any(used_outputs) and not equation.effects:
         return [False] * len(equation.invars), None
-    jaxpr, used_inputs = partial_eval.dce_jaxpr(equation.params["jaxpr"], used_outputs)
+    mapped = equation.params["mapped"]
+    # The mapped inputs tell the number of seeds.
+    counter = [flag and not any(mapped[:i]) for i, flag in enumerate(mapped)]
+    jaxpr, used_inputs = partial_eval.dce_jaxpr(equation.params["jaxpr"], used_outputs, instantiate=counter)
     return used_inputs, equation.replace(
-        invars=[v for v, used in zip(equation.invars, used_inputs, strict=True) if used],
-        outvars=[v for v, used in zip(equation.outvars, used_outputs, strict=True) if used],
-        params={**equation.params, "jaxpr": jaxpr},
+        invars=list(compress(equation.invars, used_inputs)),
+        outvars=list(compress(equation.outvars, used_outputs)),
+        params={**equation.params, "jaxpr": jaxpr, "mapped": tuple(compress(mapped, used_inputs))},
     )
 
 
 solve_p.def_impl(_run)
-solve_p.def_effectful_abstract_eval(lambda *inputs, jaxpr, mode: (_outputs(jaxpr), jaxpr.effects))
+solve_p.def_effectful_abstract_eval(_outputs)
 mlir.register_lowering(solve_p, mlir.lower_fun(_run, multiple_results=True))
-mlir.register_lowering(solve_p, mlir.lower_fun(_run_on_cpu, multiple_results=True), platform="cpu")
-batching.primitive_batchers[solve_p] = _batch
+mlir.register_lowering(solve_p, _lower_for_cpu, platform="cpu")
+batching.fancy_primitive_batchers[solve_p] = _batch
 if hasattr(partial_eval, "dce_rules"):
     partial_eval.dce_rules[solve_p] = _drop_unused

@@ -1,12 +1,15 @@
 """Turning closures into pure functions, and looking inside them."""
 
+import contextlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
+from jax.extend import core, linear_util, source_info_util
+from jax.interpreters import partial_eval
 
 HOST_CALLS = frozenset({"host_rows", "io_callback", "pure_callback"})
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
@@ -56,6 +59,11 @@ class Traced:
         return self.calls_host or bool(self.jaxpr.effects)
 
     @property
+    def operations(self) -> int:
+        """A rough count of the arithmetic in one call, with one pass of each loop."""
+        return sum(map(operations_of, self.equations()))
+
+    @property
     def vectorizes_exactly(self) -> bool:
         """Whether `jax.vmap` of it makes just the host calls that a loop would.
 
@@ -70,6 +78,42 @@ class Traced:
 def trace(function: Callable[..., Any], *examples: Any) -> Traced:
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*examples)
     return Traced(closed.jaxpr, list(closed.consts), outputs)
+
+
+def trace_flat(function: Callable[..., list[Any]], examples: list[Any]) -> Any:
+    """`jax.make_jaxpr` without the `jax.jit` inside it, which takes longer than a small function does."""
+    about = core.DebugInfo("minimize", "the function", ("",) * len(examples), None)
+    jaxpr, _, constants = partial_eval.trace_to_jaxpr_dynamic(
+        linear_util.wrap_init(function, debug_info=about), list(map(jax.typeof, examples))
+    )
+    return core.ClosedJaxpr(jaxpr, constants)
+
+
+def operations_of(equation: Any) -> int:
+    results = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
+    if equation.primitive.name != "dot_general":
+        return results
+    (summed, _), _ = equation.params["dimension_numbers"]
+    return results * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """For tracing the solvers. A user's stricter settings still apply to their own functions."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, core.Literal)
+
+
+def bind(equation: Any, inputs: list[Any]) -> list[Any]:
+    """Apply an equation's operation to other inputs."""
+    primitive = equation.primitive
+    with equation.ctx.manager, source_info_util.user_context(equation.source_info.traceback):
+        results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
 
 
 def _equations(jaxpr: Any, skip: frozenset[str] = frozenset()) -> Iterator[Any]:
@@ -91,6 +135,22 @@ with jax.core.eval_context():
 def is_eager() -> bool:
     """Whether the caller is outside every `jit`, `vmap`, `grad` and the like."""
     return core.get_opaque_trace_state() == _EAGER
+
+
+@contextlib.contextmanager
+def compilations() -> Iterator[list[str]]:
+    """A list that gains the name of each program that is compiled, or read from the persistent cache."""
+    names: list[str] = []
+
+    def note(event: str, duration_secs: float, **about: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            names.append(about.get("fun_name", ""))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def uses_x64() -> bool:

@@ -29,7 +29,12 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def user_function(*takes: str, **options: Any) -> Any:
+    """Declare a static field for a user's function. `takes` names its arguments, so it can be traced."""
+    return dataclasses.field(metadata={"static": True, "takes": takes}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static, user_function))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass whose fields are pytree leaves, unless declared `static`.
 

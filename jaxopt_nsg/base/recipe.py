@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, dataclass_transform
 
 import numpy as np
 
-from jaxopt_nsg.base.pytree import T, pytree, static
+from jaxopt_nsg.base.pytree import T, pytree, static, user_function
 
 P = ParamSpec("P")
 
@@ -47,7 +47,7 @@ def maker(namespace: str = "") -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, user_function))
 def part(cls: type[T]) -> type[T]:
     """`pytree`, for a class that a `maker` returns. It prints as its recipe."""
     by_fields = pytree(cls).__repr__

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.numerics import dot, nonzero
-from jaxopt_nsg.base.pytree import pytree, static
+from jaxopt_nsg.base.pytree import pytree, user_function
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.directions.base import Direction, Move
 
@@ -28,7 +28,7 @@ class SpectralState:
 
 @pytree
 class Spectral(Direction[SpectralState]):
-    rule: str | Callable[[Array, Array], Array] = static()
+    rule: str | Callable[[Array, Array], Array] = user_function("vector", "vector")
 
     @property
     def takes_scaled_moves(self) -> bool:

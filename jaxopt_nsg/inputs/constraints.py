@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jaxopt_nsg.base.pytree import pytree, static
+from jaxopt_nsg.base.pytree import pytree, user_function
 
 
 @pytree
@@ -45,7 +45,7 @@ class NonlinearConstraint:
         upper: likewise.
     """
 
-    fun: Callable[..., Any] = static()
+    fun: Callable[..., Any] = user_function("x")
     lower: Any = -math.inf
     upper: Any = math.inf
 
@@ -58,7 +58,7 @@ class ConvexSet:
         projection: `projection(x)` gives the nearest point of the set, laid out like `x0`.
     """
 
-    projection: Callable[[Any], Any] = static()
+    projection: Callable[[Any], Any] = user_function("x")
 
 
 @pytree
@@ -71,6 +71,6 @@ class OutputConstraint:
         upper: likewise.
     """
 
-    pick: Callable[[Any], Any] = static()
+    pick: Callable[[Any], Any] = user_function("aux")
     lower: Any = -math.inf
     upper: Any = math.inf

@@ -1,6 +1,7 @@
 """The user's function, checked and traced once as a function of a flat vector."""
 
 import contextlib
+import functools
 import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,8 +13,6 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nsg.backend.tracing import Traced, trace
-from jaxopt_nsg.inputs.black_box import BlackBox
-from jaxopt_nsg.inputs.handles import Handle
 from jaxopt_nsg.inputs.residuals import Fit, FitOutputs, Residuals, read_residuals
 from jaxopt_nsg.inputs.variables import Layout
 
@@ -31,7 +30,6 @@ class Model:
 
     traced: Traced
     layout: Layout
-    args: tuple[Any, ...]
     has_key: bool
     resolution: float
     """The relative rounding error of a value: the coarser of x's dtype and the one `fun` returns."""
@@ -42,8 +40,8 @@ class Model:
         return self.traced(x, key)
 
     def call_like_fun(self, function: Callable[..., Any], x: Array, key: Array | None) -> Any:
-        """Call another of the user's functions, such as a gradient, with the arguments that `fun` gets."""
-        return function(self.layout.unflatten(x), *([key] if self.has_key else []), *self.args)
+        """Call another of the user's functions, such as a gradient, with the point and key of `fun`."""
+        return function(self.layout.unflatten(x), *([key] if self.has_key else []))
 
 
 def trace_model(
@@ -60,7 +58,7 @@ def trace_model(
 
     def flat_fun(x: Array, key: Array | None) -> tuple[Array, Any]:
         returned = fun(layout.unflatten(x), *([key] if has_key else []), *args)
-        value, aux = _split_aux(returned) if has_aux else (returned, None)
+        value, aux = split_aux(returned) if has_aux else (returned, None)
         value = real_scalar("fun", value) if fit is None else read_residuals(fit.name, value)
         inexact = (leaf for leaf in jax.tree.leaves(value) if jnp.issubdtype(leaf.dtype, jnp.inexact))
         resolutions.extend(float(jnp.finfo(leaf.dtype).eps) for leaf in inexact)
@@ -71,18 +69,16 @@ def trace_model(
             value = residuals.cost(aux.residuals)
         return _strongly_typed(value.astype(layout.dtype)), jax.tree.map(_strongly_typed, aux)
 
-    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")) if has_key else None
-    box = fun.likeness if isinstance(fun, Handle) else fun
-    if has_aux and isinstance(box, BlackBox) and box.outputs is None:
-        raise TypeError(
-            "With has_aux=True, a black box needs an example of its output, as in "
-            "jn.black_box(fun, returns=(0.0, np.zeros(3)))."
-        )
     with suggesting_black_box("fun" if fit is None else fit.name):
-        traced = trace(flat_fun, jax.ShapeDtypeStruct((layout.size,), layout.dtype), key)
-    return Model(
-        traced, layout, args, has_key, max(resolutions), None if fit is None else fit.bind(shapes[0])
-    )
+        traced = trace(
+            flat_fun, jax.ShapeDtypeStruct((layout.size,), layout.dtype), example_key() if has_key else None
+        )
+    return Model(traced, layout, has_key, max(resolutions), None if fit is None else fit.bind(shapes[0]))
+
+
+@functools.cache
+def example_key() -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
 @contextlib.contextmanager
@@ -116,7 +112,7 @@ def _strongly_typed(leaf: Any) -> Array:
     return jnp.asarray(array, array.dtype) if array.weak_type else array
 
 
-def _split_aux(returned: Any) -> tuple[Any, Any]:
+def split_aux(returned: Any) -> tuple[Any, Any]:
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
     return returned[0], returned[1]

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_nsg.backend.tracing import Static
 from jaxopt_nsg.inputs.call_log import CallLog, Inputs, Request, digest
 
 NUMBER = jax.tree.structure(0.0)
@@ -103,6 +104,17 @@ class CallSite:
     """For each position, whether it belongs to x or is a key."""
     returns: Returns
     x64: bool
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CallSite) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    @property
+    def _identity(self) -> tuple[Any, ...]:
+        """The other fields follow from these, and from the shapes in the program."""
+        return self.box, self.look_up, self.tree, tuple(map(Static, self.fixed)), self.x64
 
     def __repr__(self) -> str:
         return getattr(self.box.fun.value, "__name__", "black_box")

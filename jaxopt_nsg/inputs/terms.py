@@ -58,8 +58,7 @@ class Block:
     def split(self, prefix: Any) -> Iterator["Block"]:
         """One block for each leaf of the tree structure `prefix`."""
         layout, start = self.layout, self.start
-        like = jax.eval_shape(layout.unflatten, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
-        for subtree in prefix.flatten_up_to(like):
+        for subtree in prefix.flatten_up_to(layout.example):
             part = Layout.of(subtree, layout.dtype)
             yield Block(part, start, self.total)
             start += part.size
@@ -108,13 +107,13 @@ class Sum(Regularizer):
         return [term for part in self.parts for term in part.terms(block)]
 
 
-def _is_entry(node: Any) -> bool:
+def is_entry(node: Any) -> bool:
     return node is None or isinstance(node, Regularizer)
 
 
 def read_regularizer(regularizer: Any) -> Any:
-    for entry in jax.tree.leaves(regularizer, is_leaf=_is_entry):
-        if not _is_entry(entry):
+    for entry in jax.tree.leaves(regularizer, is_leaf=is_entry):
+        if not is_entry(entry):
             raise TypeError(
                 "regularizer must come from jn.regularizers, as in jn.regularizers.l1(0.1), or be a pytree "
                 f"of those like x0, got {entry!r:.80}."
@@ -126,16 +125,21 @@ def set_term(name: str, projection: Callable[[Any], Any], layout: Layout) -> Ter
     return Term(*Block(layout, 0, layout.size).trace_map(name, lambda x, step: projection(x)))
 
 
-def trace_terms(regularizer: Any, constraints: tuple[Any, ...], layout: Layout) -> list[Term]:
-    """The regularizer's terms, and then the sets."""
-    entries, prefix = jax.tree.flatten(regularizer, is_leaf=_is_entry)
+def blocks_of(regularizer: Any, layout: Layout) -> Any:
+    """The regularizer's pytree, with the block that each entry acts on in its place."""
+    prefix = jax.tree.structure(regularizer, is_leaf=is_entry)
     try:
-        blocks = list(Block(layout, 0, layout.size).split(prefix))
+        return jax.tree.unflatten(prefix, list(Block(layout, 0, layout.size).split(prefix)))
     except ValueError:
         raise ValueError(
             f"regularizer must be one regularizer, or a pytree like x0, {layout.tree}, got {prefix}. "
             "To combine two, add them."
         ) from None
+
+
+def trace_terms(regularizer: Any, constraints: tuple[Any, ...], layout: Layout) -> list[Term]:
+    """The regularizer's terms, and then the sets."""
+    entries, blocks = jax.tree.leaves(regularizer, is_entry), jax.tree.leaves(blocks_of(regularizer, layout))
     pairs = zip(entries, blocks, strict=True)
     terms = [term for entry, block in pairs if entry is not None for term in entry.terms(block)]
     return terms + [

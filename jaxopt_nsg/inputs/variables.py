@@ -65,6 +65,12 @@ class Layout:
         return self.tree.unflatten([p.reshape(shape) for p, shape in zip(parts, self.shapes, strict=True)])
 
     @property
+    def example(self) -> Any:
+        """The shapes and dtypes of the user's pytree."""
+        dtypes = [np.result_type(self.dtype, 1j) if pair else self.dtype for pair in self.is_complex]
+        return self.tree.unflatten(map(jax.ShapeDtypeStruct, self.shapes, dtypes))
+
+    @property
     def is_array(self) -> bool:
         return jax.tree_util.treedef_is_leaf(self.tree)
 

@@ -95,7 +95,8 @@ def to_optax(solver: Solver) -> Any:
 def _open(solver: Solver, params: Any) -> tuple[Any, Objective, _Memory]:
     """The solver in the dtype of `params`, an objective that describes them, and an empty memory."""
     # Inside a dict, a list of numbers stays a list, as Optax expects.
-    call = read_call(lambda _: 0.0, {"": params}, solver)
+    plain = replace(solver, projection=None) if solver.has_projection else solver  # type: ignore[type-var]
+    call = read_call(lambda _: 0.0, {"": params}, plain)
     run = call.prepare()
     method: Any = run.solver
     objective, x = run.objective, jnp.asarray(call.x0)
@@ -113,7 +114,7 @@ def _init(solver: Solver, params: Any) -> DescentTransformState:
 
 
 def _update(
-    solver: Solver,
+    solver: Any,
     updates: Any,
     state: DescentTransformState,
     params: Any,
@@ -130,8 +131,8 @@ def _update(
     cast = lambda leaf, like: leaf.astype(jnp.result_type(like))
     unflatten = lambda flat: jax.tree.map(cast, layout.unflatten(flat)[""], params)
     gradient = flatten(updates, "updates")
-    if method.has_projection:
-        project = lambda flat: flatten(method.projection(unflatten(flat)), "projection's result")
+    if solver.has_projection:
+        project = lambda flat: flatten(solver.projection(unflatten(flat)), "projection's result")
         objective = replace(objective, projection=project)
 
     s, y = x - last.x, gradient - last.gradient

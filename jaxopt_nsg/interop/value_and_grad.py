@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_nsg.backend.host_callback import original_errors
+from jaxopt_nsg.backend.tracing import standard_promotion
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.minimize import read_call
@@ -53,7 +54,7 @@ def value_and_grad(
 
     def estimate(x: Any, *args: Any, key: Any = None) -> tuple[Any, Any]:
         call = read_call(fun, x, carrier, args=args, bounds=bounds, key=key, has_aux=has_aux, has_key=has_key)
-        with original_errors():
+        with original_errors(), standard_promotion():
             outputs = _estimate(call, is_seeded=key is not None)
             return outputs if checks.is_traced(outputs) else jax.block_until_ready(outputs)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.base.pytree import static
+from jaxopt_nsg.base.pytree import user_function
 from jaxopt_nsg.base.recipe import maker, part
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
@@ -47,7 +47,7 @@ class Autodiff(ExactOracle):
 
 @part
 class UserGradient(ExactOracle):
-    grad: Callable[..., Any] = static()
+    grad: Callable[..., Any] = user_function("x", "key", "args")
 
     def visit(self, objective: Objective, x: Array, ledger: Ledger) -> tuple[Site, Ledger]:
         key, _ = objective.noise_keys(ledger)

@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxopt_nsg.backend.tracing import Static, freeze, thaw
+from jaxopt_nsg.backend.staging import Staged
+from jaxopt_nsg.backend.tracing import freeze, thaw
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.core.objective import Limits, Objective
@@ -19,20 +21,26 @@ from jaxopt_nsg.inputs.constraint_set import Constraint, trace_constraints
 from jaxopt_nsg.inputs.function import suggesting_black_box, trace_model
 from jaxopt_nsg.inputs.grid import Grid
 from jaxopt_nsg.inputs.residuals import Fit
+from jaxopt_nsg.inputs.staged import fill_slots
 from jaxopt_nsg.inputs.terms import trace_terms
 from jaxopt_nsg.inputs.variables import Layout
 from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.runtime.run import Run, next_multiple
+
+UNSET = np.int32(-1)
+"""A budget that the call leaves open. It is a number, so that setting one compiles nothing."""
 
 
 @pytree
 class Call:
     """It passes through `jax.jit`: whatever is not a number has been frozen."""
 
-    fun: Any
+    fun: Staged
+    """With its `args`."""
+    functions: tuple[Staged, ...]
+    """Those that have left a slot in the solver, the constraints or the regularizer."""
     x0: Array
     solver: Any
-    args: tuple[Any, ...]
     box: Box | None
     constraints: tuple[Constraint, ...]
     regularizer: Any
@@ -53,23 +61,21 @@ class Call:
     choose_solver: Callable[[Objective, Solver | None], Solver] = static()
 
     @property
-    def identity(self) -> Static | None:
+    def identity(self) -> Any:
         """Tells most calls apart quickly. The hash of a pytree's structure ignores its static parts."""
-        return self.fun if isinstance(self.fun, Static) else None
+        return self.fun.program
 
     def prepare(self, earlier_steps: Any = 0) -> Run:
         """Trace the user's functions, and set the solver to work on them."""
         as_real: Callable[[Any], Any] = lambda value: (
             None if value is None else jnp.asarray(value, self.layout.dtype)
         )
-        as_budget = lambda value: jnp.asarray(checks.LARGEST_COUNT if value is None else value, jnp.int32)
+        as_budget = lambda value: jnp.where(value == UNSET, checks.LARGEST_COUNT, value).astype(jnp.int32)
+        named, parts, regularizer = fill_slots(
+            thaw((self.solver, self.constraints, self.regularizer)), self.functions
+        )
         model = trace_model(
-            thaw(self.fun),
-            self.layout,
-            thaw(self.args),
-            has_aux=self.has_aux,
-            has_key=self.has_key,
-            fit=self.fit,
+            self.fun, self.layout, (), has_aux=self.has_aux, has_key=self.has_key, fit=self.fit
         )
         if model.residuals is not None and model.residuals.fit.covariance:
             model.residuals.require_dense(self.layout.size, "covariance=True", "Leave covariance unset.")
@@ -81,7 +87,7 @@ class Call:
             jnp.asarray(self.requires_tol),
         )
         with suggesting_black_box("constraints: a function"):
-            constraints = trace_constraints(thaw(self.constraints), self.layout, model.traced.outputs[1])
+            constraints = trace_constraints(parts, self.layout, model.traced.outputs[1])
         x0 = jax.lax.stop_gradient(jnp.asarray(self.x0) if self.box is None else jnp.clip(self.x0, *self.box))
         scale = first_scale(x0, jax.lax.stop_gradient(self.box))
         if self.scale is not None:
@@ -89,9 +95,7 @@ class Call:
             scale = jnp.where(jnp.isfinite(self.scale) & (self.scale > 0), as_real(self.scale), jnp.nan)
         constraints = constraints and constraints.scaled(x0, scale)
         objective = Objective(model, limits, self.box, constraints, scale=scale, grid=self.grid)
-        objective = objective.with_terms(
-            trace_terms(thaw(self.regularizer), thaw(self.constraints), self.layout)
-        )
+        objective = objective.with_terms(trace_terms(regularizer, parts, self.layout))
         if objective.grid is not None and objective.proximal is not None:
             raise ValueError(
                 "integrality and grid do not combine with a regularizer or a ConvexSet. Add the term to fun, "
@@ -100,7 +104,7 @@ class Call:
         if self.batching == "vectorized" and objective.calls_host:
             raise ValueError("batching: 'vectorized' would call a black box for seeds that have finished.")
 
-        solver = freeze(self.choose_solver(objective, thaw(self.solver)))
+        solver = freeze(self.choose_solver(objective, named))
         is_real = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
         solver = thaw(jax.tree.map(lambda leaf: as_real(leaf) if is_real(leaf) else leaf, solver))
         if objective.proximal is not None and not solver.is_proximal:
@@ -110,8 +114,8 @@ class Call:
                 "Leave solver unset, or name jn.nsg()."
             )
         solver.check(objective)
-        if self.max_steps is None and self.max_evals is None:
-            # A stopped run gets the rest of the default budget, and one that used it up gets it again.
-            steps = next_multiple(earlier_steps, solver.default_steps(objective))
-            objective = replace(objective, limits=replace(limits, max_steps=as_budget(steps)))
-        return Run(solver, objective, self.history)
+        # A stopped run gets the rest of the default budget, and one that used it up gets it again.
+        steps = next_multiple(earlier_steps, solver.default_steps(objective))
+        steps = jnp.where((self.max_steps == UNSET) & (self.max_evals == UNSET), steps, limits.max_steps)
+        limits = replace(limits, max_steps=steps.astype(jnp.int32))
+        return Run(solver, replace(objective, limits=limits), self.history)

@@ -22,6 +22,7 @@ from jaxopt_nsg.backend.tracing import trace, uses_x64
 from jaxopt_nsg.base.checks import LARGEST_COUNT
 from jaxopt_nsg.base.threads import deferred_interrupt
 from jaxopt_nsg.core.fallback import FIRST, Fallback
+from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.handles import begin_logs
@@ -38,7 +39,10 @@ AT_RISK = 16
 """An exception loses the slice that it ends. So a black box's slice is a pass, or one in this many calls."""
 WORTH_KEEPING_SECONDS = 1.0
 """Ctrl-C in a shorter solve is raised as usual, so that it also ends a Python loop over many solves."""
-LARGEST_KEPT_BLANK = 2**17
+LARGE = 2**17
+"""In entries."""
+LIGHT = 10_000
+"""Beside a black box, this many operations in JAX cost little even if they are not optimised."""
 ORDERS = jax.ShapeDtypeStruct((5,), np.int32)
 """For a slice: whether it is the first, and the last; the steps of earlier calls; its last step; its cost."""
 
@@ -78,6 +82,9 @@ class _Solve:
         self.leaves, tree = jax.tree.flatten(call)
         self.signature = tree, tuple(map(_kind, self.leaves)), call.identity, uses_x64()
         self.program = _program(True, *self.signature)
+        # Each slice would copy them again.
+        is_large = lambda leaf: isinstance(leaf, np.ndarray) and leaf.size > LARGE
+        self.leaves = [jax.device_put(leaf) if is_large(leaf) else leaf for leaf in self.leaves]
         self.is_fresh = state is None
         self.state = self.program.blank() if self.is_fresh else fit_state(state, self.program.shapes)
         self.earlier_steps = self.steps = 0 if self.is_fresh else int(self.state.solver.nit)
@@ -162,8 +169,7 @@ class _Program:
         inputs = trace(lambda leaves, orders: self._trace(tree.unflatten(leaves), orders), leaves, ORDERS)
         rest = self._rest
         whole = lambda leaves, state, orders: rest.apply(inputs(leaves, orders), state)
-        has_many_kernels = self.calls_host or self.shapes.solver.x.size > 200
-        self.compiled = jax.jit(whole, compiler_options=_compiler_options() if has_many_kernels else None)
+        self.compiled = jax.jit(whole, compiler_options=self._options)
 
     def _trace(self, call: Call, orders: Array) -> list[Any]:
         """Trace the slice as a function of the state, and give what else it reads."""
@@ -175,6 +181,7 @@ class _Program:
         self.calls_host, self.boxes = run.objective.calls_host, run.objective.black_boxes
         self.opens_with_call = run.objective.model.traced.calls_host
         self.has_long_steps = self.calls_host and run.solver.composite
+        self._options = _compiler_options(run.objective)
         self.shapes = jax.eval_shape(run.open, call.x0, call.key)
         traced = trace(lambda state: _slice(call, run, state, orders), self.shapes)
         self._rest = replace(traced, constants=[])
@@ -185,7 +192,7 @@ class _Program:
         if self._blank is not None:
             return self._blank
         blank = jax.tree.map(_zeros, self.shapes)
-        if sum(leaf.size for leaf in jax.tree.leaves(blank)) <= LARGEST_KEPT_BLANK:
+        if sum(leaf.size for leaf in jax.tree.leaves(blank)) <= LARGE:
             self._blank = blank
         return blank
 
@@ -204,11 +211,17 @@ def _program(may_defer: bool, tree: Any, kinds: Any, *signature: Any) -> _Progra
     return _Program(may_defer, tree, kinds)
 
 
-def _compiler_options() -> dict[str, Any] | None:
-    """On JAX 0.10, the older emitters halve the time and memory that compiling many kernels takes."""
-    if jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu":
-        return {"xla_cpu_use_fusion_emitters": False}
-    return None
+def _compiler_options(objective: Objective) -> dict[str, Any] | None:
+    options: dict[str, Any] = {}
+    if jax.default_backend() != "cpu":
+        return None
+    # The older emitters halve the time and memory that compiling many kernels takes.
+    if jax.__version_info__[:2] == (0, 10) and (objective.calls_host or objective.size > 200):
+        options["xla_cpu_use_fusion_emitters"] = False
+    # A black box takes the time. Other solves stay optimised, and so give the same bits as under `jit`.
+    if objective.calls_host and sum(function.operations for function in objective.functions) < LIGHT:
+        options["xla_backend_optimization_level"] = 0
+    return options or None
 
 
 def _zeros(like: jax.ShapeDtypeStruct) -> Array:

@@ -1,4 +1,4 @@
-"""A long batch on every core. XLA runs a loop on one core, so the rows are shared out among threads."""
+"""A long batch of any function on every core, which keeps its finished rows after Ctrl-C."""
 
 import concurrent.futures
 import functools
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_nsg.backend.all_cores import on_one_core
 from jaxopt_nsg.backend.host_callback import original_errors, with_keys, without_keys
 from jaxopt_nsg.backend.tracing import is_eager, trace, uses_x64
 from jaxopt_nsg.base import checks
@@ -29,6 +30,13 @@ def parallel_vmap(fun: Callable[..., Any], *, workers: int | None = None) -> Cal
         fun: a function of one row of each argument.
         workers: the number of threads. Left unset it is one per core, or just one if `fun` calls a black box
             or a callback, which may not be safe to share.
+
+    Returns:
+        A function of the stacked arguments, which gives the stacked outputs.
+
+    Example:
+        >>> print(jn.parallel_vmap(lambda x: x @ x)(jnp.eye(3)))
+        [1. 1. 1.]
     """
     one = jax.jit(checks.function("fun", fun))
     workers = None if workers is None else checks.size("workers", workers, most=4096)
@@ -66,7 +74,8 @@ class _Plan:
         share = -(-count // (CHUNKS_PER_WORKER * self.workers))
         self.size = 1 if traced.has_callbacks else min(share, LARGEST_CHUNK)
         chunk = lambda raw: without_keys(jax.vmap(lambda raw: one(*with_keys(raw, row)))(raw))
-        self.compiled = jax.jit(chunk).lower(_raw_rows(row, self.size)).compile()
+        with on_one_core():
+            self.compiled = jax.jit(chunk).lower(_raw_rows(row, self.size)).compile()
 
     def run(self, inputs: Any) -> Any:
         inputs, x64 = jax.tree.map(np.asarray, without_keys(inputs)), uses_x64()

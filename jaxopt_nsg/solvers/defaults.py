@@ -1,7 +1,7 @@
 """The solver that `minimize` uses when none is named, and what discrete variables make of a named one."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -33,45 +33,78 @@ MODEL_VARIABLES = 30
 SQP_STEPS, POLISH_STEPS = 300, 60
 
 
+class Choice(NamedTuple):
+    solver: Solver
+    name: str | None
+    """None for the solver that the call names."""
+    reason: str
+
+
 def choose_solver(objective: Objective, named: Solver | None = None) -> Solver:
-    if isinstance(named, ParetoSearch):
-        return replace(named, local=_polish(objective, named.local))
-    if objective.grid is None or isinstance(named, PopulationSolver):
-        return _continuous(objective) if named is None else named
-    if named is None:
-        named = RestartedLocalSearch(
-            (CMAStarts(None), Hops(None), EvenStarts()), DefaultDescent(order=1), None
-        )
-    if isinstance(named, RestartedLocalSearch):
-        return replace(named, local=_polish(objective, named.local))
-    return GridDescent(named)
+    return choose(objective, named).solver
+
+
+def choose(objective: Objective, named: Solver | None) -> Choice:
+    if named is not None:
+        return Choice(_adapted(objective, named), None, "the call names it")
+    if objective.grid is None:
+        return _continuous(objective)
+    search = RestartedLocalSearch((CMAStarts(None), Hops(None), EvenStarts()), DefaultDescent(order=1), None)
+    return Choice(_adapted(objective, search), "CMA-ES with hops and restarts", "some variables are discrete")
+
+
+def _adapted(objective: Objective, solver: Solver) -> Solver:
+    if isinstance(solver, ParetoSearch):
+        return replace(solver, local=_polish(objective, solver.local))
+    if objective.grid is None or isinstance(solver, PopulationSolver):
+        return solver
+    if isinstance(solver, RestartedLocalSearch):
+        return replace(solver, local=_polish(objective, solver.local))
+    return GridDescent(solver)
+
+
+def _suits_sqp(objective: Objective) -> bool:
+    rows = objective.constraints
+    return objective.size <= SQP_VARIABLES and (rows is None or rows.lower.size <= SQP_ROWS)
 
 
 def _polish(objective: Objective, local: Solver) -> Solver:
     """A local solver that honours the constraints and the grid. It runs many times, so it has no fallback."""
     if isinstance(local, DefaultDescent) and objective.constraints is not None:
-        is_small = objective.size <= SQP_VARIABLES and objective.constraints.lower.size <= SQP_ROWS
-        local = SQP(local.oracle, POLISH_STEPS) if is_small else augmented_lagrangian(local)
+        local = SQP(local.oracle, POLISH_STEPS) if _suits_sqp(objective) else augmented_lagrangian(local)
     return local if objective.grid is None else GridDescent(local)
 
 
-def _continuous(objective: Objective) -> Solver:
+def _continuous(objective: Objective) -> Choice:
+    rows, has_key = objective.constraints, objective.model.has_key
+    facts = f"the problem has {objective.size:,} variables and " + (
+        "no constraints other than bounds" if rows is None else f"{rows.lower.size:,} rows of constraints"
+    )
+    facts += ", and fun is noisy" * has_key + ", and JAX cannot differentiate it" * (
+        not objective.is_differentiable
+    )
     if LevenbergMarquardt().suits(objective):
-        return LevenbergMarquardt()
-    if objective.proximal is not None:
-        return DefaultDescent().choose(objective) if objective.constraints is None else augmented_lagrangian()
-    rows = objective.constraints
-    if rows is not None and all(isinstance(part, LinearConstraint) for part in rows.parts):
-        return reduced_gradient()
+        return Choice(LevenbergMarquardt(), "jn.levenberg_marquardt()", "the problem is a fit")
     general = DefaultDescent().choose(objective) if rows is None else augmented_lagrangian()
-    if rows is None and not objective.is_differentiable and not objective.model.has_key:
-        general = UnlessNoisy(general)
-    is_small = objective.size <= SQP_VARIABLES and (rows is None or rows.lower.size <= SQP_ROWS)
-    if objective.model.has_key or not is_small:
-        return general
+    if objective.proximal is not None:
+        name = "the proximal spectral gradient method" if rows is None else repr(general)
+        return Choice(general, name, "there is a regularizer or a convex set")
+    if rows is not None and all(isinstance(part, LinearConstraint) for part in rows.parts):
+        return Choice(reduced_gradient(), "jn.reduced_gradient()", "all constraints are linear")
+    name = repr(general)
+    if rows is None and not objective.is_differentiable and not has_key:
+        general, name = UnlessNoisy(general), f"{name} or under noise jn.nsgsp()"
+    if has_key or not _suits_sqp(objective):
+        return Choice(general, name, facts)
     if objective.calls_host and not objective.is_differentiable and objective.size <= MODEL_VARIABLES:
-        return Fallback(Fallback(TrustRegion(), SQP(None, SQP_STEPS), _with_models), general, _after_models)
-    return general if rows is None else Fallback(SQP(None, SQP_STEPS), general, _from_origin)
+        models = Fallback(TrustRegion(), SQP(None, SQP_STEPS), _with_models)
+        name = f"a trust region on quadratic models, then jn.sqp(), and if that fails {name}"
+        return Choice(Fallback(models, general, _after_models), name, facts)
+    if rows is None:
+        return Choice(general, name, facts)
+    return Choice(
+        Fallback(SQP(None, SQP_STEPS), general, _from_origin), f"jn.sqp(), and if that fails {name}", facts
+    )
 
 
 def _from_origin(objective: Objective, second: Solver, state: FallbackState, ledger: Ledger) -> Any:

@@ -1,12 +1,17 @@
 """One kernel where that is safe, the ordinary path elsewhere, and the same answers on both."""
 
+import functools
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxopt_nsg as jn
-from jaxopt_nsg.backend import cpu_fusion
+from jaxopt_nsg.backend import all_cores, cpu_fusion
 from tests.functions import ROSENBROCK_START, logged, rosenbrock, sphere
 
 random = np.random.default_rng(0)
@@ -34,11 +39,12 @@ OBJECTIVES = {
     "small product": (lambda x: sphere(SQUARE @ (x - CENTRE)), True),
     "cumulative": (lambda x: sphere(jnp.cumsum(x - CENTRE)) + jnp.prod(1 + (x - CENTRE) ** 2), True),
     "heavy": (heavy, True),
-    "large product": (lambda x: sphere(TALL @ (x - CENTRE)) / 5000, False),
-    "indexing": (lambda x: sphere((x - CENTRE)[np.array([3, 0, 1, 2, 0])]), False),
-    "sort": (lambda x: sphere(jnp.sort(x - CENTRE)), False),
-    "solve": (lambda x: sphere(jnp.linalg.solve(SQUARE, x - CENTRE)), False),
-    "network": (network, False),
+    "large product": (lambda x: sphere(TALL @ (x - CENTRE)) / 5000, True),
+    "transform": (lambda x: sphere(jnp.fft.irfft(jnp.fft.rfft(x - CENTRE) * np.arange(1, 4))), False),
+    "indexing": (lambda x: sphere((x - CENTRE)[np.array([3, 0, 1, 2, 0])]), True),
+    "sort": (lambda x: sphere(jnp.sort(x - CENTRE)), True),
+    "solve": (lambda x: sphere(jnp.linalg.solve(SQUARE, x - CENTRE)), True),
+    "network": (network, True),
 }
 STARTS = random.uniform(-1, 1, (8, 4))
 
@@ -53,7 +59,7 @@ def compile_batch(fun, solver, **options):
 def test_any_objective_is_solved_and_fused_where_it_can_be(name):
     fun, fusible = OBJECTIVES[name]
     solve, fused = compile_batch(fun, jn.nsg())
-    assert fused == (fusible and jax.__version_info__[:2] in cpu_fusion.TESTED_VERSIONS)
+    assert fused and jn.explain(fun, STARTS[0], jn.nsg()).fused == fusible
     results = solve(STARTS)
     assert np.all(results.success)
     np.testing.assert_allclose(results.x, np.broadcast_to(CENTRE, STARTS.shape), atol=1e-4)
@@ -132,15 +138,62 @@ def test_real_settings_can_be_swept():
     np.testing.assert_allclose(jax.vmap(solve)(gains), 1 - 2 * gains)
 
 
-def test_an_equal_solver_does_not_retrace():
-    traces = []
-    fun = lambda x, centre: traces.append(1) or sphere(x - centre)
-    search = jn.line_searches.nonmonotone()
-    jn.minimize(fun, [1.0, 2.0], jn.nsgsp(line_search=search), args=(1.0,), max_evals=100)
-    first = len(traces)
-    search = jn.line_searches.nonmonotone(decrease=0.1)
-    result = jn.minimize(
-        fun, [3.0, 4.0], jn.nsgsp(line_search=search), args=(2.0,), max_evals=999, key=7, tol=1e-7
+def test_many_seeds_on_all_cores_get_the_bits_of_one_core(monkeypatch):
+    monkeypatch.setattr(all_cores, "cores", lambda: 3)
+    starts, weights = random.uniform(-1, 1, (101, 4)), random.uniform(1, 2, 4)
+
+    def solve(x0, key, weights, batching):
+        fun = lambda x, key: weights @ jnp.cosh(x - CENTRE) + 1e-9 * jax.random.normal(key)
+        result = jn.minimize(
+            fun, x0, jn.pso(), bounds=(-3, 3), key=key, has_key=True, max_steps=9, batching=batching
+        )
+        return result.x, result.nfev, result.success
+
+    inputs = starts, jax.random.split(jax.random.key(0), 101), weights
+    lower = lambda mode: jax.jit(jax.vmap(functools.partial(solve, batching=mode), (0, 0, None))).lower(
+        *inputs
     )
-    assert len(traces) == first
-    np.testing.assert_allclose(result.x, 2)
+    shared, alone = lower("auto"), lower("sequential")
+    assert "callback" in shared.as_text() and "callback" not in alone.as_text()
+    jax.tree.map(np.testing.assert_array_equal, shared.compile()(*inputs), alone.compile()(*inputs))
+
+
+def test_a_batch_can_be_exported():
+    solve = jax.jit(
+        jax.vmap(
+            lambda centre: jn.minimize(lambda x: sphere(x - centre), 0 * centre, jn.pso(), bounds=(-3, 3)).x
+        )
+    )
+    centres = random.uniform(-1, 1, (200, 2))
+    np.testing.assert_allclose(jax.export.export(solve)(centres).call(centres), centres, atol=1e-3)
+
+
+def test_one_seed_alone_has_the_bits_that_it_has_in_a_batch():
+    fun = lambda x: rosenbrock(x) / 3.0
+    batch = compile_batch(fun, jn.nsg())[0](STARTS)
+    np.testing.assert_array_equal(jn.minimize(fun, STARTS[5], jn.nsg()).x, batch.x[5])
+
+
+def test_strict_promotion_binds_the_users_function_alone():
+    solve = lambda centre: jn.minimize(lambda x: sphere(x - centre), np.zeros(4)).x
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        np.testing.assert_allclose(solve(CENTRE), CENTRE, atol=1e-6)
+        np.testing.assert_allclose(
+            jax.vmap(jax.jacfwd(solve))(STARTS), np.tile(np.eye(4), (8, 1, 1)), atol=1e-6
+        )
+        with pytest.raises(ValueError, match="promotion"):
+            solve(jnp.asarray(CENTRE, np.float32))
+
+
+def test_a_collective_between_seeds_is_refused():
+    solve = lambda c: jn.minimize(lambda x: jax.lax.pmean(sphere(x - c), "seeds"), np.zeros(4)).x
+    with pytest.raises(ValueError, match="collective over the vmap axis 'seeds'"):
+        jax.vmap(solve, axis_name="seeds")(STARTS)
+    averaged = lambda c: jax.lax.pmean(jn.minimize(lambda x: sphere(x - c), np.zeros(4)).x, "seeds")
+    np.testing.assert_allclose(jax.vmap(averaged, axis_name="seeds")(STARTS)[0], STARTS.mean(0), atol=1e-6)
+
+
+def test_seeds_and_data_on_two_devices():
+    tests = Path(__file__).with_name("on_two_devices.py")
+    run = subprocess.run([sys.executable, "-m", "pytest", "-q", tests], capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout[-3000:]

@@ -123,3 +123,42 @@ ALIKE = (
 )
 """Their states are made of parts that other entries have too."""
 KINDS_OF_STATE = {name: entry for name, entry in ROSTER.items() if name not in ALIKE}
+
+MOST_EQUATIONS = {
+    "nsg": 2100,
+    "nsg-forward": 3000,
+    "nsg-one-pair": 3100,
+    "nsgsp": 3000,
+    "bfgs": 2400,
+    "lbfgs-central": 3200,
+    "proximal": 2800,
+    "levenberg-marquardt": 2400,
+    "grid": 4200,
+    "spall": 2500,
+    "second-order-spsa": 3000,
+    "published-nsg": 2100,
+    "published-nsgsp": 4200,
+    "steepest-descent": 2200,
+    "conjugate-gradient": 2300,
+    "optax-adam": 1200,
+    "optax-adam-spsa": 2300,
+    "pso": 900,
+    "cma_es": 1100,
+    "pso_nsg": 3800,
+    "pso_nsg-cma": 4700,
+    "hopping": 2900,
+    "multistart": 2300,
+    "published-pso_nsg": 1900,
+    "augmented-lagrangian": 4800,
+    "sqp": 2600,
+    "sqp-spsa": 3900,
+    "penalty-nsgsp": 5600,
+    "penalty-fixed": 2500,
+    "reduced-gradient": 3900,
+    "reduced-gradient-sparse": 2800,
+    "sprgb": 4900,
+    "frank-wolfe": 4100,
+    "published-rgb": 4800,
+    "published-sprgb": 2500,
+}
+"""Caps on each traced solve. Raise one only for a gain that is worth the longer wait."""

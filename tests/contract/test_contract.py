@@ -7,7 +7,7 @@ import pytest
 
 from jaxopt_nsg.backend.tracing import trace
 from jaxopt_nsg.contract import CENTRE, CHECKS, START, WEIGHTS
-from tests.contract.roster import MOST, ROSTER
+from tests.contract.roster import MOST, MOST_EQUATIONS, ROSTER
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -49,3 +49,9 @@ def test_the_objective_appears_few_times_in_the_program(entry, contract):
     program = trace(lambda x: contract.minimize(marked, x).x, START)
     sites = sum(equation.primitive.name == "cbrt" for equation in program.equations())
     assert 1 <= sites <= entry.call_sites
+
+
+def test_the_program_stays_small(request, contract):
+    """The time to the first answer grows with the number of equations."""
+    program = trace(lambda x: contract.minimize(contract.fun, x).x, START)
+    assert len(list(program.equations())) <= MOST_EQUATIONS[request.node.callspec.id]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxopt_nsg.backend.tracing import Traced, trace
+from jaxopt_nsg.backend.tracing import Traced, standard_promotion, trace
 from jaxopt_nsg.base.numerics import max_abs, nonzero
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.scaling import generic_direction
@@ -70,6 +70,7 @@ def differentiable(solve: Callable[[], Result], objective: Objective, solver: An
     def attach(solution: Solution, converged: Array, tol: Array, data: Data) -> Solution:
         return solution
 
+    @standard_promotion()
     def rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         solution = attach(*primals)
         _, converged, tol, data = primals

@@ -1,9 +1,7 @@
 """The one rule that chooses a descent method: alone, as a polish, or inside a constrained solver."""
 
-import math
 from typing import Any
 
-from jaxopt_nsg.backend.tracing import Traced
 from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.core.chooser import Chooser
 from jaxopt_nsg.core.objective import Objective
@@ -53,21 +51,8 @@ class DefaultDescent(Chooser):
         if objective.proximal is not None:
             return Descent(CorrectedSpectral("bb2"), self.line_search or nonmonotone(), parts["oracle"])
         is_dear = lambda: (
-            not objective.is_differentiable or sum(map(_operations, objective.functions)) >= n**2
+            not objective.is_differentiable or sum(f.operations for f in objective.functions) >= n**2
         )
         if n <= SMALL or (n <= LARGE and is_dear()):
             return bfgs(**parts)
         return lbfgs(**parts, memory=10 if n < HUGE else 5)
-
-
-def _operations(function: Traced) -> int:
-    """A rough count of the arithmetic in one call."""
-
-    def count(equation: Any) -> int:
-        results = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
-        if equation.primitive.name != "dot_general":
-            return results
-        (summed, _), _ = equation.params["dimension_numbers"]
-        return results * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
-
-    return sum(map(count, function.equations()))

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.numerics import dot
-from jaxopt_nsg.base.pytree import select, static, when, when_in_place
+from jaxopt_nsg.base.pytree import select, user_function, when, when_in_place
 from jaxopt_nsg.base.recipe import part
 from jaxopt_nsg.core.driver import may_go_on
 from jaxopt_nsg.core.ledger import Ledger, Point
@@ -52,7 +52,7 @@ class Descent(Solver[DescentState]):
     direction: Direction
     line_search: LineSearch
     oracle: Oracle | None = None
-    projection: Callable[[Any], Any] | None = static(default=None)
+    projection: Callable[[Any], Any] | None = user_function("x", default=None)
 
     @property
     def oracles(self) -> list[Any]:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.numerics import max_abs, nonzero, norm
-from jaxopt_nsg.base.pytree import pytree, select, static, when
+from jaxopt_nsg.base.pytree import pytree, select, static, user_function, when
 from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
@@ -61,7 +61,7 @@ class Adaptive:
 class AdaptiveRule(UpdateRule):
     first_order: SpallRule
     is_partial: bool = static()
-    fidelity: Callable[[Any, Any], Any] | None = static()
+    fidelity: Callable[[Any, Any], Any] | None = user_function("x", "x")
 
     @property
     def follows_scale(self) -> bool:

@@ -1,0 +1,165 @@
+"""Operations that XLA cannot put in a kernel, written with ones that it can.
+
+Each pays only while its arrays are small. Beyond that, XLA's libraries and threads are faster.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_nsg.backend import small_linalg
+from jaxopt_nsg.backend.tracing import operations_of
+
+Expansion = Callable[..., Any]
+
+MOST_ENTRIES = 2**16
+"""Of a reduction, and of the updates of a scatter."""
+MOST_MULTIPLICATIONS = 2**20
+LONGEST_SORT = 256
+LARGEST_FACTORISATION = 32
+CHUNK = 2048
+"""A reduction of this many entries fits in a kernel."""
+
+COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
+    "scatter": lambda old, new: new,
+    "scatter-add": jnp.add,
+    "scatter-sub": jnp.subtract,
+    "scatter-mul": jnp.multiply,
+    "scatter-min": jnp.minimum,
+    "scatter-max": jnp.maximum,
+}
+REDUCERS = {
+    f"reduce_{name}": getattr(jax.lax, f"reduce_{name}")
+    for name in ("sum", "prod", "max", "min", "and", "or")
+}
+FACTORISATIONS: dict[str, Expansion] = {
+    "cholesky": small_linalg.cholesky,
+    "lu": small_linalg.lu,
+    "triangular_solve": small_linalg.triangular_solve,
+}
+
+
+def expansion_of(equation: Any) -> Expansion | None:
+    """A function of the equation's operands that gives its results, if there is one for their sizes."""
+    name, params = equation.primitive.name, equation.params
+    kinds = [atom.aval for atom in equation.invars]
+    if not kinds or not all(math.prod(kind.shape) for kind in kinds):
+        return None
+    first, size = kinds[0], max(math.prod(kind.shape) for kind in kinds)
+    if name == "dot_general" and operations_of(equation) <= MOST_MULTIPLICATIONS:
+        return functools.partial(_product, params["dimension_numbers"], equation.outvars[0].aval)
+    if size > MOST_ENTRIES:
+        return None
+    if name in COMBINERS and (name != "scatter" or params["update_jaxpr"] is None):
+        return functools.partial(_scatter, COMBINERS[name], params["dimension_numbers"], params["mode"])
+    if name in REDUCERS:
+        return functools.partial(_reduce, REDUCERS[name], params["axes"])
+    if name == "sort" and first.shape[params["dimension"]] <= LONGEST_SORT and first.dtype.kind != "c":
+        return functools.partial(_sort, params["dimension"], params["num_keys"])
+    if name in FACTORISATIONS and max(first.shape[-2:]) <= LARGEST_FACTORISATION and first.dtype.kind == "f":
+        return functools.partial(_for_each, functools.partial(FACTORISATIONS[name], **params), 2)
+    return None
+
+
+def _for_each(function: Expansion, rank: int, *arrays: Array) -> Any:
+    """Apply it to the last `rank` axes, in a loop over the others."""
+    if arrays[0].ndim == rank:
+        return function(*arrays)
+    return jax.lax.map(lambda row: _for_each(function, rank, *row), arrays)
+
+
+def _grouped(array: Array, *groups: Any) -> Array:
+    """With one axis for each group of its axes."""
+    sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+    return array.transpose([axis for group in groups for axis in group]).reshape(sizes)
+
+
+def _others(array: Array, *taken: Any) -> list[int]:
+    return [axis for axis in range(array.ndim) if not any(axis in axes for axes in taken)]
+
+
+def _product(dimensions: Any, result: Any, left: Array, right: Array) -> Array:
+    """As products of a matrix and a vector, which XLA writes out and vectorises."""
+    A, B = (
+        _grouped(array.astype(result.dtype), batched, _others(array, batched, summed), summed)
+        for array, summed, batched in zip((left, right), *dimensions, strict=True)
+    )
+
+    def times_transpose(A: Array, B: Array) -> Array:
+        if len(A) > len(B):
+            return times_transpose(B, A).T
+        if len(B) == 1:
+            return jnp.sum(A * B, keepdims=True)
+        # The longer side lies along the processor's vectors.
+        columns = B.T
+        return jax.lax.map(lambda row: B @ row if B.shape[1] > len(B) else row @ columns, A)
+
+    product = times_transpose(A[0], B[0]) if len(A) == 1 else _for_each(times_transpose, 2, A, B)
+    return product.reshape(result.shape)
+
+
+def _reduce(reducer: Any, axes: tuple[int, ...], array: Array) -> Array:
+    kept = _others(array, axes)
+    rows, shape = _grouped(array, kept, axes), [array.shape[axis] for axis in kept]
+    is_real_sum = reducer is jax.lax.reduce_sum and array.dtype.kind == "f"
+    if len(rows) > 1 and is_real_sum and rows.shape[1] > 1:
+        return (rows @ jnp.ones(rows.shape[1], array.dtype)).reshape(shape)
+    if len(rows) > 1:
+        return jax.lax.map(lambda row: reducer(row, (0,)), rows).reshape(shape)
+    if is_real_sum:
+        lines = jnp.pad(rows[0], (0, -rows.size % 64)).reshape(-1, 64)
+        return jnp.sum(jnp.ones(len(lines), array.dtype) @ lines).reshape(shape)
+    parts = [reducer(rows[0, start : start + CHUNK], (0,)) for start in range(0, rows.size, CHUNK)]
+    return reducer(jnp.stack(parts), (0,)).reshape(shape)
+
+
+def _scatter(combine: Any, dimensions: Any, mode: Any, array: Array, indices: Array, updates: Array) -> Array:
+    """One window after another."""
+    spanned = _others(array, dimensions.inserted_window_dims, dimensions.operand_batching_dims)
+    sizes = {axis: updates.shape[of] for axis, of in zip(spanned, dimensions.update_window_dims, strict=True)}
+    window = [sizes.get(axis, 1) for axis in range(array.ndim)]
+    windows = _grouped(
+        updates, _others(updates, dimensions.update_window_dims), dimensions.update_window_dims
+    )
+    starts = {axis: indices[..., k] for k, axis in enumerate(dimensions.scatter_dims_to_operand_dims)}
+    batched = zip(dimensions.operand_batching_dims, dimensions.scatter_indices_batching_dims, strict=True)
+    starts |= {axis: jax.lax.broadcasted_iota(indices.dtype, indices.shape[:-1], of) for axis, of in batched}
+
+    def update(array: Array, row: tuple[dict[int, Array], Array]) -> tuple[Array, None]:
+        corner = [row[0].get(axis, np.zeros((), indices.dtype)) for axis in range(array.ndim)]
+        old = jax.lax.dynamic_slice(array, corner, window, allow_negative_indices=False)
+        new = combine(old, row[1].reshape(window))
+        if mode != jax.lax.GatherScatterMode.CLIP:
+            for axis, start in row[0].items():
+                last = min(array.shape[axis] - window[axis], np.iinfo(start.dtype).max)
+                new = jnp.where((start >= 0) & (start <= last), new, old)
+        return jax.lax.dynamic_update_slice(array, new, corner, allow_negative_indices=False), None
+
+    return jax.lax.scan(update, array, (jax.tree.map(jnp.ravel, starts), windows))[0]
+
+
+def _sort(axis: int, keys: int, *arrays: Array) -> list[Array]:
+    """An entry's place is the number of those that come before it. So the sort is stable."""
+
+    def sort_row(*rows: Array) -> list[Array]:
+        places = jnp.arange(len(rows[0]), dtype=jnp.int32)
+
+        def place_of(i: Array) -> Array:
+            is_before = places < i
+            for key in reversed(rows[:keys]):
+                # NaN sorts last.
+                is_less = lambda a, b: (a < b) | ((a == a) & (b != b))
+                is_before = is_less(key, key[i]) | (is_before & ~is_less(key[i], key))
+            return jnp.sum(is_before, dtype=jnp.int32)
+
+        order = places.at[jax.lax.map(place_of, places)].set(places, mode="clip")
+        return [row.at[order].get(mode="clip") for row in rows]
+
+    rows = _for_each(sort_row, 1, *(jnp.moveaxis(array, axis, -1) for array in arrays))
+    return [jnp.moveaxis(array, -1, axis) for array in rows]

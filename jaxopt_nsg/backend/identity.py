@@ -1,0 +1,164 @@
+"""Telling whether two traced functions compute the same thing, apart from their data."""
+
+import functools
+import hashlib
+import os
+import types
+import weakref
+from collections.abc import Hashable
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxopt_nsg.backend.control_flow import bodies_of
+from jaxopt_nsg.backend.host_callback import without_keys
+from jaxopt_nsg.backend.tracing import Static, bind, is_literal
+
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+RULE_PARAMETERS = {
+    "custom_jvp_call": ("jvp_jaxpr_fun",),
+    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
+}
+"""They hold a derivative rule as Python, which is known by tracing it."""
+BODY_PARAMETERS = ("jaxpr", "cond_jaxpr", "body_jaxpr", "branches")
+
+
+class Structure:
+    """Stands for a jaxpr without its data. Equal structures are one object, so they compare at once."""
+
+    jaxpr: Any = None
+    """It takes the data as inputs. Whoever first needs it sets it."""
+
+
+@dataclass(frozen=True)
+class Summary:
+    structure: Structure
+    data: list[Any]
+    """The constants and the real numbers, in the order of the equations."""
+
+
+_structures: weakref.WeakValueDictionary[Hashable, Structure] = weakref.WeakValueDictionary()
+_summaries: weakref.WeakKeyDictionary[Any, dict[bool, Summary]] = weakref.WeakKeyDictionary()
+
+
+def structure_of(key: Hashable) -> Structure:
+    return _structures.setdefault(key, Structure())
+
+
+def summarize(jaxpr: Any, reads_rules: bool = True) -> Summary:
+    """JAX keeps the jaxpr of a jitted function, so that one is read only once."""
+    known = _summaries.setdefault(jaxpr, {})
+    if reads_rules not in known:
+        known[reads_rules] = _summarize(jaxpr, reads_rules)
+    return known[reads_rules]
+
+
+def _summarize(closed: Any, reads_rules: bool) -> Summary:
+    jaxpr, data = getattr(closed, "jaxpr", closed), list(getattr(closed, "consts", ()))
+    numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    key: list[Hashable] = [len(data), tuple(var.aval for var in numbers)]
+
+    def name(atom: Any, equation: Any = None) -> Hashable:
+        if not is_literal(atom):
+            return numbers[atom]
+        if is_datum(atom, equation):
+            data.append(np.asarray(atom.val, atom.aval.dtype))
+            return atom.aval
+        return atom.aval, np.asarray(atom.val).tobytes()
+
+    for equation in jaxpr.eqns:
+        inputs = tuple(name(atom, equation) for atom in equation.invars)
+        inner = [summarize(body, reads_rules) for body in bodies_with_data(equation)]
+        data.extend(datum for summary in inner for datum in summary.data)
+        settings = _settings(equation, reads_rules, skip=BODY_PARAMETERS if inner else ())
+        key.append((equation.primitive, inputs, settings, *(summary.structure for summary in inner)))
+        numbers.update({var: (len(key), i) for i, var in enumerate(equation.outvars)})  # type: ignore[misc]
+    return Summary(structure_of((*key, tuple(map(name, jaxpr.outvars)))), data)
+
+
+def is_datum(literal: Any, equation: Any) -> bool:
+    """Whether a new value of this literal should need no new program."""
+    if literal.aval.shape or not jnp.issubdtype(literal.aval.dtype, jnp.inexact):
+        return False
+    # XLA turns squares and roots into cheaper operations, but only if it sees the exponent.
+    is_exponent = equation is not None and equation.primitive.name == "pow" and literal is equation.invars[1]
+    return not (is_exponent and literal.val in (-1, -0.5, 0.5, 1, 2, 3))
+
+
+def bodies_with_data(equation: Any) -> list[Any]:
+    """Those that can be rebuilt around the user's data. The numbers in JAX's own functions are no data."""
+    name, params = equation.primitive.name, equation.params
+    if name == "jit" and (params["jaxpr"].jaxpr.debug_info.func_filename or "").startswith(JAX_FOLDER):
+        return []
+    is_plain = name in ("jit", "scan", "while", "cond") and not params.get("branches_platforms")
+    return bodies_of(equation) if is_plain else []
+
+
+def _settings(equation: Any, reads_rules: bool, skip: tuple[str, ...]) -> Hashable:
+    rules = RULE_PARAMETERS.get(equation.primitive.name, ())
+    kept = {name: value for name, value in equation.params.items() if name not in skip + rules}
+    # A rule stands in for those inside the function that it belongs to.
+    settings = _by_value(kept, reads_rules and not rules) if kept else None
+    return (settings, _derivative(equation)) if rules and reads_rules else settings
+
+
+def _derivative(equation: Any) -> Hashable:
+    kinds = [atom.aval for atom in equation.invars]
+    is_real = lambda kind: jnp.issubdtype(kind.dtype, jnp.inexact)
+    moving = [i for i, kind in enumerate(kinds) if is_real(kind) and i >= equation.params["num_consts"]]
+
+    def differentiate(*inputs: Any) -> Any:
+        def call(*moved: Any) -> list[Any]:
+            changed = dict(zip(moving, moved, strict=True))
+            return list(filter(is_real, bind(equation, [changed.get(i, a) for i, a in enumerate(inputs)])))
+
+        point = [inputs[i] for i in moving]
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, point, point)
+        outputs, pullback = jax.vjp(call, *point)
+        return pullback(outputs)
+
+    try:
+        return _by_value(jax.make_jaxpr(differentiate)(*kinds), False)
+    except Exception:  # A rule may refuse. A solve that needs it will raise the error itself.
+        return None
+
+
+def _by_value(value: Any, reads_rules: bool) -> Hashable:
+    """A key for a parameter of an equation."""
+    if value is None or isinstance(value, int | str | np.dtype):
+        return value
+    if isinstance(value, tuple | list):
+        return tuple(_by_value(item, reads_rules) for item in value)
+    if isinstance(value, dict):
+        return tuple((name, _by_value(item, reads_rules)) for name, item in value.items())
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        summary = summarize(value, reads_rules)
+        return summary.structure, _by_value(summary.data, reads_rules)
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if isinstance(value, np.ndarray | jax.Array):
+        array = np.asarray(without_keys(value))
+        return value.dtype, value.shape, hashlib.sha1(array.tobytes()).digest()
+    return _callback(value, reads_rules) if callable(value) else Static(value)
+
+
+def _callback(function: Any, reads_rules: bool) -> Hashable:
+    """JAX wraps a callback anew in each trace, and the user's lambda may be new too."""
+    is_wrapper = (getattr(function, "__module__", None) or "").startswith("jax.")
+    if isinstance(function, functools.partial):
+        arguments = map(Static, [*function.args, *function.keywords.values()])
+        return _callback(function.func, reads_rules), *function.keywords, *arguments
+    if is_wrapper and is_dataclass(function) and not isinstance(function, type):
+        return _by_value([getattr(function, field.name) for field in fields(function)], reads_rules)
+    if not isinstance(function, types.FunctionType):
+        return Static(function)
+    cells = function.__closure__ or ()
+    if is_wrapper:
+        return function.__code__, _by_value([cell.cell_contents for cell in cells], reads_rules)
+    defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    return function.__code__, *map(Static, [function.__globals__, *cells, *defaults])

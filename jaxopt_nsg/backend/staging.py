@@ -1,0 +1,108 @@
+"""A function as a program and its data, so that `jax.jit` knows it by what it computes."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_nsg.backend.control_flow import rebuild
+from jaxopt_nsg.backend.devices import named_axes, varying_axes, without_variance
+from jaxopt_nsg.backend.identity import Structure, bodies_with_data, is_datum, structure_of, summarize
+from jaxopt_nsg.backend.tracing import bind, freeze, is_eager, is_literal, thaw, trace_flat
+from jaxopt_nsg.base.pytree import pytree, static
+
+
+@pytree
+class Staged:
+    """It holds nothing of the function that it was made from."""
+
+    numbers: list[Any]
+    """The scalars among the data, as one vector for each dtype."""
+    arrays: list[Any]
+    program: Structure = static()
+    outputs: Any = static()
+
+    def __call__(self, *inputs: Any) -> Any:
+        closed = self.program.jaxpr
+        flat = jax.core.eval_jaxpr(
+            closed.jaxpr, closed.consts, *self.numbers, *self.arrays, *jax.tree.leaves(inputs)
+        )
+        return thaw(self.outputs.unflatten(flat))
+
+    @property
+    def returns(self) -> Any:
+        """The shapes and dtypes of its outputs."""
+        kinds = self.program.jaxpr.out_avals
+        return self.outputs.unflatten(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds)
+
+
+def stage(function: Callable[..., Any], *examples: Any, args: tuple[Any, ...] = ()) -> Staged:
+    """Trace `function(*examples, *args)`. The result takes only the first of those arguments."""
+    leaves, given = jax.tree.flatten(freeze((function, args)))
+    kinds, inputs = jax.tree.flatten(examples)
+    outputs = []
+
+    def flat(*arrays: Any) -> list[Any]:
+        function, args = thaw(jax.tree.unflatten(given, arrays[: len(leaves)]))
+        results, tree = jax.tree.flatten(
+            freeze(function(*jax.tree.unflatten(inputs, arrays[len(leaves) :]), *args))
+        )
+        outputs.append(tree)
+        return results
+
+    closed, kind_of = trace_flat(flat, [*leaves, *kinds]), lambda array: array
+    if not is_eager() and varying_axes([leaves, summarize(closed).data]) and not named_axes(closed):
+        kind_of = lambda array: jax.ShapeDtypeStruct(np.shape(array), jnp.result_type(array))
+        with without_variance():
+            closed = trace_flat(flat, [*leaves, *kinds])
+    summary = summarize(closed)
+    groups: dict[Any, list[int]] = {}
+    for i, datum in enumerate(summary.data):
+        groups.setdefault(datum.dtype if type(datum) is np.ndarray and not datum.ndim else None, []).append(i)
+    rest = groups.pop(None, [])
+    numbers = [np.array([summary.data[i] for i in group]) for group in groups.values()]
+    arrays = [*(summary.data[i] for i in rest), *leaves]
+    program = structure_of((summary.structure, tuple(rest), jax.threefry_partitionable.value))
+
+    def with_data(numbers: list[Any], arrays: list[Any], *inputs: Any) -> list[Any]:
+        data = dict(zip(rest, arrays, strict=False))
+        for vector, group in zip(numbers, groups.values(), strict=True):
+            data |= {i: jax.lax.index_in_dim(vector, k, keepdims=False) for k, i in enumerate(group)}
+        return _replay(closed, [data[i] for i in sorted(data)], [*arrays[len(rest) :], *inputs])
+
+    if program.jaxpr is None:
+        program.jaxpr = jax.make_jaxpr(with_data)(
+            numbers, list(map(kind_of, arrays)), *closed.in_avals[len(leaves) :]
+        )
+    return Staged(numbers, arrays, program, outputs[0])
+
+
+def _replay(closed: Any, data: list[Any], inputs: Any) -> list[Any]:
+    """Evaluate a jaxpr with `data` in the place of that of its summary."""
+    jaxpr, remaining = closed.jaxpr, iter(data)
+    values = dict(zip(jaxpr.constvars, remaining, strict=False)) | dict(
+        zip(jaxpr.invars, inputs, strict=True)
+    )
+
+    def read(atom: Any, equation: Any = None) -> Any:
+        if not is_literal(atom):
+            return values[atom]
+        return next(remaining) if is_datum(atom, equation) else atom.val
+
+    for equation in jaxpr.eqns:
+        operands = [read(atom, equation) for atom in equation.invars]
+        bodies = bodies_with_data(equation)
+        if any(summarize(body).data for body in bodies):
+            results = rebuild(equation, [_taking(body, remaining) for body in bodies], operands)
+        else:
+            results = bind(equation, operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _taking(body: Any, remaining: Iterator[Any]) -> Callable[..., list[Any]]:
+    data = list(itertools.islice(remaining, len(summarize(body).data)))
+    return lambda *inputs: _replay(body, data, inputs)

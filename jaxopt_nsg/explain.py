@@ -1,0 +1,84 @@
+"""Which solver a call gets, and how it is compiled."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jaxopt_nsg.backend.paths import path_of
+from jaxopt_nsg.backend.tracing import standard_promotion, trace
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.inputs.problem import Problem
+from jaxopt_nsg.minimize import read_call, split_options
+from jaxopt_nsg.runtime.call import Call
+from jaxopt_nsg.solvers.defaults import choose
+from jaxopt_nsg.solvers.population.base import Population
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """What `explain` returns. It prints as two sentences."""
+
+    solver: str
+    """The method that the call gets."""
+    solver_reason: str
+    """What about the problem chose it."""
+    path: str
+    """"fused" for one kernel, "partly fused" for kernels around an operation, or "ordinary"."""
+    path_reason: str
+    """Why the call takes that path."""
+    operation: str | None
+    """The JAX primitive that keeps the solve from being one kernel, if any does."""
+    equations: int
+    """The size of the traced solve. The time to compile it grows with this."""
+
+    @property
+    def fused(self) -> bool:
+        """Whether the whole solve is one kernel."""
+        return self.path == "fused"
+
+    def __str__(self) -> str:
+        return (
+            f"The solver is {self.solver}, because {self.solver_reason}.\n"
+            f"The path is {self.path}, because {self.path_reason}."
+        )
+
+
+def explain(
+    fun: Callable[..., Any] | Problem, x0: Any = None, solver: Any = None, **options: Any
+) -> Explanation:
+    """Tell which solver and which path `minimize` would use, and why. It traces the solve, and runs nothing.
+
+    Args:
+        fun: as in `minimize`.
+        x0: as in `minimize`.
+        solver: as in `minimize`.
+        **options: those of `minimize`.
+
+    Returns:
+        An object with the texts `solver`, `solver_reason`, `path` and `path_reason`, the flag `fused`, the
+            name of the `operation` that prevents fusing or None, and the program's number of `equations`.
+
+    Example:
+        >>> print(jn.explain(lambda x: jnp.sum(jnp.cosh(x)), jnp.ones(3)))
+        The solver is jn.bfgs(), because the problem has 3 variables and no constraints other than bounds.
+        The path is fused, because every operation fits in one kernel.
+    """
+    call = read_call(fun, x0, solver, boxes=[], **split_options("explain", options)[0])
+    named = solver or (x0 if isinstance(x0, Solver | Population) else None)
+    choices = []
+
+    def noting(objective: Objective, solver: Solver | None) -> Solver:
+        choices.append(choose(objective, solver))
+        return choices[0].solver
+
+    def solve(call: Call) -> Any:
+        run = call.prepare()
+        return run.close(run.advance(run.open(call.x0, call.key)))
+
+    with standard_promotion():
+        traced = trace(solve, replace(call, choose_solver=noting))
+    name = choices[0].name or repr(named)
+    return Explanation(
+        name, choices[0].reason, *path_of(traced, call.batching), len(list(traced.equations()))
+    )
