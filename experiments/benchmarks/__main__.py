@@ -9,7 +9,9 @@ import jaxopt_nsg as jn
 from experiments.benchmarks.options import parser_for
 
 NAMES = (
+    "first_answer",
     "local",
+    "overhead",
     "cutest",
     "nist",
     "fits",

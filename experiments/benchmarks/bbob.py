@@ -32,7 +32,7 @@ GROUPS = {
     "multimodal": range(15, 20),
     "weak structure": range(20, 25),
 }
-OURS = "pso_nsg"
+OURS, WITHOUT_CMA = "pso_nsg", "pso_nsg_without_cma"
 
 
 class Finished(Exception):
@@ -74,16 +74,11 @@ Racer = Callable[[Tally, np.random.Generator], None]
 
 
 def ours(solver: Any) -> Racer:
-    """One black box serves every function, so that each size compiles once."""
-    current: list[Tally] = []
-    fun = jn.black_box(lambda x: current[0].count(x))
-
     def race(tally: Tally, rng: np.random.Generator) -> None:
-        current[:] = [tally]
         x0, seed = tally.start(rng), int(rng.integers(2**31))
         target = np.nextafter(tally.f_star + TARGETS[-1], -np.inf)
         options = {"bounds": (-SIDE, SIDE), "key": seed, "max_evals": tally.budget, "target": target}
-        jax.block_until_ready(jn.minimize(fun, x0, solver, **options))
+        jax.block_until_ready(jn.minimize(jn.black_box(tally.count), x0, solver, **options))
 
     return race
 
@@ -149,14 +144,22 @@ def run_cell(path: Path, race: Racer, function: int, size: int, instance: int, b
 def shares(table: Any) -> dict[str, Any]:
     """The percentage of targets met, by function group and by size."""
     pivot = lambda rows: table.pivot_table("met", rows, "solver", margins=True, sort=False).iloc[:, :-1]
-    return {"By function group": pivot("group"), "By size": pivot("n"), "By function": pivot("function")}
+    return {
+        "By function group": pivot("group"),
+        "By size": pivot("n"),
+        "By instance": pivot("instance"),
+        "By function": pivot("function"),
+    }
 
 
 def main(argv: Sequence[str] | None = None) -> jn.study.Report:
     parser = parser_for("bbob", __doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[2, 5, 10, 20], choices=[2, 3, 5, 10, 20, 40])
-    parser.add_argument("--instances", type=int, nargs="+", default=[4], help="1 to 3 were for tuning")
-    parser.add_argument("--solvers", nargs="+", default=[OURS, *PEERS], choices=[OURS, *PEERS])
+    parser.add_argument(
+        "--instances", type=int, nargs="+", default=[4, 5, 6, 7, 8], help="1 to 3 were for tuning"
+    )
+    everyone = [OURS, WITHOUT_CMA, *PEERS]
+    parser.add_argument("--solvers", nargs="+", default=everyone, choices=everyone)
     parser.add_argument("--redo", action="store_true", help=f"run {OURS} again, as after a change to it")
     options = parser.parse_args(argv)
     if min(options.instances) < 1:
@@ -165,13 +168,14 @@ def main(argv: Sequence[str] | None = None) -> jn.study.Report:
 
     per_variable, functions = (100, [1, 8, 21]) if options.quick else (10_000, list(range(1, 25)))
     sizes, instances = ([2], [4]) if options.quick else (options.sizes, options.instances)
-    racers = {OURS: ours(jn.pso_nsg())} | {name: restarted(peer) for name, peer in PEERS.items()}
+    racers = {OURS: ours(jn.pso_nsg()), WITHOUT_CMA: ours(jn.pso_nsg(cma_share=0))}
+    racers |= {name: restarted(peer) for name, peer in PEERS.items()}
     rows = []
     cells = list(itertools.product(instances, sizes, options.solvers, functions))
     for instance, size, solver, function in tqdm(cells, disable=None):
         budget = per_variable * size
         path = options.out / "runs" / f"{solver}-f{function}-n{size}-i{instance}-{budget}.json"
-        if options.redo and solver == OURS:
+        if options.redo and solver not in PEERS:
             path.unlink(missing_ok=True)
         run = run_cell(path, racers[solver], function, size, instance, budget)
         group = next(name for name, members in GROUPS.items() if function in members)

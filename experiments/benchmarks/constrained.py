@@ -1,4 +1,4 @@
-"""The default constrained solver beside SciPy's SLSQP and trust-constr, from 50 random starts."""
+"""The default constrained solver beside SciPy's SLSQP and trust-constr and slsqp-jax, from 50 starts."""
 
 import time
 import warnings
@@ -21,6 +21,7 @@ STARTS = 50
 ACCURACY = 1e-6
 """A run is solved if no violation exceeds this, nor does the relative error of its value."""
 OURS = "default"
+JAX_PEER = "slsqp-jax"
 PEERS = ("SLSQP", "trust-constr")
 
 
@@ -67,9 +68,31 @@ def race_scipy(problem: jn.Problem, starts: np.ndarray, method: str) -> Timing:
     return timing._replace(compile_seconds=compile_seconds)
 
 
-def race(problem: jn.Problem, count: int, with_others: bool) -> list[dict[str, Any]]:
+def race_slsqp_jax(problem: jn.Problem, starts: np.ndarray) -> Timing:
+    """With its own default settings, and seeds in turn. Under `vmap` it is slower."""
+    import optimistix
+    from slsqp_jax import SLSQP
+
+    (constraint,) = problem.constraints
+    slack = lambda x, _: -jnp.atleast_1d(constraint.fun(x))
+    solver = SLSQP(
+        ineq_constraint_fn=slack,
+        n_ineq_constraints=jax.eval_shape(slack, starts[0], None).size,
+        bounds=jnp.stack(problem.bounds, axis=1),
+    )
+
+    def solve(x0: jax.Array) -> Any:
+        fun = lambda x, _: (problem.fun(x), None)
+        return optimistix.minimise(fun, solver, x0, has_aux=True, max_steps=100, throw=False).value
+
+    return time_jitted(lambda starts: jax.lax.map(solve, starts), starts)
+
+
+def race(problem: jn.Problem, count: int, with_others: bool, with_jax_peer: bool) -> list[dict[str, Any]]:
     starts = np.stack([np.random.default_rng(seed).uniform(*problem.bounds) for seed in range(count)])
     timings = {OURS: race_ours(problem, starts, None)}
+    if with_jax_peer:
+        timings[JAX_PEER] = race_slsqp_jax(problem, starts)
     if with_others:
         timings["augmented_lagrangian"] = race_ours(problem, starts, jn.augmented_lagrangian())
         timings["augmented_lagrangian(nsgsp)"] = race_ours(
@@ -79,6 +102,7 @@ def race(problem: jn.Problem, count: int, with_others: bool) -> list[dict[str, A
     rivals = (
         OURS,
         *["augmented_lagrangian"] * with_others,
+        *[JAX_PEER] * with_jax_peer,
         min(PEERS, key=lambda method: timings[method].seconds),
     )
     again = time_in_turn([timings[name] for name in rivals], repeats=count)
@@ -105,14 +129,18 @@ def _compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., np.
 
 
 def main(argv: Sequence[str] | None = None) -> jn.study.Report:
-    options = parser_for("constrained", __doc__).parse_args(argv)
+    parser = parser_for("constrained", __doc__)
+    parser.add_argument("--default-only", action="store_true", help="leave out our other solvers")
+    options = parser.parse_args(argv)
     options.out.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
     names, count = (NAMES[-1:], 2) if options.quick else (NAMES, STARTS)
     rows = []
     for name in names:
         print(f"Racing on {name}", flush=True)
-        rows += race(problems.get(name), count, not options.quick)
+        rows += race(
+            problems.get(name), count, not (options.quick or options.default_only), not options.quick
+        )
     table = pd.DataFrame(rows).set_index(["problem", "solver"])
     caption = f"Times are for all {count} starts; the speed-up is over the faster of SciPy's two."
     print(caption, jn.study.to_markdown(table, digits=4), sep="\n")

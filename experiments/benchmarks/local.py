@@ -139,6 +139,7 @@ def run(cases: Sequence[Case]) -> pd.DataFrame:
 def main(argv: Sequence[str] | None = None) -> jn.study.Report:
     parser = parser_for("local", __doc__)
     parser.add_argument("--only", default="", help="race only the problems whose name holds this")
+    parser.add_argument("--skip", nargs="+", default=[], help="leave out those whose name holds any of these")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
@@ -148,12 +149,15 @@ def main(argv: Sequence[str] | None = None) -> jn.study.Report:
         groups = {"Problems": [local_cases.catalogue("rosenbrock", 2, 1)]}
     report = jn.study.Report("Local solves")
     for title, cases in groups.items():
-        if chosen := [case for case in cases if options.only in case.name]:
+        is_wanted = lambda name: options.only in name and not any(part in name for part in options.skip)
+        if chosen := [case for case in cases if is_wanted(case.name)]:
             table = run(chosen)
             summary = ratios(table)
             means = {
                 name: scipy.stats.gmean(summary[name]) for name in ("speed-up", "nsg speed-up", "over SciPy")
             }
+            unbounded = summary[~summary.index.get_level_values("problem").str.endswith("bounded")]
+            means["speed-up without bounds"] = scipy.stats.gmean(unbounded["speed-up"])
             verdict = "Geometric means: " + ", ".join(f"{name} {mean:.3g}" for name, mean in means.items())
             print(jn.study.to_markdown(summary, digits=3), verdict, sep="\n")
             report.heading(title).table(summary, verdict, digits=3).table(table, "Every timing", digits=3)

@@ -53,6 +53,55 @@ def network_fit(samples: int = 200, inputs: int = 8, hidden: int = 10) -> Case:
     return Case("network fit-100", loss, (inputs + 2) * hidden, starts=(-0.5, 0.5))
 
 
+def springs(nodes: int = 30, edges: int = 120) -> Case:
+    """It indexes by a graph's edges, so its gradient is a scatter."""
+    random = np.random.default_rng(0)
+    tails, heads = random.integers(nodes, size=(2, edges))
+    gaps, anchors = random.normal(size=edges), random.normal(size=nodes)
+
+    def energy(x: Array) -> Array:
+        return jnp.sum(jnp.sqrt(1 + (x[heads] - x[tails] - gaps) ** 2)) + 0.1 * jnp.sum((x - anchors) ** 2)
+
+    return Case("springs on a graph-30", energy, nodes)
+
+
+def factorisation(rows: int = 12, columns: int = 10, rank: int = 2) -> Case:
+    data = np.random.default_rng(0).normal(size=(rows, columns))
+
+    def loss(x: Array) -> Array:
+        left, right = x[: rows * rank].reshape(rows, rank), x[rows * rank :].reshape(rank, columns)
+        return jnp.sum((left @ right - data) ** 2) + 0.1 * x @ x
+
+    return Case("matrix factorisation-44", loss, (rows + columns) * rank, starts=(-1, 1))
+
+
+def gaussian_process(samples: int = 20) -> Case:
+    """The marginal likelihood of a kernel's three settings, by a Cholesky factor."""
+    random = np.random.default_rng(0)
+    times = np.sort(random.uniform(0, 6, samples))
+    seen, gaps = np.sin(times) + 0.2 * random.normal(size=samples), (times[:, None] - times) ** 2
+
+    def loss(logs: Array) -> Array:
+        height, rate, noise = jnp.exp(logs)
+        factor = jnp.linalg.cholesky(height * jnp.exp(-rate * gaps) + noise * np.eye(samples))
+        white = jax.scipy.linalg.solve_triangular(factor, seen, lower=True)
+        return white @ white / 2 + jnp.sum(jnp.log(jnp.diag(factor))) + 0.01 * logs @ logs
+
+    return Case("Gaussian process-3", loss, 3, starts=(-1, 1))
+
+
+def predator_and_prey(steps: int = 40, dt: float = 0.1) -> Case:
+    """The four rates of the Lotka-Volterra equations, fitted through the midpoint rule."""
+
+    def path(rates: Array) -> Array:
+        slope = lambda y: y * (rates[:2] * np.array([1, -1]) + rates[2:] * np.array([-1, 1]) * y[::-1])
+        step = lambda y, _: (y + dt * slope(y + dt / 2 * slope(y)),) * 2
+        return jax.lax.scan(step, jnp.array([1.5, 0.5]), length=steps)[1]
+
+    seen = np.asarray(path(jnp.array([1.1, 0.9, 0.8, 1.2])))
+    return Case("ODE fit-4", lambda logs: jnp.sum((path(jnp.exp(logs)) - seen) ** 2), 4, starts=(-0.4, 0.4))
+
+
 def main_cases() -> list[Case]:
     return [
         catalogue("rosenbrock", 2, 512),
@@ -65,6 +114,10 @@ def main_cases() -> list[Case]:
         catalogue("extended_rosenbrock", 1000, 8),
         logistic_regression(),
         network_fit(),
+        springs(),
+        factorisation(),
+        gaussian_process(),
+        predator_and_prey(),
         catalogue("hartmann6", 6, bounds=(0, 1)),
         catalogue("rosenbrock", 10, bounds=(-2, 0.8)),
         catalogue("ellipsoid", 1000, 8, bounds=(-2, 2), shift=0),
