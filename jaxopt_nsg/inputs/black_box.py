@@ -13,7 +13,7 @@ from jaxopt_nsg.backend.host_callback import call_host, is_key, without_keys
 from jaxopt_nsg.backend.tracing import Static, Traced, is_eager, uses_x64
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.files import PathLike
-from jaxopt_nsg.inputs.call_log import CallLog
+from jaxopt_nsg.inputs.call_log import CallLog, read_version
 from jaxopt_nsg.inputs.host_side import CallSite, Returns
 from jaxopt_nsg.inputs.variables import as_vector
 
@@ -48,7 +48,8 @@ def black_box(
             replays the calls that it finds there, and pays only for new ones.
         on_error: with "skip", a call that raises an exception counts as a NaN, and the solve goes on.
         noisy: whether two calls at one point differ. Left unset, the start is evaluated twice to find out.
-        version: your label for the state of the simulator. A log with another label is refused.
+        version: your label for the state of the simulator. A log or a study folder with another label is
+            refused.
 
     Returns:
         A function that JAX can trace, to pass as `fun` or to put in a `NonlinearConstraint`.
@@ -71,6 +72,7 @@ def black_box(
         checks.one_of("on_error", on_error, ("raise", "skip")),
         None if noisy is None else checks.flag("noisy", noisy),
         None if log is None else CallLog(log, version),
+        version=read_version(version),
     )
 
 
@@ -113,6 +115,7 @@ class BlackBox:
     on_error: str = field(default="raise", metadata=UNLESS_DEFAULT)
     noisy: bool | None = field(default=None, metadata=UNLESS_DEFAULT)
     log: CallLog | None = field(default=None, metadata=NO_SETTING)
+    version: str | int | float | None = field(default=None, metadata=NO_SETTING)
     first_call: list[tuple[Any, Any]] = field(default_factory=list, compare=False, metadata=NO_SETTING)
     """A point and its output, if `sized_at` has paid for one that the solve has yet to ask for."""
 

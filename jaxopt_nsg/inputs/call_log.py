@@ -48,15 +48,20 @@ class Request:
     shapes: str
 
 
+def read_version(version: Any) -> str | int | float | None:
+    if not isinstance(version, str | int | float | None):
+        raise TypeError(f"version must be a string or a number, got {version!r}.")
+    return version
+
+
 class CallLog:
     """Without a `path` it keeps the calls in memory only."""
 
     def __init__(self, path: PathLike | None, version: str | int | float | None) -> None:
         if not isinstance(path, str | os.PathLike | None):
             raise TypeError(f"log must be the path of a file, got {path!r}.")
-        if not isinstance(version, str | int | float | None):
-            raise TypeError(f"version must be a string or a number, got {version!r}.")
-        self.path, self.version = None if path is None else Path(path).expanduser().resolve(), version
+        self.path = None if path is None else Path(path).expanduser().resolve()
+        self.version = read_version(version)
         self._outputs: dict[tuple[Inputs, int], list[Any]] = {}
         self._shapes: str | None = None
         self._asked: list[Inputs] = []

@@ -10,8 +10,6 @@ names of the state's arrays; `runtime/migration.py` continues older ones.
 import dataclasses
 import io
 import json
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -98,7 +96,9 @@ def load(path: PathLike) -> Any:
                 if is_ours and manifest["format"] <= FORMAT:
                     fields = {name: _decode(node, archive) for name, node in manifest["fields"].items()}
                     return _rebuild(fields, manifest["format"])
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # Damage shows as an error of zipfile, zlib, NumPy or their callees.
             raise ValueError(f"{path} is truncated or damaged: {error}") from error
     if not is_ours:
         raise ValueError(f"{path} was not written by jn.save.")

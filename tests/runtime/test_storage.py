@@ -88,6 +88,17 @@ def test_a_state_of_another_call_is_refused(saved):
         solve(state=state)
 
 
+@pytest.mark.parametrize(
+    ("offset", "byte"), [(10, 99), (8, 1), (6, 255)], ids=["method", "cipher", "release"]
+)
+def test_a_zip_header_that_names_something_unknown_is_damage(saved, offset, byte):
+    content = bytearray(saved.read_bytes())
+    content[content.index(b"PK\x01\x02") + offset] = byte
+    saved.write_bytes(content)
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        jn.load(saved)
+
+
 def test_truncated_and_damaged_files_are_named(saved):
     whole = saved.read_bytes()
     middle = whole.index(b'"fields"')

@@ -125,8 +125,7 @@ def test_a_black_box_with_a_version_is_not_evaluated_to_check_it(tmp_path):
     made = []
 
     def box(version):
-        log = tmp_path / f"{version}.jsonl"
-        return jn.black_box(lambda x: made.append(x) or x[0], log=log, version=version)
+        return jn.black_box(lambda x: made.append(x) or x[0], version=version)
 
     for _ in range(2):
         run(tmp_path / "study", box("mesh 1"))

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxopt_nsg.backend.tracing import Traced, trace
-from jaxopt_nsg.inputs.black_box import BlackBox, boxes_in
+from jaxopt_nsg.inputs.black_box import boxes_in
 from jaxopt_nsg.study.storage.fingerprint import Reader, fingerprint
 from jaxopt_nsg.study.storage.program import program_digest
 from jaxopt_nsg.study.storage.versions import environment
@@ -44,9 +44,9 @@ class FunctionIdentity:
         else:
             self._program = _program_with_gradient(traced, points[0], args)
             self._boxes, self.calls_host = boxes_in(traced), traced.calls_host
-        self._has_versions = bool(self._boxes) and None not in map(_version, self._boxes)
+        self._has_versions = bool(self._boxes) and all(b.version is not None for b in self._boxes)
         # A log would only replay what it holds.
-        is_dear_or_noisy = any(b.noisy or (b.log, _version(b)) != (None, None) for b in self._boxes)
+        is_dear_or_noisy = any(b.noisy or (b.log, b.version) != (None, None) for b in self._boxes)
         self._may_evaluate = self._program is not None and not is_dear_or_noisy
 
     def record(self, earlier: Record | None = None) -> Record:
@@ -88,7 +88,7 @@ class FunctionIdentity:
         return None
 
     def _labels(self) -> list[str]:
-        return sorted({f"a black box with version={_version(b)!r}, noisy={b.noisy}" for b in self._boxes})
+        return sorted({f"a black box with version={b.version!r}, noisy={b.noisy}" for b in self._boxes})
 
     def _at(self, x: np.ndarray) -> np.ndarray:
         try:
@@ -119,10 +119,6 @@ class FunctionIdentity:
         if differs.any():
             return Finding(f"gives {now[differs][0]:.12g} at a point where it gave {was[differs][0]:.12g}")
         return None
-
-
-def _version(box: BlackBox) -> str | int | float | None:
-    return None if box.log is None else box.log.version
 
 
 def _program_with_gradient(traced: Traced, x: np.ndarray, args: Any) -> str:
