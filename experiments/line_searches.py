@@ -136,12 +136,13 @@ def summarise(report: PaperReport, table: pd.DataFrame, ranking: pd.DataFrame, t
     leaders = lambda column: listing(
         WORDS[name] for name in ranking.index[ranking[column].eq(1).fillna(False)]
     )
-    ranks = ranking[["paper rank", "plain rank"]].astype(float)
+    # A combination that solves nothing has no rank, and counts as the last.
+    ranks = ranking[["paper rank", "plain rank"]].astype(float).fillna(len(ranking))
     inexact = table[(table.direction != "SD") & (table.search != "LM")]
     plain, guarded = (inexact[inexact.variant == variant] for variant in VARIANTS)
     report.findings += [
-        f"On {count(table.problem.nunique(), 'function')} at a tolerance of {tol:g}, the plain combination "
-        f"that was cheapest most often is {leaders('plain rank')}. In the paper it is "
+        f"On {count(table.problem.nunique(), 'function')} at a tolerance of {tol:g}, the first in our "
+        f"ranking of the plain runs by cost is {leaders('plain rank')}. In the paper it is "
         f"{leaders('paper rank')}. Spearman's correlation between the paper's ranking and ours is "
         f"{ranks.corr('spearman').iloc[0, 1]:.2f}.",
         f"Without the exact search, conjugate gradients solved {share(plain.solved)} plain runs. With "
