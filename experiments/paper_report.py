@@ -114,13 +114,14 @@ def extent(parser: argparse.ArgumentParser, options: argparse.Namespace) -> str:
 
 
 def in_words(frame: pd.DataFrame, words: Mapping[str, str]) -> pd.DataFrame:
-    """Spell out the short names in a table's headers and row labels. Problems keep their names."""
+    """Spell out the short names in a table's headers, row labels and cells. Problems keep their names."""
     choices = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
     pattern = re.compile(rf"(?<![\w.])(?:{choices})(?![\w*])")
 
     def spell(label: Any) -> Any:
         return pattern.sub(lambda match: words[match[0]], label) if isinstance(label, str) else label
 
+    frame = frame.replace({column: dict(words) for column in frame if frame[column].dtype.kind == "O"})
     if frame.columns.name != "problem":
         frame = frame.rename(columns=spell)
     for level, name in enumerate(frame.index.names):

@@ -30,6 +30,8 @@ WORDS = {
     "differences": "finite differences",
     "sigma": "standard deviation of the noise",
     "best oracle": "best estimate inside NSG",
+    "BELOW f*": "below the true optimum",
+    "below f* by rounding": "below it only by rounding",
     "sn": "signal-to-noise ratio",
     "y": "response",
     "c": "probe width",
