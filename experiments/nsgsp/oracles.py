@@ -71,7 +71,7 @@ def _plot(runs: pd.DataFrame, variable: str) -> "Figure":
     figure, axes = panels(2)
     label = {
         "dimension": "number of variables",
-        "noise": f"standard deviation of the noise (n = {NOISY_DIMENSION})",
+        "noise": f"standard deviation of the noise\nin {NOISY_DIMENSION} variables",
     }
     for solver, batch in runs.groupby("solver", sort=False):
         for panel, measure in zip(axes, ("error", "cost"), strict=True):
