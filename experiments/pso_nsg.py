@@ -81,7 +81,7 @@ class Notebook:
         return jn.study.run(suite, solvers, folder=self.report.folder / name, progress=True, **settings)
 
     def show(self, frame: pd.DataFrame, name: str, caption: str) -> None:
-        self.report.table(name, frame, caption, digits=3, shown=True)
+        self.report.table(name, frame, caption, digits=6, shown=True)
 
 
 def shifted(suite: Sequence[jn.Problem]) -> list[jn.Problem]:
