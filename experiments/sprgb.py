@@ -163,6 +163,11 @@ def large(paper: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows).set_index(["problem", "n"])
 
 
+def below_optimum(printed: pd.Series, optimum: pd.Series) -> list[str]:
+    """The problems whose printed value is lower than rounding to four decimals or five digits explains."""
+    return list(printed.index[printed < optimum - ACCURACY * optimum.abs().clip(lower=1)])
+
+
 def summarise(report: PaperReport, runs: pd.DataFrame, values: pd.DataFrame) -> None:
     runs = runs.assign(solver=runs.solver.replace(WORDS))
     methods = runs.groupby("solver", sort=False)
@@ -173,8 +178,7 @@ def summarise(report: PaperReport, runs: pd.DataFrame, values: pd.DataFrame) -> 
         + listing(f"{name} solved {text}" for name, text in solved.items() if "SPRGB" not in name)
         + "."
     )
-    optimum = values["f*"]
-    if below := list(values.index[values["paper SPRGB"] < optimum - ACCURACY * optimum.abs()]):
+    if below := below_optimum(values["paper SPRGB"], values["f*"]):
         report.findings.append(f"The paper's value is below the true optimum for {listing(below)}.")
     always = runs.groupby(["solver", "problem"]).solved.all().groupby("solver").agg(share)
     cost = methods.cost.median().map("{:,.0f}".format)

@@ -21,6 +21,12 @@ def test_the_experiment_sets_its_runs_beside_the_papers(tmp_path):
     assert all(fact in opening for fact in ("our SPRGB 2 of 2", "a quick run", "2 seeds", "500 iterations"))
 
 
+def test_rounding_does_not_put_a_published_value_below_the_optimum():
+    printed = pd.read_csv(sprgb.PUBLISHED / "sprgb_medium.csv", comment="#", index_col="problem")
+    optimum = pd.Series({problem.name: problem.f_star for problem in sprgb.problems.suite("sprgb_medium")})
+    assert sprgb.below_optimum(printed.fun[printed.method == "SPRGB"], optimum) == ["hs62", "hs112"]
+
+
 def test_the_benchmark_judges_every_racer_alike(tmp_path):
     linear.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "medium.csv")
