@@ -35,8 +35,7 @@ class Staged:
     @property
     def returns(self) -> Any:
         """The shapes and dtypes of its outputs."""
-        kinds = self.program.jaxpr.out_avals
-        return self.outputs.unflatten(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds)
+        return jax.tree.map(_plain_kind, thaw(self.outputs.unflatten(self.program.jaxpr.out_avals)))
 
 
 def stage(function: Callable[..., Any], *examples: Any, args: tuple[Any, ...] = ()) -> Staged:
@@ -53,9 +52,10 @@ def stage(function: Callable[..., Any], *examples: Any, args: tuple[Any, ...] = 
         outputs.append(tree)
         return results
 
-    closed, kind_of = trace_flat(flat, [*leaves, *kinds]), lambda array: array
+    closed = trace_flat(flat, [*leaves, *kinds])
+    kind_of: Callable[[Any], Any] = lambda array: array
     if not is_eager() and varying_axes([leaves, summarize(closed).data]) and not named_axes(closed):
-        kind_of = lambda array: jax.ShapeDtypeStruct(np.shape(array), jnp.result_type(array))
+        kind_of = _plain_kind
         with without_variance():
             closed = trace_flat(flat, [*leaves, *kinds])
     summary = summarize(closed)
@@ -78,6 +78,11 @@ def stage(function: Callable[..., Any], *examples: Any, args: tuple[Any, ...] = 
             numbers, list(map(kind_of, arrays)), *closed.in_avals[len(leaves) :]
         )
     return Staged(numbers, arrays, program, outputs[0])
+
+
+def _plain_kind(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
 
 
 def _replay(closed: Any, data: list[Any], inputs: Any) -> list[Any]:

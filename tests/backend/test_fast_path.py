@@ -158,6 +158,11 @@ def test_many_seeds_on_all_cores_get_the_bits_of_one_core(monkeypatch):
     jax.tree.map(np.testing.assert_array_equal, shared.compile()(*inputs), alone.compile()(*inputs))
 
 
+def test_an_empty_batch_gives_empty_results():
+    solve = lambda x0: jn.minimize(sphere, x0, jn.pso(), bounds=(-3, 3)).x
+    assert jax.vmap(solve)(np.zeros((0, 2))).shape == (0, 2)
+
+
 def test_a_batch_can_be_exported():
     solve = jax.jit(
         jax.vmap(

@@ -105,7 +105,7 @@ LEVEL = SimpleNamespace(value=None)
 at_least = lambda x: jnp.maximum(x, LEVEL.value)
 OTHER_FUNCTIONS = {
     "constraint": {"constraints": jn.NonlinearConstraint(lambda x: x - LEVEL.value, lower=0)},
-    "pick": {"constraints": jn.OutputConstraint(lambda aux: aux - LEVEL.value, lower=0)},
+    "pick": {"constraints": jn.OutputConstraint(lambda aux: aux["x"] - LEVEL.value, lower=0)},
     "set": {"constraints": jn.ConvexSet(at_least)},
     "projection": {"solver": jn.nsg(projection=at_least)},
     "regularizer": {
@@ -120,7 +120,9 @@ OTHER_FUNCTIONS = {
 def test_a_change_in_any_other_function_is_seen(name):
     for LEVEL.value in (1.0, 0.25):
         with compilations() as compiled:
-            result = jn.minimize(lambda x: (sphere(x), x), X + 1, has_aux=True, **OTHER_FUNCTIONS[name])
+            result = jn.minimize(
+                lambda x: (sphere(x), {"x": x, "ok": True}), X + 1, has_aux=True, **OTHER_FUNCTIONS[name]
+            )
         np.testing.assert_allclose(result.x, LEVEL.value, atol=1e-5)
     assert not compiled
 
