@@ -1,7 +1,8 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint docs bench
+.PHONY: demo test test-all test-newest lint docs bench
 
 demo: .venv/installed
 	$(BIN)/python -m experiments.demo
@@ -12,6 +13,10 @@ test: .venv/installed
 # With PICK=slow it runs only what `make test` leaves out.
 test-all: .venv/installed
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "$(PICK)"
+
+# The fast path and the contract on the newest JAX, with nothing pinned. PICK=newest is CI's part of them.
+test-newest: .venv-newest/installed
+	.venv-newest/bin/python -m pytest -q -n 2 --dist loadgroup -m "$(PICK)" tests/backend tests/contract
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -29,4 +34,9 @@ bench: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -c constraints.txt -e ".[test,dask]"
+	touch $@
+
+.venv-newest/installed: pyproject.toml
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/pip install -q -e . hypothesis pytest pytest-xdist
 	touch $@
