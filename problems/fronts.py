@@ -156,6 +156,15 @@ def front(
         objectives: 2 to 10, for DTLZ only; 3 unless given.
         shift: a JAX key or an int. It moves the best value of each distance variable 10% to 40% of its range
             from the centre, and leaves the front as it is.
+
+    Returns:
+        A problem with `fun`, `x0`, `bounds` and `true_front()`.
+
+    Example:
+        >>> import problems
+        >>> problem = problems.front("zdt1", 10)
+        >>> print(jnp.shape(jnp.asarray(problem.fun(problem.x0))))
+        (2,)
     """
     known = [*SIZES, *DISTANCE_VARIABLES, *DESIGNS]
     check_name("front", name, known, f"the fronts are {', '.join(known)}")

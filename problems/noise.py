@@ -29,6 +29,18 @@ def noisy(problem: Problem, sigma: float) -> Problem:
     """`problem` with Gaussian noise added to each value; its objective becomes `fun(x, key)`.
 
     `f_star` and `x_star` stay those of the noiseless objective.
+
+    Args:
+        problem: a `jn.Problem`.
+        sigma: the standard deviation of the noise.
+
+    Returns:
+        A `jn.Problem` with `has_key` set.
+
+    Example:
+        >>> import problems
+        >>> problems.noisy(problems.get("sphere"), 0.1).has_key
+        True
     """
     if problem.has_key:
         raise ValueError(f"problem {problem.name!r} is noisy already")

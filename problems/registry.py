@@ -14,14 +14,36 @@ _ENTRIES = {name: entry for family in _FAMILIES for name, entry in family.ENTRIE
 
 
 def names() -> list[str]:
-    """Every name that `get` takes, in alphabetical order."""
+    """Every name that `get` takes.
+
+    Returns:
+        The names, in alphabetical order.
+
+    Example:
+        >>> import problems
+        >>> "rosenbrock" in problems.names()
+        True
+    """
     return sorted(_ENTRIES, key=str.lower)
 
 
 def get(name: str, n: int | None = None, *, shift: Any = None, rotate: Any = None) -> Problem:
-    """The problem called `name`, with `n` variables if its size can vary.
+    """A problem of the collection, by its name.
 
-    `shift` and `rotate` each take a JAX key or an int, and apply `shifted` and `rotated`.
+    Args:
+        name: one of `names()`.
+        n: the number of variables, if the problem's size can vary.
+        shift: a JAX key or an int, with which to apply `shifted`.
+        rotate: a JAX key or an int, with which to apply `rotated`.
+
+    Returns:
+        A `jn.Problem`.
+
+    Example:
+        >>> import problems
+        >>> problem = problems.get("rastrigin", n=5)
+        >>> print(problem.x0.shape, problem.f_star)
+        (5,) 0.0
     """
     check_name("problem", name, _ENTRIES, "problems.names() lists them all")
     entry = _ENTRIES[name]

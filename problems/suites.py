@@ -114,9 +114,18 @@ _SUITES: dict[str, Callable[[], list[Problem]]] = {
 
 
 def suite(paper: str) -> list[Problem]:
-    """The problems of a paper, or of one part of it, in its order and with distinct names.
+    """The problems of a paper, or of one part of it.
 
-    The papers are "nsgsp", "pso_nsg", "sprgb" and "line_search_study"; docs/problems.md lists the parts.
+    Args:
+        paper: "nsgsp", "pso_nsg", "sprgb", "line_search_study", or a part that docs/problems.md lists.
+
+    Returns:
+        A list of `jn.Problem`, in the paper's order and with distinct names.
+
+    Example:
+        >>> import problems
+        >>> len(problems.suite("line_search_study"))
+        13
     """
     check_name("suite", paper, _SUITES, f"the suites are {', '.join(_SUITES)}")
     return _SUITES[paper]()

@@ -52,7 +52,18 @@ class Moved(ComparedByValue):
 def shifted(problem: Problem, key: Any) -> Problem:
     """`problem` with its optimum at a random place, 10% to 40% of the box's width from its centre.
 
-    `key` is a JAX key or an int. The box, the start and `f_star` stay.
+    Args:
+        problem: a `jn.Problem` with a flat `x_star` and a finite box.
+        key: a JAX key or an int.
+
+    Returns:
+        A `jn.Problem` with the same box, start and `f_star`.
+
+    Example:
+        >>> import problems
+        >>> problem = problems.shifted(problems.get("sphere", n=3), 0)
+        >>> print(np.all(problem.x_star != 0), f"{problem.fun(problem.x_star):.6f}")
+        True 0.000000
     """
     sum_zero = isinstance(problem, Problem) and problem.name.startswith("rastrigin_sum_zero")
     lower, upper = _box_of(problem, allow_constraints=sum_zero)
@@ -67,6 +78,19 @@ def rotated(problem: Problem, key: Any) -> Problem:
     """`problem` turned about its optimum by a random orthogonal matrix, in units of the box's sides.
 
     An optimum that has not been shifted yet is also moved, as `shifted(problem, key)` would.
+
+    Args:
+        problem: a `jn.Problem` with a flat `x_star` and a finite box.
+        key: a JAX key or an int.
+
+    Returns:
+        A `jn.Problem` with the same `f_star`.
+
+    Example:
+        >>> import problems
+        >>> problem = problems.rotated(problems.get("ellipsoid", n=3), 0)
+        >>> print(f"{problem.fun(problem.x_star):.6f}")
+        0.000000
     """
     lower, upper = _box_of(problem, allow_constraints=False)
     n = lower.size

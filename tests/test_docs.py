@@ -11,13 +11,14 @@ import numpy as np
 import pytest
 
 import jaxopt_nsg as jn
+import problems
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = [jn, jn.line_searches, jn.regularizers, jn.published, jn.extend, jn.study]
-each_module = pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+each_module = pytest.mark.parametrize("module", [*MODULES, problems], ids=lambda module: module.__name__)
 
 
 def blocks(page):
@@ -75,7 +76,7 @@ def test_the_examples_run_in_docstrings(module, tmp_path, monkeypatch):
     jax.clear_caches()
 
 
-@each_module
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
 def test_the_api_page_names_all_that_is_public_and_nothing_else(module):
     sections = (ROOT / "docs" / "api.md").read_text().split("\n## ")
     title = module.__name__.replace("jaxopt_nsg", "`jn") + "`"
