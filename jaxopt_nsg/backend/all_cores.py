@@ -20,8 +20,10 @@ from jaxopt_nsg.backend.host_callback import call_host, with_keys, without_keys
 from jaxopt_nsg.backend.tracing import uses_x64
 from jaxopt_nsg.base.threads import cores
 
-WORTH_A_CHUNK = 100_000
-"""In operations of one pass, summed over the seeds. A chunk this large outweighs handing it to a thread."""
+WORTH_A_THREAD, WORTH_A_CHUNK = 250_000, 2_000_000
+"""In operations of one pass, summed over seeds. Waking a thread and calling a chunk each take 0.2 ms."""
+LARGE = 100_000
+"""In entries."""
 CHUNKS_PER_CORE = 8
 """Enough that the cores finish together, though seeds differ in cost."""
 
@@ -39,13 +41,12 @@ def on_one_core() -> Iterator[None]:
 
 
 def chunk_size(seeds: int, operations: int) -> int:
-    """All the seeds, unless sharing them out pays. A core gets no fewer chunks than another."""
-    if _is_shared_already.get():
+    """All the seeds, unless sharing them out pays."""
+    threads = min(cores(), seeds, seeds * operations // WORTH_A_THREAD)
+    if threads < 2 or _is_shared_already.get():
         return seeds
-    chunks = min(seeds * operations // WORTH_A_CHUNK, CHUNKS_PER_CORE * cores(), seeds)
-    if chunks < 2 or cores() == 1:
-        return seeds
-    return -(-seeds // (chunks if chunks < cores() else chunks - chunks % cores()))
+    rounds = np.clip(seeds * operations // (threads * WORTH_A_CHUNK), 1, CHUNKS_PER_CORE)
+    return -(-seeds // (threads * int(rounds)))
 
 
 def share_out(run: Callable[..., list[Any]], inputs: Sequence[Any], mapped: Sequence[bool], size: int) -> Any:
@@ -86,7 +87,7 @@ def _run_batch(
     with jax.enable_x64(x64):
         # Shared data is handed over once, and not with each chunk.
         inputs = [
-            array if flag or array.size < WORTH_A_CHUNK else jax.device_put(array, _device())
+            array if flag or array.size < LARGE else jax.device_put(array, _device())
             for array, flag in zip(inputs, mapped, strict=True)
         ]
 
