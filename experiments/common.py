@@ -1,8 +1,10 @@
 """Small helpers that several experiments share."""
 
 import textwrap
+from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot, style
@@ -10,6 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 import jaxopt_nsg as jn
+
+
+def keep_compiled_solves(folder: Path) -> None:
+    """Turn on JAX's persistent cache, unless the user has. Benchmarks leave it off, to time compiling."""
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
 
 
 def value_and_violation(problem: jn.Problem, x: Any) -> tuple[float, float]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 import jaxopt_nsg as jn
 import problems
+from experiments.common import keep_compiled_solves
 from experiments.benchmarks.timing import time_jitted
 
 PROBLEMS = {"sphere": 30, "ellipsoid": 10, "rosenbrock": 2, "branin": 2}
@@ -50,6 +51,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("results/demo"), help="where to save the plot")
     out = parser.parse_args(argv).out
     jax.config.update("jax_enable_x64", True)
+    keep_compiled_solves(out)
     table = pd.concat(
         run(problems.get(name, n, shift=0), solver).assign(problem=f"{name}-{n}", solver=label)
         for name, n in PROBLEMS.items()

@@ -10,6 +10,7 @@ import jax
 import pandas as pd
 
 import jaxopt_nsg as jn
+from experiments.common import keep_compiled_solves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ WORDS = {
 class PaperReport:
     """One HTML report in `--out`, with each table and figure also in a file of its own.
 
-    Making it creates that folder, and switches JAX to double precision.
+    Making it creates that folder, keeps compiled solves there, and switches JAX to double precision.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class PaperReport:
         except OSError as error:
             parser.error(f"--out: {error}")
         jax.config.update("jax_enable_x64", True)
+        keep_compiled_solves(self.folder)
         self.findings: list[str] = []
         self.page = jn.study.Report("The results in detail")
         self._title, self._protocol, self._words = title, protocol, WORDS | dict(words)

@@ -42,10 +42,21 @@ SLOW = """
 """The beginnings of the tests that `make test` leaves out. Their time goes to compiling many solves."""
 EXHAUSTIVE = """
     [nsg-forward- [nsg-one-pair- [optax-adam-spsa- [pso_nsg-cma- [sqp-spsa- [penalty-nsgsp-
-    test_the_races_ experiments/test_cores test_nsgsp_beats_spall
+    [nsg-forward] [nsg-one-pair] [optax-adam-spsa] [pso_nsg-cma] [sqp-spsa] [penalty-nsgsp]
+    test_the_races_ experiments/test_cores test_benchmarks_share_one test_the_benchmark_ test_the_swarm_race
+    test_the_bbob_race test_every_local_racer test_the_first_answer_and test_a_sample_of_random_units
+    test_nsgsp_beats_spall test_the_standard_error_covers test_nsgsp_solves_shifted test_a_long_noisy_run
+    test_a_circuit_is_solved test_a_noisy_constraint_is_met test_spsa_inside_solves test_the_spring_is_solved
+    test_all_paths_agree[nsgsp]
 """
 """Parts of the names of slow tests that CI has no time for: the contract on further settings of solvers that
-it already covers, and some short forms of benchmarks. `make test-all` runs them."""
+it already covers, the short forms of benchmarks, and long statistical runs. `make test-all` runs them."""
+NEWEST = """
+    test_staging test_a_common_function test_the_common_functions -float64] test_explain_
+    can_be[elementwise] can_be[transform] test_many_seeds_on_all_cores test_inputs_that_the_solve
+    [bfgs- [pso- [bfgs] [pso]
+"""
+"""Parts of the names of the tests that CI also runs on the newest JAX. `make test-newest` runs more."""
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -55,6 +66,8 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
         if any(part in item.nodeid for part in EXHAUSTIVE.split()):
             item.add_marker(pytest.mark.exhaustive)
+        if any(part in item.nodeid for part in NEWEST.split()):
+            item.add_marker(pytest.mark.newest)
 
 
 @pytest.fixture(scope="module")

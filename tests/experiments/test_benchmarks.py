@@ -111,3 +111,10 @@ def test_a_trap_in_odd_units_brings_no_false_success(name):
     is_right = abs(error.item()) <= units.ACCURACY[trap["dtype"]]
     assert is_right or not result.success.item()
     assert result.success.item() or name in UNSOLVED
+
+
+def test_the_first_answer_and_the_overhead_are_measured(tmp_path):
+    every_benchmark.main(["--quick", "--out", str(tmp_path), "--only", "first_answer", "overhead"])
+    assert pd.read_csv(tmp_path / "first_answer" / "first_answer.csv").call.tolist() == ["no constraints"]
+    overhead = pd.read_csv(tmp_path / "overhead" / "overhead.csv")
+    assert overhead["C solves"].item() == overhead["jn.nsg() solves"].item() == 1

@@ -34,11 +34,13 @@ def test_the_swarm_race_runs(tmp_path, monkeypatch):
 
 
 def test_the_bbob_race_runs_and_resumes(tmp_path):
-    bbob.main(["--quick", "--out", str(tmp_path), "--solvers", "pso_nsg", "cma", "basinhopping"])
+    bbob.main(
+        ["--quick", "--out", str(tmp_path), "--solvers", "pso_nsg", "pso_nsg_without_cma", "basinhopping"]
+    )
     table = pd.read_csv(tmp_path / "runs.csv")
     assert table.calls.max() <= 200
     assert table.query("solver == 'basinhopping' and function == 1").met.item() == 100
     bbob.main(["--quick", "--out", str(tmp_path)])
     again = pd.read_csv(tmp_path / "runs.csv")
     pd.testing.assert_frame_equal(again.head(6), table.head(6))
-    assert again.solver.nunique() == 5
+    assert again.solver.nunique() == 6
