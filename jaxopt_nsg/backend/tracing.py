@@ -60,8 +60,8 @@ class Traced:
 
     @property
     def operations(self) -> int:
-        """A rough count of the arithmetic in one call, with one pass of each loop."""
-        return sum(map(operations_of, self.equations()))
+        """A rough count of the arithmetic in one call. A `while` loop counts one pass."""
+        return sum(map(operations_of, self.jaxpr.eqns))
 
     @property
     def vectorizes_exactly(self) -> bool:
@@ -92,7 +92,9 @@ def trace_flat(function: Callable[..., list[Any]], examples: list[Any]) -> Any:
 def operations_of(equation: Any) -> int:
     results = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
     if equation.primitive.name != "dot_general":
-        return results
+        inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
+        passes = equation.params["length"] if equation.primitive.name == "scan" else 1
+        return results + passes * sum(map(operations_of, inner))
     (summed, _), _ = equation.params["dimension_numbers"]
     return results * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
 
