@@ -11,8 +11,8 @@ import pandas as pd
 
 import jaxopt_nsg as jn
 import problems
-from experiments.common import keep_compiled_solves
 from experiments.benchmarks.timing import time_jitted
+from experiments.common import keep_compiled_solves
 
 PROBLEMS = {"sphere": 30, "ellipsoid": 10, "rosenbrock": 2, "branin": 2}
 SOLVERS = {

@@ -21,7 +21,7 @@ STARTS = 50
 ACCURACY = 1e-6
 """A run is solved if no violation exceeds this, nor does the relative error of its value."""
 OURS = "default"
-JAX_PEER = "slsqp-jax"
+JAX_PEER, JAX_PEER_STARTS = "slsqp-jax", 5
 PEERS = ("SLSQP", "trust-constr")
 
 
@@ -69,7 +69,7 @@ def race_scipy(problem: jn.Problem, starts: np.ndarray, method: str) -> Timing:
 
 
 def race_slsqp_jax(problem: jn.Problem, starts: np.ndarray) -> Timing:
-    """With its own default settings, and seeds in turn. Under `vmap` it is slower."""
+    """With its default settings. It can take seconds for a start, so it gets a few and its time is scaled."""
     import optimistix
     from slsqp_jax import SLSQP
 
@@ -85,7 +85,9 @@ def race_slsqp_jax(problem: jn.Problem, starts: np.ndarray) -> Timing:
         fun = lambda x, _: (problem.fun(x), None)
         return optimistix.minimise(fun, solver, x0, has_aux=True, max_steps=100, throw=False).value
 
-    return time_jitted(lambda starts: jax.lax.map(solve, starts), starts)
+    few = starts[:JAX_PEER_STARTS]
+    timing = time_jitted(lambda starts: jax.lax.map(solve, starts), few, patience=1.0)
+    return timing._replace(seconds=timing.seconds * len(starts) / len(few))
 
 
 def race(problem: jn.Problem, count: int, with_others: bool, with_jax_peer: bool) -> list[dict[str, Any]]:
@@ -102,7 +104,6 @@ def race(problem: jn.Problem, count: int, with_others: bool, with_jax_peer: bool
     rivals = (
         OURS,
         *["augmented_lagrangian"] * with_others,
-        *[JAX_PEER] * with_jax_peer,
         min(PEERS, key=lambda method: timings[method].seconds),
     )
     again = time_in_turn([timings[name] for name in rivals], repeats=count)

@@ -47,7 +47,7 @@ class OptaxRule(UpdateRule):
         while True:
             try:
                 return update(grad, state, unflatten(x), **offered)
-            except TypeError as error:
+            except (TypeError, ValueError) as error:
                 # Some optimisers claim to take any extra argument, and do not.
                 unwanted = [name for name in offered if f"unexpected keyword argument {name!r}" in str(error)]
                 if not unwanted:
@@ -55,7 +55,7 @@ class OptaxRule(UpdateRule):
                 del offered[unwanted[0]]
 
 
-def _refusal(error: TypeError, has_value: bool) -> ValueError:
+def _refusal(error: Exception, has_value: bool) -> ValueError:
     if "'value_fn'" in str(error):
         return ValueError(
             "optimizer has a line search, whose evaluations would escape the count and the bounds. "

@@ -58,7 +58,8 @@ def compile_batch(fun, solver, **options):
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_any_objective_is_solved_and_fused_where_it_can_be(name):
     fun, fusible = OBJECTIVES[name]
-    solve, fused = compile_batch(fun, jn.nsg())
+    # A batch that is shared among the cores has its kernel in a program of its own.
+    solve, fused = compile_batch(fun, jn.nsg(), batching="sequential")
     assert fused and jn.explain(fun, STARTS[0], jn.nsg()).fused == fusible
     results = solve(STARTS)
     assert np.all(results.success)
