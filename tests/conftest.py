@@ -47,7 +47,7 @@ EXHAUSTIVE = """
     test_the_bbob_race test_every_local_racer test_the_first_answer_and test_a_sample_of_random_units
     test_nsgsp_beats_spall test_the_standard_error_covers test_nsgsp_solves_shifted test_a_long_noisy_run
     test_a_circuit_is_solved test_a_noisy_constraint_is_met test_spsa_inside_solves test_the_spring_is_solved
-    test_all_paths_agree[nsgsp]
+    test_all_paths_agree[nsgsp] test_under_noise_the_answer_is_feasible test_a_trap_in_odd_units
 """
 """Parts of the names of slow tests that CI has no time for: the contract on further settings of solvers that
 it already covers, the short forms of benchmarks, and long statistical runs. `make test-all` runs them."""
