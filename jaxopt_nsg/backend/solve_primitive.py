@@ -82,10 +82,9 @@ def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any, mode: str, mapped: 
 
 def chunk_size(jaxpr: Any, seeds: int) -> int:
     """How many seeds a core takes at a time. A callback may not be safe to share between threads."""
-    traced = Traced(jaxpr, [], None)
-    if traced.has_callbacks or not cpu_fusion.is_tested_version():
+    if not cpu_fusion.has_kernels(jaxpr):
         return seeds
-    return all_cores.chunk_size(seeds, traced.operations)
+    return all_cores.chunk_size(seeds, Traced(jaxpr, [], None).operations)
 
 
 def _seeds(inputs: Sequence[Any], mapped: Sequence[bool]) -> int:
