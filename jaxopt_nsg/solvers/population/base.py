@@ -153,7 +153,11 @@ def run_generation(
     key, ledger = ledger.draw_quickly()
     rows, state = _typed(objective, method.ask(state, key))
     rows = rows if objective.box is None else box.inside(objective.bounds, rows)
-    rows = rows if objective.projection is None else jax.lax.map(objective.projection, rows)
+    if objective.projection is None:
+        # Clipping them again would be one more pass over all the rows.
+        objective = replace(objective, box=None)
+    else:
+        rows = jax.lax.map(objective.projection, rows)
     if objective.constraints is not None and objective.merit is None:
         # A population would exploit any tolerance, so only rounding excuses a violation.
         objective = replace(objective, constraints=replace(objective.constraints, sizes=0, first_terms=0))

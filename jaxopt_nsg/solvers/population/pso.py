@@ -90,7 +90,7 @@ class PSO(Population[PSOState]):
         is_first = state.generation == 0
         velocities = jnp.where(is_first, state.velocities, self.update_velocity(state, key))
         moves = (~is_first | ~self._is_unvisited).astype(velocities.dtype)
-        rows = positions = inside(state.box, state.positions + moves[:, None] * velocities)
+        rows = positions = state.positions + moves[:, None] * velocities
         if state.noisy is not None:
             rows = jnp.where(state.is_repeated[:, None], state.personal_best, positions)
         return rows, replace(state, positions=positions, velocities=velocities)
@@ -114,16 +114,17 @@ class PSO(Population[PSOState]):
         return self._limited(state, jnp.where(is_lost, anywhere(state.box, r_1) - x, velocities))
 
     def tell(self, state: PSOState, rows: Array, values: Array) -> PSOState:
-        improved, repeats = values <= state.values, state.repeats
+        """A particle is where its row was evaluated, so that the rows are clipped only once."""
+        improved, repeats, positions = values <= state.values, state.repeats, rows
         kept = jnp.where(improved, values, state.values)
         if state.noisy is not None:
             repeats = jnp.where(state.is_repeated, repeats + 1, jnp.where(improved, 0, repeats))
             means = state.values + (values - state.values) / jnp.maximum(repeats, 1)
             kept = jnp.where(state.is_repeated, means, kept)
+            positions = jnp.where(state.is_repeated[:, None], inside(state.box, state.positions), rows)
         personal_best = jnp.where(improved[:, None], rows, state.personal_best)
-        return replace(
-            state, generation=state.generation + 1, personal_best=personal_best, values=kept, repeats=repeats
-        )
+        moved = replace(state, generation=state.generation + 1, positions=positions)
+        return replace(moved, personal_best=personal_best, values=kept, repeats=repeats)
 
     def recommend(self, state: PSOState) -> tuple[Array, Array]:
         """The lowest personal best among those that have been evaluated again, if any has."""

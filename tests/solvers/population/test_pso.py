@@ -36,6 +36,13 @@ def test_the_history_shows_the_swarm_contract_from_the_start():
     np.testing.assert_allclose(result.x, CENTRE, atol=1e-3)
 
 
+def test_particles_stay_in_a_convex_set():
+    disc = jn.ConvexSet(lambda x: x / jnp.maximum(1, jnp.linalg.norm(x)))
+    result = fly(jn.pso(particles=12), constraints=disc)
+    assert np.linalg.norm(result.history.swarm[1:101], axis=2).max() <= 1 + 1e-9
+    np.testing.assert_allclose(result.x, CENTRE / np.linalg.norm(CENTRE), atol=1e-5)
+
+
 def test_the_two_forms_agree_and_settings_can_be_swept():
     constricted = fly(jn.pso(particles=12, constriction=0.6, cognitive=2.0, social=2.5), max_steps=10)
     sweep = lambda w: fly(jn.pso(particles=12, inertia=w, cognitive=1.2, social=1.5), max_steps=10)
