@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_nsg.backend.control_flow import Body, bodies_of, rebuild
+from jaxopt_nsg.backend.control_flow import Body, bodies_of
+from jaxopt_nsg.backend.evaluation import Values, evaluate, opened_jaxpr, with_bodies
 from jaxopt_nsg.backend.expansions import MOST_ENTRIES, expansion_of
 from jaxopt_nsg.backend.fusible import (
     LARGEST_REDUCTION,
@@ -25,7 +26,7 @@ from jaxopt_nsg.backend.fusible import (
     unfit_in,
 )
 from jaxopt_nsg.backend.host_callback import is_key
-from jaxopt_nsg.backend.tracing import Traced, bind, inner_equations, is_literal
+from jaxopt_nsg.backend.tracing import Traced, inner_equations, is_literal
 
 TESTED_VERSIONS = {
     (0, 10): "jax.experimental.scheduling_groups",
@@ -57,7 +58,7 @@ def fuses_only_unbatched(traced: Traced) -> bool:
 
 def run_around_obstacles(jaxpr: Any, *inputs: Any) -> list[Any]:
     """Evaluate a jaxpr, with each stretch between two obstacles as one kernel."""
-    opened, values = _opened(jaxpr, inputs)
+    opened, values = opened_jaxpr(jaxpr), Values.at_start(jaxpr, inputs)
     last_reads = {atom: i for i, e in enumerate(opened.eqns) for atom in _variables(e.invars)}
     last_reads |= dict.fromkeys(_variables(opened.outvars), len(opened.eqns))
     end = 0
@@ -70,12 +71,8 @@ def run_around_obstacles(jaxpr: Any, *inputs: Any) -> list[Any]:
             continue
         for equation in stretch:
             is_opened = not fuses and bodies_of(equation) and obstacles(unfit_in(equation))
-            _step(
-                equation,
-                values,
-                functools.partial(_around, run_around_obstacles, equation) if is_opened else None,
-            )
-    return _read(opened.outvars, values)
+            values.step(equation, with_bodies(run_around_obstacles, equation) if is_opened else None)
+    return values.read(opened.outvars)
 
 
 def _joins_kernel(equation: Any) -> bool:
@@ -84,11 +81,14 @@ def _joins_kernel(equation: Any) -> bool:
     return not equation.effects and not obstacles(unfit_in(equation)) and max(sizes) <= MOST_ENTRIES
 
 
-def _kernel(stretch: list[Any], values: dict[Any, Any], kept: list[Any]) -> list[Any]:
+def _kernel(stretch: list[Any], values: Values, kept: list[Any]) -> list[Any]:
     read = list({var: None for e in stretch for var in _variables(e.invars) if var in values})
 
     def run(*inputs: Any) -> list[Any]:
-        return _read(kept, _expand(stretch, dict(zip(read, inputs, strict=True))))
+        inner = Values(zip(read, inputs, strict=True))
+        for equation in stretch:
+            inner.step(equation, _expanded(equation))
+        return inner.read(kept)
 
     inputs = [jnp.asarray(values[var]) for var in read]
     return run_as_one_kernel(run, inputs, [var.aval for var in kept]) if kept else []
@@ -96,42 +96,18 @@ def _kernel(stretch: list[Any], values: dict[Any, Any], kept: list[Any]) -> list
 
 def run_expanded(jaxpr: Any, *inputs: Any) -> list[Any]:
     """Evaluate a jaxpr that has no obstacle, by operations that fit in a kernel."""
-    opened, values = _opened(jaxpr, inputs)
-    return _read(opened.outvars, _expand(opened.eqns, values))
+    return evaluate(_expanded, jaxpr, *inputs)
 
 
-def _expand(equations: list[Any], values: dict[Any, Any]) -> dict[Any, Any]:
-    for equation in equations:
-        _step(equation, values, functools.partial(_expanded, equation) if unfit_in(equation) else None)
-    return values
-
-
-def _expanded(equation: Any, *operands: Any) -> list[Any]:
+def _expanded(equation: Any) -> Body | None:
+    if not unfit_in(equation):
+        return None
     if bodies_of(equation):
-        return _around(run_expanded, equation, *operands)
+        return with_bodies(run_expanded, equation)
     expansion = expansion_of(equation)
     assert expansion is not None
     # An expansion may use operations that need expanding in turn.
-    return run_expanded(jax.make_jaxpr(expansion)(*operands), *operands)
-
-
-def _around(run: Body, equation: Any, *operands: Any) -> list[Any]:
-    return rebuild(equation, [functools.partial(run, body) for body in bodies_of(equation)], list(operands))
-
-
-def _opened(jaxpr: Any, inputs: Sequence[Any]) -> tuple[Any, dict[Any, Any]]:
-    opened, constants = getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
-    return opened, dict(zip([*opened.constvars, *opened.invars], [*constants, *inputs], strict=True))
-
-
-def _step(equation: Any, values: dict[Any, Any], instead: Body | None) -> None:
-    operands = _read(equation.invars, values)
-    results = bind(equation, operands) if instead is None else instead(*operands)
-    values.update(zip(equation.outvars, results, strict=True))
-
-
-def _read(atoms: Sequence[Any], values: dict[Any, Any]) -> list[Any]:
-    return [atom.val if is_literal(atom) else values[atom] for atom in atoms]
+    return lambda *operands: run_expanded(jax.make_jaxpr(expansion)(*operands), *operands)
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:

@@ -20,6 +20,7 @@ from jax.interpreters import batching, mlir, partial_eval
 from jaxopt_nsg.backend import all_cores, cpu_fusion
 from jaxopt_nsg.backend.devices import is_partitioned, named_axes, resharded
 from jaxopt_nsg.backend.tracing import Traced, standard_promotion, trace
+from jaxopt_nsg.backend.vectorized import run_without_copies
 
 MODES = ("auto", "sequential", "vectorized")
 
@@ -110,16 +111,16 @@ def _batch(axis: Any, inputs: Sequence[Any], axes: Sequence[int | None], **param
     if not any(mapped):
         return solve_p.bind(*inputs, **params), [None] * len(jaxpr.outvars)
     inputs = [a if at is None else jnp.moveaxis(a, at, 0) for a, at in zip(inputs, axes, strict=True)]
-    one = lambda *row: _run(*row, **params)
     if _vectorizes(jaxpr, mode):
-        return jax.vmap(one, [0 if flag else None for flag in mapped])(*inputs), [0] * len(jaxpr.outvars)
+        in_step = jax.vmap(functools.partial(run_without_copies, jaxpr), [0 if m else None for m in mapped])
+        return in_step(*inputs), [0] * len(jaxpr.outvars)
     if split := axis.explicit_mesh_axis:
         # A loop cannot run over an axis that is split between devices, so each device gets all the seeds.
         mesh = jax.typeof(inputs[mapped.index(True)]).sharding.mesh
         inputs = [resharded(a, mesh, None) if flag else a for a, flag in zip(inputs, mapped, strict=True)]
     if any(params["mapped"]):
         row = lambda array, flag: core.mapped_aval(axis.size, 0, jax.typeof(array)) if flag else array
-        jaxpr = trace(one, *map(row, inputs, mapped)).jaxpr
+        jaxpr = trace(functools.partial(_run, **params), *map(row, inputs, mapped)).jaxpr
     outputs = solve_p.bind(*inputs, jaxpr=jaxpr, mode=mode, mapped=mapped)
     return [resharded(output, mesh, split) for output in outputs] if split else outputs, [0] * len(outputs)
 

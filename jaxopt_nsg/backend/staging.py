@@ -1,5 +1,6 @@
 """A function as a program and its data, so that `jax.jit` knows it by what it computes."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,8 +10,9 @@ import numpy as np
 
 from jaxopt_nsg.backend.control_flow import rebuild
 from jaxopt_nsg.backend.devices import named_axes, varying_axes, without_variance
+from jaxopt_nsg.backend.evaluation import Values
 from jaxopt_nsg.backend.identity import Structure, bodies_with_data, is_datum, structure_of, summarize
-from jaxopt_nsg.backend.tracing import bind, freeze, is_eager, is_literal, thaw, trace_flat
+from jaxopt_nsg.backend.tracing import freeze, is_eager, thaw, trace_flat
 from jaxopt_nsg.base.pytree import pytree, static
 
 
@@ -70,7 +72,7 @@ def stage(function: Callable[..., Any], *examples: Any, args: tuple[Any, ...] = 
         data = dict(zip(rest, arrays, strict=False))
         for vector, group in zip(numbers, groups.values(), strict=True):
             data |= {i: jax.lax.index_in_dim(vector, k, keepdims=False) for k, i in enumerate(group)}
-        return _replay(closed, [data[i] for i in sorted(data)], [*arrays[len(rest) :], *inputs])
+        return _replay(closed, [data[i] for i in sorted(data)], *arrays[len(rest) :], *inputs)
 
     if program.jaxpr is None:
         program.jaxpr = jax.make_jaxpr(with_data)(
@@ -84,29 +86,29 @@ def _plain_kind(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
 
 
-def _replay(closed: Any, data: list[Any], inputs: Any) -> list[Any]:
-    """Evaluate a jaxpr with `data` in the place of that of its summary."""
-    jaxpr, remaining = closed.jaxpr, iter(data)
-    values = dict(zip(jaxpr.constvars, remaining, strict=False)) | dict(
-        zip(jaxpr.invars, inputs, strict=True)
-    )
+class _WithData(Values):
+    """Each literal that is a datum takes the next of `data`."""
 
-    def read(atom: Any, equation: Any = None) -> Any:
-        if not is_literal(atom):
-            return values[atom]
-        return next(remaining) if is_datum(atom, equation) else atom.val
+    data: Iterator[Any]
+
+    def literal(self, atom: Any, equation: Any) -> Any:
+        return next(self.data) if is_datum(atom, equation) else atom.val
+
+
+def _replay(closed: Any, data: list[Any], *inputs: Any) -> list[Any]:
+    """Evaluate a jaxpr with `data` in the place of that of its summary."""
+    jaxpr, values = closed.jaxpr, _WithData(zip(closed.jaxpr.invars, inputs, strict=True))
+    values.data = iter(data)
+    values.update(zip(jaxpr.constvars, values.data, strict=False))
+
+    def replay_body(body: Any) -> Callable[..., list[Any]]:
+        return functools.partial(
+            _replay, body, list(itertools.islice(values.data, len(summarize(body).data)))
+        )
 
     for equation in jaxpr.eqns:
-        operands = [read(atom, equation) for atom in equation.invars]
         bodies = bodies_with_data(equation)
-        if any(summarize(body).data for body in bodies):
-            results = rebuild(equation, [_taking(body, remaining) for body in bodies], operands)
-        else:
-            results = bind(equation, operands)
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _taking(body: Any, remaining: Iterator[Any]) -> Callable[..., list[Any]]:
-    data = list(itertools.islice(remaining, len(summarize(body).data)))
-    return lambda *inputs: _replay(body, data, inputs)
+        # A body's data comes after that of the operands.
+        anew = lambda *operands, e=equation, b=bodies: rebuild(e, list(map(replay_body, b)), list(operands))
+        values.step(equation, anew if any(summarize(body).data for body in bodies) else None)
+    return values.read(jaxpr.outvars)

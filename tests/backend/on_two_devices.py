@@ -1,4 +1,4 @@
-"""Run by `test_devices.py` in a process of its own, since the number of devices is fixed at start-up."""
+"""Run by `test_fast_path.py` in a process of its own, since the number of devices is fixed at start-up."""
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,15 @@ def test_shard_map_of_vmap_is_fused_and_differentiable():
     with jax.set_mesh(centres.sharding.mesh):
         slopes = jax.jit(jax.grad(lambda centres: jnp.sum(sharded(centres) ** 2)))(centres)
     np.testing.assert_allclose(slopes, 2 * CENTRES, atol=1e-5)
+
+
+def test_shard_map_of_vectorised_seeds_with_large_data():
+    weights = np.linspace(1, 2, 3000).reshape(-1, 3)
+    fun = lambda x, centre: jnp.mean(weights * (x - centre) ** 2)
+    one = lambda centre: jn.minimize(fun, 0 * centre, jn.nsg(), args=(centre,), batching="vectorized").x
+    centres = split(CENTRES)
+    sharded = jax.shard_map(jax.vmap(one), mesh=centres.sharding.mesh, in_specs=SPLIT, out_specs=SPLIT)
+    np.testing.assert_allclose(jax.jit(sharded)(centres), CENTRES, atol=1e-5)
 
 
 def test_an_objective_may_sum_over_devices():

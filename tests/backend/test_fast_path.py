@@ -98,6 +98,13 @@ def test_all_paths_agree(solver, monkeypatch):
         np.testing.assert_allclose(results.x, expected.x, atol=1e-8)
 
 
+def test_vectorised_seeds_share_the_data():
+    solve = lambda x0: jn.minimize(OBJECTIVES["large product"][0], x0, jn.nsg(), batching="vectorized").x
+    lowered = jax.jit(jax.vmap(solve)).lower(STARTS)
+    assert "8x5000x4" not in lowered.as_text()
+    np.testing.assert_allclose(lowered.compile()(STARTS), np.broadcast_to(CENTRE, STARTS.shape), atol=1e-4)
+
+
 def test_inputs_that_the_solve_never_reads_are_harmless():
     def solve(x0, unread, empty, key):
         fun = lambda x: sphere(x - 1) + 0 * jnp.sum(unread > 9) + jnp.sum(empty)
