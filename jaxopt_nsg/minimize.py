@@ -24,7 +24,7 @@ from jaxopt_nsg.inputs.residuals import Fit
 from jaxopt_nsg.inputs.staged import Staging
 from jaxopt_nsg.inputs.variables import read_start
 from jaxopt_nsg.runtime.call import UNSET, Call
-from jaxopt_nsg.runtime.callbacks import Reports, advance_reporting
+from jaxopt_nsg.runtime.callbacks import Reports, ReportsHandle, advance_reporting
 from jaxopt_nsg.runtime.eager import solve_eagerly
 from jaxopt_nsg.runtime.fit import as_fit
 from jaxopt_nsg.runtime.history import History
@@ -185,13 +185,14 @@ def _run_call(
         if is_eager():
             return solve_eagerly(call, state, reports, boxes)
         begin_logs(boxes, 0)
+        handle = None if reports is None else reports.behind_handle()
         if any(named_axes(staged.program.jaxpr) for staged in (call.fun, *call.functions)):
-            return _solve(call, state, reports)
-        return as_if_on_one_device(_solve, call, state, reports)
+            return _solve(call, state, handle)
+        return as_if_on_one_device(_solve, call, state, handle)
 
 
 @jax.jit
-def _solve(call: Call, state: Any, reports: Reports | None) -> Result:
+def _solve(call: Call, state: Any, reports: ReportsHandle | None) -> Result:
     run = call.prepare(0 if state is None else steps_made(state))
     if state is not None:
         state = fit_state(state, jax.eval_shape(run.open, call.x0, call.key))

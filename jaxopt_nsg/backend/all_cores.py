@@ -49,9 +49,10 @@ def chunk_size(seeds: int, operations: int) -> int:
     return -(-seeds // (threads * int(rounds)))
 
 
-def share_out(run: Callable[..., list[Any]], inputs: Sequence[Any], mapped: Sequence[bool], size: int) -> Any:
-    """`run(*inputs)`, which maps over the first axis of the `mapped` inputs, in chunks of `size` rows."""
-    count = next(len(array) for array, flag in zip(inputs, mapped, strict=True) if flag)
+def share_out(
+    run: Callable[..., list[Any]], inputs: Sequence[Any], mapped: Sequence[bool], count: int, size: int
+) -> Any:
+    """`run(*inputs)`, which maps over the `count` rows of the `mapped` inputs, in chunks of `size` rows."""
     with_rows = lambda rows, like: jax.ShapeDtypeStruct((rows, *like.shape[1:]), like.dtype)
     kinds = [
         with_rows(size, array) if flag else jax.ShapeDtypeStruct(array.shape, array.dtype)

@@ -75,7 +75,7 @@ def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any, mode: str, mapped: 
     def run(*inputs: Any) -> list[Any]:
         may_share = mode == "auto" and has_one_device and not module.lowering_parameters.for_export
         if any(mapped) and may_share and (size := chunk_size(jaxpr, seeds := _seeds(inputs, mapped))) < seeds:
-            return all_cores.share_out(in_one_thread, inputs, mapped, size)
+            return all_cores.share_out(in_one_thread, inputs, mapped, seeds, size)
         return in_one_thread(*inputs)
 
     return mlir.lower_fun(run, multiple_results=True)(context, *operands)

@@ -1,5 +1,6 @@
 """The user's callback and the progress bar, from Python or from inside a compiled solve."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from jax import Array
 from jaxopt_nsg.backend.host_callback import call_host, without_keys
 from jaxopt_nsg.backend.solve_primitive import run_batchable
 from jaxopt_nsg.backend.tracing import Static
+from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.runtime.fit import as_fit
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.runtime.run import Run, State, next_multiple
@@ -19,8 +21,12 @@ from jaxopt_nsg.runtime.run import Run, State, next_multiple
 COMPILED_BAR_STEPS = 10
 """Compiled code has no clock, so it updates the bar every so many steps."""
 
+_unused_numbers = itertools.count()
+_numbers: dict["Reports", int] = {}
+_pinned: dict[int, "Reports"] = {}
+"""A program that the user compiles may run at any later time, so its callback is kept for good."""
 
-@jax.tree_util.register_static
+
 @dataclass(frozen=True)
 class Reports:
     """What the user has asked to hear of a run."""
@@ -40,6 +46,21 @@ class Reports:
             return True
         # Only True stops a run, so that a callback may return what `file.write` or `jn.save` does.
         return getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)
+
+    def behind_handle(self) -> "ReportsHandle":
+        number = _numbers.setdefault(self, next(_unused_numbers))
+        _pinned[number] = self
+        every = self.every if self.calls_back else COMPILED_BAR_STEPS
+        return ReportsHandle(np.int32(number), np.int32(every), self.progress)
+
+
+@pytree
+class ReportsHandle:
+    """`Reports` as numbers, so that one compiled solve serves every callback."""
+
+    number: Any
+    every: Any
+    progress: bool = static()
 
 
 class Bar:
@@ -67,17 +88,16 @@ class Bar:
             self._bar = None
 
 
-def advance_reporting(run: Run, state: State, reports: Reports) -> State:
+def advance_reporting(run: Run, state: State, handle: ReportsHandle) -> State:
     """`run.advance` for compiled code, pausing to report to the host."""
-    every = reports.every if reports.calls_back else COMPILED_BAR_STEPS
-    bar = Bar(reports.progress)
+    bar = Bar(handle.progress)
 
     def tell_host(*news: Any) -> Array:
         leaves, tree = jax.tree.flatten(without_keys(news))
 
         def hear(count: int, arrays: Sequence[np.ndarray], is_batched: tuple[bool, ...]) -> list[np.ndarray]:
-            result, share, is_due, running = jax.tree.unflatten(tree, [array[()] for array in arrays])
-            goes_on = False
+            number, result, share, is_due, running = tree.unflatten([array[()] for array in arrays])
+            reports, goes_on = _pinned[int(number)], False
             try:
                 bar.show(result, share)
                 goes_on = not (reports.calls_back and is_due and reports.wants_stop(result)) and running
@@ -89,7 +109,7 @@ def advance_reporting(run: Run, state: State, reports: Reports) -> State:
         return call_host(hear, leaves, [jax.ShapeDtypeStruct((), bool)])[0]
 
     def make_slice(carry: tuple[State, Array]) -> tuple[State, Array]:
-        step = next_multiple(carry[0].solver.nit, every)
+        step = next_multiple(carry[0].solver.nit, handle.every)
         # The slice has no callback in it, so it can still be one kernel.
         advance: Callable[[], State] = lambda: run.advance_until(carry[0], step)
         state = run_batchable(advance, "sequential")
@@ -98,6 +118,6 @@ def advance_reporting(run: Run, state: State, reports: Reports) -> State:
             run.share_spent(state),
             state.solver.nit >= step,
         )
-        return state, tell_host(*news, run.is_running(state))
+        return state, tell_host(handle.number, *news, run.is_running(state))
 
     return jax.lax.while_loop(lambda carry: carry[1], make_slice, (state, jnp.asarray(True)))[0]

@@ -153,6 +153,20 @@ def test_settings_budgets_callbacks_and_progress_compile_nothing():
     assert not compiled
 
 
+def test_a_new_callback_under_vmap_is_heard_and_compiles_nothing():
+    def steps_heard(every):
+        heard = []
+        options = {"callback": lambda result: heard.append(int(result.nit)), "callback_every": every}
+        solve = lambda x0: jn.minimize(lambda x: jnp.sum(x**4), x0, jn.nsg(), max_steps=4, **options).x
+        jax.block_until_ready(jax.vmap(solve)(np.stack([X, 2 * X])))
+        return heard
+
+    assert steps_heard(1) == [1, 2, 3, 4] * 2
+    with compilations() as compiled:
+        assert steps_heard(2) == [2, 4] * 2
+    assert not compiled
+
+
 @pytest.mark.parametrize("wrap", [lambda fun: fun, jax.jit], ids=["plain", "jitted"])
 def test_no_data_and_no_function_is_kept_alive(wrap):
     def solve():
