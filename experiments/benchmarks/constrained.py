@@ -21,7 +21,7 @@ STARTS = 50
 ACCURACY = 1e-6
 """A run is solved if no violation exceeds this, nor does the relative error of its value."""
 OURS = "default"
-JAX_PEER, JAX_PEER_STARTS = "slsqp-jax", 5
+JAX_PEER_SCALINGS, JAX_PEER_STARTS = ("uniform", "balanced"), 5
 PEERS = ("SLSQP", "trust-constr")
 
 
@@ -68,23 +68,33 @@ def race_scipy(problem: jn.Problem, starts: np.ndarray, method: str) -> Timing:
     return timing._replace(compile_seconds=compile_seconds)
 
 
-def race_slsqp_jax(problem: jn.Problem, starts: np.ndarray) -> Timing:
-    """With its default settings. It can take seconds for a start, so it gets a few and its time is scaled."""
+def race_slsqp_jax(problem: jn.Problem, starts: np.ndarray, scaling: str) -> Timing:
+    """With one of its own scalings, which it cannot make under `jit`, and so makes at the first start.
+
+    It can take a second for a start, so it gets a few and its time is scaled.
+    """
     import optimistix
-    from slsqp_jax import SLSQP
+    import slsqp_jax
 
     (constraint,) = problem.constraints
     slack = lambda x, _: -jnp.atleast_1d(constraint.fun(x))
-    solver = SLSQP(
+    scaled = slsqp_jax.auto_scaled_problem(
+        lambda x, _: problem.fun(x),
+        jnp.asarray(starts[0]),
+        args=None,
+        has_aux=False,
         ineq_constraint_fn=slack,
+        scaling_config=slsqp_jax.resolve_scaling_mode(scaling),
+    )
+    solver = slsqp_jax.SLSQP(
+        ineq_constraint_fn=scaled.ineq_constraint_fn,
         n_ineq_constraints=jax.eval_shape(slack, starts[0], None).size,
         bounds=jnp.stack(problem.bounds, axis=1),
+        config=slsqp_jax.SLSQPConfig(slsqp_jax.ToleranceConfig(atol=scaled.factors.atol_internal)),
     )
-
-    def solve(x0: jax.Array) -> Any:
-        fun = lambda x, _: (problem.fun(x), None)
-        return optimistix.minimise(fun, solver, x0, has_aux=True, max_steps=100, throw=False).value
-
+    solve = lambda x0: (
+        optimistix.minimise(scaled.fn, solver, x0, has_aux=True, max_steps=100, throw=False).value
+    )
     few = starts[:JAX_PEER_STARTS]
     timing = time_jitted(lambda starts: jax.lax.map(solve, starts), few, patience=1.0)
     return timing._replace(seconds=timing.seconds * len(starts) / len(few))
@@ -93,8 +103,8 @@ def race_slsqp_jax(problem: jn.Problem, starts: np.ndarray) -> Timing:
 def race(problem: jn.Problem, count: int, with_others: bool, with_jax_peer: bool) -> list[dict[str, Any]]:
     starts = np.stack([np.random.default_rng(seed).uniform(*problem.bounds) for seed in range(count)])
     timings = {OURS: race_ours(problem, starts, None)}
-    if with_jax_peer:
-        timings[JAX_PEER] = race_slsqp_jax(problem, starts)
+    for scaling in JAX_PEER_SCALINGS * with_jax_peer:
+        timings[f"slsqp-jax, {scaling}"] = race_slsqp_jax(problem, starts, scaling)
     if with_others:
         timings["augmented_lagrangian"] = race_ours(problem, starts, jn.augmented_lagrangian())
         timings["augmented_lagrangian(nsgsp)"] = race_ours(
