@@ -23,8 +23,7 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: .venv/installed
-	$(BIN)/pip install -q -c constraints.txt -e ".[docs]"
+docs: .venv/docs-installed
 	$(BIN)/sphinx-build -q -E -W -d build/doctrees docs build/docs
 
 bench: .venv/installed
@@ -34,6 +33,10 @@ bench: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -c constraints.txt -e ".[test,dask]"
+	touch $@
+
+.venv/docs-installed: .venv/installed
+	$(BIN)/pip install -q -c constraints.txt -e ".[docs]"
 	touch $@
 
 .venv-newest/installed: pyproject.toml
