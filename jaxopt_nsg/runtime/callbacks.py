@@ -96,7 +96,7 @@ def advance_reporting(run: Run, state: State, handle: ReportsHandle) -> State:
         leaves, tree = jax.tree.flatten(without_keys(news))
 
         def hear(count: int, arrays: Sequence[np.ndarray], is_batched: tuple[bool, ...]) -> list[np.ndarray]:
-            number, result, share, is_due, running = tree.unflatten([array[()] for array in arrays])
+            number, result, share, is_due, running = jax.tree.unflatten(tree, [a[()] for a in arrays])
             reports, goes_on = _pinned[int(number)], False
             try:
                 bar.show(result, share)
