@@ -113,8 +113,10 @@ def _reduce(reducer: Any, axes: tuple[int, ...], array: Array) -> Array:
     if len(rows) > 1:
         return jax.lax.map(lambda row: reducer(row, (0,)), rows).reshape(shape)
     if is_real_sum:
-        lines = jnp.pad(rows[0], (0, -rows.size % 64)).reshape(-1, 64)
-        return jnp.sum(jnp.ones(len(lines), array.dtype) @ lines).reshape(shape)
+        # Padding the last line would keep XLA from vectorising whatever computes the entries.
+        whole = rows.size - rows.size % 64
+        lines = rows[0, :whole].reshape(-1, 64)
+        return (jnp.sum(jnp.ones(len(lines), array.dtype) @ lines) + jnp.sum(rows[0, whole:])).reshape(shape)
     parts = [reducer(rows[0, start : start + CHUNK], (0,)) for start in range(0, rows.size, CHUNK)]
     return reducer(jnp.stack(parts), (0,)).reshape(shape)
 
