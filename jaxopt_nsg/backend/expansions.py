@@ -49,7 +49,9 @@ def expansion_of(equation: Any) -> Expansion | None:
     """A function of the equation's operands that gives its results, if there is one for their sizes."""
     name, params = equation.primitive.name, equation.params
     kinds = [atom.aval for atom in equation.invars]
-    if not kinds or not all(math.prod(kind.shape) for kind in kinds):
+    # A scatter over a whole array has no indices.
+    data = kinds[::2] if name in COMBINERS else kinds
+    if not kinds or not all(math.prod(kind.shape) for kind in data):
         return None
     first, size = kinds[0], max(math.prod(kind.shape) for kind in kinds)
     if name == "dot_general" and operations_of(equation) <= MOST_MULTIPLICATIONS:

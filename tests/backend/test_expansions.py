@@ -48,6 +48,7 @@ def triangular(a):
 
 CASES = {
     "scatter": (scatters, A),
+    "whole scatter": (lambda a: (a.at[:].set(a.T), a.at[:9].add(1), a[0].at[:].mul(a[1])), A),
     "indexing": (with_slope(lambda a: a[ROWS[:5]] * a[ROWS[:5], ROWS[:5], None] + jnp.diag(a)), A),
     "product": (with_slope(lambda a: jnp.tanh(a @ B).T @ a), A),
     "einsum": (
@@ -58,6 +59,7 @@ CASES = {
         lambda x: (x @ x, x.sum(), x.max(), (x > 0).sum(), (x > 3).any(), x.reshape(50, -1).min(0)),
         LONG,
     ),
+    "sum of whole lines": (lambda x: jnp.exp(x[:4096]).sum(), LONG),
     "sums": (with_slope(lambda x: x.reshape(10, 25, 20).sum((0, 2)) * jax.nn.logsumexp(x)), LONG),
     "sort": (
         lambda x: (jnp.sort(x), jnp.argsort(x), jnp.lexsort((-x, x > 0)), jnp.sort(B * x[0], axis=0)),
