@@ -34,6 +34,9 @@ TESTED_VERSIONS = {
 }
 FEWEST_EQUATIONS = 24
 """A shorter stretch between two obstacles is left to XLA."""
+MOST_LONG_EXPANSIONS = 20
+"""Enough for an objective's sums over its data. A solver with long vectors has many more."""
+MOST_OPERATIONS_PER_EQUATION = 64
 
 
 def is_tested_version() -> bool:
@@ -43,6 +46,17 @@ def is_tested_version() -> bool:
 def has_kernels(jaxpr: Any) -> bool:
     """Around a call to Python, kernels would save little time, and would take longer to compile."""
     return is_tested_version() and not Traced(jaxpr, [], None).has_callbacks
+
+
+def kernels_pay(jaxpr: Any) -> bool:
+    if not has_kernels(jaxpr):
+        return False
+    if is_fusible(jaxpr):
+        # Expansions of long arrays are slow to compile, and save little.
+        long = [e for e in unfit_equations(jaxpr) if largest_operand(e) > LARGEST_REDUCTION]
+        return len(long) <= MOST_LONG_EXPANSIONS
+    # Each kernel between two obstacles copies its inputs.
+    return Traced(jaxpr, [], None).operations_per_equation <= MOST_OPERATIONS_PER_EQUATION
 
 
 def is_fusible(jaxpr: Any) -> bool:

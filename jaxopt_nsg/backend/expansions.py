@@ -119,8 +119,10 @@ def _reduce(reducer: Any, axes: tuple[int, ...], array: Array) -> Array:
         whole = rows.size - rows.size % 64
         lines = rows[0, :whole].reshape(-1, 64)
         return (jnp.sum(jnp.ones(len(lines), array.dtype) @ lines) + jnp.sum(rows[0, whole:])).reshape(shape)
-    parts = [reducer(rows[0, start : start + CHUNK], (0,)) for start in range(0, rows.size, CHUNK)]
-    return reducer(jnp.stack(parts), (0,)).reshape(shape)
+    # Without a loop, XLA would compile whatever computes the entries once for each chunk.
+    whole = (rows.size - 1) // CHUNK * CHUNK
+    parts = jax.lax.map(lambda chunk: reducer(chunk, (0,)), rows[0, :whole].reshape(-1, CHUNK))
+    return reducer(jnp.concatenate([parts, rows[0, whole:]]), (0,)).reshape(shape)
 
 
 def _scatter(combine: Any, dimensions: Any, mode: Any, array: Array, indices: Array, updates: Array) -> Array:

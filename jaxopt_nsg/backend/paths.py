@@ -15,6 +15,8 @@ def path_of(traced: Traced, batching: str) -> tuple[str, str, str | None]:
         return "ordinary", f"the fast path has not been tested on JAX {jax.__version__}", None
     if batching == "vectorized":
         return "ordinary", "batching is 'vectorized'", None
+    if cpu_fusion.has_kernels(traced.jaxpr) and not cpu_fusion.kernels_pay(traced.jaxpr):
+        return "ordinary", "the arrays are too large for kernels to save time", None
     obstacles = fusible.obstacles(fusible.unfit_equations(traced.jaxpr))
     if not obstacles:
         return "fused", "every operation fits in one kernel", None

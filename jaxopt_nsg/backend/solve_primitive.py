@@ -59,7 +59,7 @@ def _in_turn(one: Callable[..., list[Any]], inputs: Sequence[Any], mapped: Seque
 
 def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any, mode: str, mapped: tuple[bool, ...]) -> Any:
     module = context.module_context
-    fuses = cpu_fusion.has_kernels(jaxpr) and not is_partitioned(module.axis_context)
+    fuses = cpu_fusion.kernels_pay(jaxpr) and not is_partitioned(module.axis_context)
     has_one_device = getattr(module.axis_context, "num_devices", None) == 1
 
     def in_one_thread(*inputs: Any) -> list[Any]:

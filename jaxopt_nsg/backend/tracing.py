@@ -64,6 +64,11 @@ class Traced:
         return sum(map(operations_of, self.jaxpr.eqns))
 
     @property
+    def operations_per_equation(self) -> float:
+        """The mean, with a scan's equations counted once for each pass."""
+        return self.operations / max(sum(map(_equations_run_by, self.jaxpr.eqns)), 1)
+
+    @property
     def vectorizes_exactly(self) -> bool:
         """Whether `jax.vmap` of it makes just the host calls that a loop would.
 
@@ -92,11 +97,19 @@ def trace_flat(function: Callable[..., list[Any]], examples: list[Any]) -> Any:
 def operations_of(equation: Any) -> int:
     results = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
     if equation.primitive.name != "dot_general":
-        inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-        passes = equation.params["length"] if equation.primitive.name == "scan" else 1
-        return results + passes * sum(map(operations_of, inner))
+        return results + _sum_inside(operations_of, equation)
     (summed, _), _ = equation.params["dimension_numbers"]
     return results * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+
+
+def _equations_run_by(equation: Any) -> int:
+    return 1 + _sum_inside(_equations_run_by, equation)
+
+
+def _sum_inside(count: Callable[[Any], int], equation: Any) -> int:
+    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
+    passes = equation.params["length"] if equation.primitive.name == "scan" else 1
+    return passes * sum(map(count, inner))
 
 
 @contextlib.contextmanager

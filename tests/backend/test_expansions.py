@@ -59,6 +59,7 @@ CASES = {
         lambda x: (x @ x, x.sum(), x.max(), (x > 0).sum(), (x > 3).any(), x.reshape(50, -1).min(0)),
         LONG,
     ),
+    "maximum of whole chunks": (lambda x: (x[:4096].max(), (x[:4096] + np.arange(4096) * 9).max()), LONG),
     "sum of whole lines": (lambda x: jnp.exp(x[:4096]).sum(), LONG),
     "sums": (with_slope(lambda x: x.reshape(10, 25, 20).sum((0, 2)) * jax.nn.logsumexp(x)), LONG),
     "sort": (
@@ -124,6 +125,37 @@ def test_explain_names_the_solver_and_the_operation_that_decides():
     assert jn.explain(jnp.sum, np.ones(3), jn.nsg(step="bb1")).solver == "jn.nsg(step='bb1')"
     with pytest.raises(TypeError, match="explain has no argument 'maxiter'"):
         jn.explain(fun, np.ones(3), maxiter=3)
+
+
+def test_a_longer_reduction_is_no_larger_a_program():
+    def equations(size):
+        closed = jax.make_jaxpr(jnp.max)(np.ones(size))
+        return len(list(trace(functools.partial(cpu_fusion.run_expanded, closed), np.ones(size)).equations()))
+
+    assert equations(60_000) == equations(5000)
+
+
+def bowl(x):
+    return jnp.sum(jnp.cosh(x))
+
+
+def spectrum(x):
+    return bowl(jnp.fft.rfft(x).real)
+
+
+@pytest.mark.parametrize(
+    ("fun", "size", "path"),
+    [
+        (lambda x: bowl(x[0] + x[1] * LONG), 2, "fused"),
+        (bowl, 5000, "ordinary"),
+        (spectrum, 8, "partly fused"),
+        (spectrum, 1024, "ordinary"),
+    ],
+)
+def test_a_large_solve_has_no_kernels_to_compile(fun, size, path):
+    assert jn.explain(fun, np.ones(size)).path == path
+    program = jax.jit(lambda x: jn.minimize(fun, x).x).lower(np.ones(size)).as_text()
+    assert ("xla_cpu_small_call" in program) == (path != "ordinary")
 
 
 def test_explain_calls_no_black_box():
