@@ -18,7 +18,7 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.runtime.result import Result
-from jaxopt_nsg.solvers.population.base import Population, read_solver
+from jaxopt_nsg.solvers.population.base import Population, PopulationSolver, read_solver
 
 CENTRE = np.array([1.0, -2.0, 0.5, 4.0])
 """The last variable's minimum lies outside the box [-3, 3]."""
@@ -56,6 +56,11 @@ class Contract:
     """What the constraints limit the first variable to."""
     pullbacks: int = 1
     """How many backward passes make one derivative."""
+
+    @property
+    def is_local(self) -> bool:
+        """A population leaves its start, and its budget may end before it is back."""
+        return not isinstance(self.solver, PopulationSolver)
 
     def fun(self, x: Array, centre: Any = CENTRE, noise: Any = 0) -> Array:
         """What the solver is given, so that it minimises `bowl(x, centre) + noise`."""
@@ -99,6 +104,15 @@ class Contract:
         require_close(flat(result.x), self.minimiser(CENTRE), "minimiser", atol=self.accuracy)
         require(result.fun < 0.6 * bowl(START), "the value falls")
         self.is_consistent(result)
+
+    def gains_nothing_after_a_success(self) -> None:
+        """A solve from a `CONVERGED` answer gains nothing, and a local one converges too."""
+        starts = [START, 1e-6 * START, self.minimiser(CENTRE) + 1e-3 * np.sign(START)]
+        for first in map(self.solve, starts):
+            if first.status == Status.CONVERGED:
+                again = self.solve(flat(first.x))
+                require(again.fun >= first.fun - 1e-6, "a solve from a CONVERGED answer gains nothing")
+                require(again.success or not self.is_local, "a solve from a CONVERGED answer converges too")
 
     def keeps_any_evaluation_budget(self) -> None:
         for budget in [*range(1, 41), 50, 97, 250]:
@@ -240,6 +254,7 @@ class Contract:
 
 CHECKS = (
     Contract.solves_a_pytree_problem_with_an_active_bound,
+    Contract.gains_nothing_after_a_success,
     Contract.keeps_any_evaluation_budget,
     Contract.keeps_the_step_budget,
     Contract.stops_at_the_target,

@@ -9,10 +9,9 @@ from jaxopt_nsg.backend.tracing import standard_promotion, trace
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.problem import Problem
-from jaxopt_nsg.minimize import read_call, split_options
+from jaxopt_nsg.minimize import read_call, read_options, read_problem
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.solvers.defaults import choose
-from jaxopt_nsg.solvers.population.base import Population
 
 
 @dataclass(frozen=True)
@@ -64,8 +63,8 @@ def explain(
         The solver is jn.bfgs(), because the problem has 3 variables and no constraints other than bounds.
         The path is fused, because every operation fits in one kernel.
     """
-    call = read_call(fun, x0, solver, boxes=[], **split_options("explain", options)[0])
-    named = solver or (x0 if isinstance(x0, Solver | Population) else None)
+    fun, x0, named, options = read_problem(fun, x0, solver, read_options("explain", options))
+    call = read_call(fun, x0, named, boxes=[], **options)
     choices = []
 
     def noting(objective: Objective, solver: Solver | None) -> Solver:

@@ -13,6 +13,7 @@ from jaxopt_nsg.oracles.base import Estimate, Oracle, Site
 from jaxopt_nsg.solvers.local.methods import descent
 from jaxopt_nsg.solvers.population.base import Population
 from jaxopt_nsg.stepper import stepper
+from jaxopt_nsg.supervisor.supervised import supervised
 
 __all__ = [
     "RUNNING",
@@ -37,5 +38,6 @@ __all__ = [
     "select",
     "static",
     "stepper",
+    "supervised",
     "when",
 ]

@@ -11,7 +11,7 @@ from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.inputs.residuals import read_fit
-from jaxopt_nsg.minimize import solve_vector
+from jaxopt_nsg.minimize import solve_call
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.solvers.population.base import Population
 
@@ -56,7 +56,7 @@ def least_squares(
         2.000 ± 0.577
     """
     fit = read_fit(sigma, absolute_sigma, loss, loss_scale, covariance)
-    result = solve_vector("least_squares", checks.function("residuals", residuals), x0, solver, fit, options)
+    result = solve_call("least_squares", checks.function("residuals", residuals), x0, solver, options, fit)
     if is_eager() and result.status == Status.NON_FINITE:
         _refuse_undefined(result)
     return result

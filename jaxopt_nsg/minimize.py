@@ -1,7 +1,7 @@
 """The front door: check the input, pick a solver, run it."""
 
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -37,7 +37,6 @@ from jaxopt_nsg.solvers.defaults import choose_solver
 from jaxopt_nsg.solvers.population.base import Population, read_solver
 
 DEFAULT_TOL = {np.dtype("float64"): 1e-6, np.dtype("float32"): 1e-3}
-REPORTING = ("state", "callback", "callback_every", "progress")
 SCIPY_NAMES = {
     "f_scale": " Use loss_scale.",
     "x_scale": " Use scale.",
@@ -122,61 +121,30 @@ def minimize(
         >>> print(result.success, result.x.round(3))
         True [1. 1.]
     """
-    boxes: list[BlackBox] = []
-    call = read_call(
-        fun,
-        x0,
-        solver,
-        args=args,
-        bounds=bounds,
-        constraints=constraints,
-        regularizer=regularizer,
-        integrality=integrality,
-        grid=grid,
-        relax=relax,
-        scale=scale,
-        key=key,
-        tol=tol,
-        max_steps=max_steps,
-        max_evals=max_evals,
-        target=target,
-        has_aux=has_aux,
-        has_key=has_key,
-        history=history,
-        batching=batching,
-        boxes=boxes,
-    )
-    return _run_call(call, boxes, state, callback, callback_every, progress)
+    arguments = locals()
+    return solve_call("minimize", fun, x0, solver, {name: arguments[name] for name in OPTIONS})
 
 
-def solve_vector(
-    caller: str, fun: Callable[..., Any], x0: Any, solver: Any, fit: Fit, options: dict[str, Any]
-) -> Result:
-    """`minimize` for the front doors whose function returns a vector."""
-    options, reporting = split_options(caller, options)
-    boxes: list[BlackBox] = []
-    return _run_call(read_call(fun, x0, solver, boxes=boxes, fit=fit, **options), boxes, **reporting)
+OPTIONS: dict[str, Any] = minimize.__kwdefaults__ or {}
+"""With their defaults. Every front door takes these, so the signature of `minimize` is their one list."""
 
 
-def split_options(caller: str, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those of `minimize` that state the problem, and those that say how to follow the run."""
-    known = [p.name for p in inspect.signature(minimize).parameters.values() if p.kind is p.KEYWORD_ONLY]
-    if unknown := sorted(options.keys() - set(known)):
+def read_options(caller: str, options: dict[str, Any], refused: Collection[str] = ()) -> dict[str, Any]:
+    """All of `OPTIONS`, with the values given or else their defaults."""
+    if unknown := sorted(name for name in options if name not in OPTIONS or name in refused):
         raise TypeError(f"{caller} has no argument {unknown[0]!r}.{SCIPY_NAMES.get(unknown[0], '')}")
-    stating = {name: value for name, value in options.items() if name not in REPORTING}
-    return stating, {name: options[name] for name in REPORTING if name in options}
+    return OPTIONS | options
 
 
-def _run_call(
-    call: Call,
-    boxes: list[BlackBox],
-    state: Any = None,
-    callback: Callable[[Result], Any] | None = None,
-    callback_every: int = 1,
-    progress: bool = False,
+def solve_call(
+    caller: str, fun: Any, x0: Any, solver: Any, options: dict[str, Any], fit: Fit | None = None
 ) -> Result:
-    """Solve a call that `read_call` has checked."""
-    state, reports = _read_state(state), _read_reports(callback, callback_every, progress)
+    """What every front door does. With a `fit`, the function returns a vector."""
+    options = read_options(caller, options)
+    boxes: list[BlackBox] = []
+    call = read_call(fun, x0, solver, boxes=boxes, fit=fit, **options)
+    state = _read_state(options["state"])
+    reports = _read_reports(options["callback"], options["callback_every"], options["progress"])
     if reports is not None and call.batching == "vectorized":
         raise ValueError("batching: 'vectorized' cannot report seed by seed. Drop callback and progress.")
     with original_errors(), standard_promotion():
@@ -207,65 +175,53 @@ def _solve(call: Call, state: Any, reports: ReportsHandle | None) -> Result:
     return as_fit(differentiable(batchable, run.objective, run.solver, call.x0), run.objective)
 
 
+def read_problem(
+    fun: Any, x0: Any, solver: Any, options: dict[str, Any]
+) -> tuple[Any, Any, Any, dict[str, Any]]:
+    """The same four, with a `Problem` replaced by its function and by whatever the call leaves unset."""
+    if not isinstance(fun, Problem):
+        return fun, x0, solver, options
+    if isinstance(x0, Solver | Population) and solver is None:
+        x0, solver = None, x0
+    is_unset = lambda value: value is None or (isinstance(value, tuple) and not value)
+    own = {n: getattr(fun, n) for n in ("args", "bounds", "constraints", "grid") if is_unset(options[n])}
+    own["has_key"] = options["has_key"] or fun.has_key
+    return fun.fun, fun.x0 if is_unset(x0) else x0, solver, options | own
+
+
 def read_call(
     fun: Callable[..., Any] | Problem,
     x0: Any,
     solver: Solver | Population | None = None,
     *,
-    args: Any = (),
-    bounds: Any = None,
-    constraints: Any = (),
-    regularizer: Any = None,
-    integrality: Any = None,
-    grid: Any = None,
-    relax: bool = True,
-    scale: Any = None,
-    key: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
-    max_evals: Any = None,
-    target: Any = None,
-    has_aux: bool = False,
-    has_key: bool = False,
-    history: bool | History = False,
-    batching: str = "auto",
     boxes: list[BlackBox] | None = None,
     fit: Fit | None = None,
+    **options: Any,
 ) -> Call:
-    """Check the arguments that state the problem. Black boxes get handles if `boxes` can hold them."""
-    if isinstance(fun, Problem):
-        if isinstance(x0, Solver | Population) and solver is None:
-            x0, solver = None, x0
-        is_unset = lambda value: value is None or (isinstance(value, tuple) and not value)
-        given = (x0, args, bounds, constraints, grid)
-        own = (fun.x0, fun.args, fun.bounds, fun.constraints, fun.grid)
-        x0, args, bounds, constraints, grid = (
-            b if is_unset(a) else a for a, b in zip(given, own, strict=True)
-        )
-        has_key, fun = has_key or fun.has_key, fun.fun
+    """Check the `OPTIONS` that state the problem. Black boxes get handles if `boxes` can hold them."""
+    function, x0, solver, options = read_problem(fun, x0, solver, read_options("minimize", options))
+    given = SimpleNamespace(**options)
     if x0 is None:
         raise TypeError("x0 is needed, unless fun is a jn.Problem.")
     x, layout = read_start(x0)
-    box = read_box(bounds, layout)
-    if (grid := read_grid(integrality, grid, relax, box, layout)) is not None:
+    box = read_box(given.bounds, layout)
+    if (grid := read_grid(given.integrality, given.grid, given.relax, box, layout)) is not None:
         box = grid.box
     if solver is not None:
         solver = read_solver("solver", solver)
         _check_box_suits(solver, box)
     inside = lambda: x if box is None else np.clip(x, *box) if grid is None else grid.nearest(jnp.asarray(x))
     start = lambda: jax.tree.map(np.asarray, layout.unflatten(inside()))
-    args = args if isinstance(args, tuple) else (args,)
-    if fit is not None and isinstance(fun, BlackBox) and is_eager() and not (has_aux or has_key):
-        fun = fun.sized_at(start(), *args)
-    fun, constraints = (
-        checks.function("fun", fun),
-        read_constraints(constraints, start if is_eager() else None),
-    )
-    has_aux, has_key = checks.flag("has_aux", has_aux), checks.flag("has_key", has_key)
+    args = given.args if isinstance(given.args, tuple) else (given.args,)
+    has_aux, has_key = checks.flag("has_aux", given.has_aux), checks.flag("has_key", given.has_key)
+    if fit is not None and isinstance(function, BlackBox) and is_eager() and not (has_aux or has_key):
+        function = function.sized_at(start(), *args)
+    checks.function("fun", function)
+    constraints = read_constraints(given.constraints, start if is_eager() else None)
     staging = Staging(layout, args, has_key, boxes)
-    staged = staging.objective("fun" if fit is None else fit.name, fun, has_aux)
+    staged = staging.objective("fun" if fit is None else fit.name, function, has_aux)
     solver, constraints, regularizer = freeze(
-        (staging.solver(solver), staging.constraints(constraints), staging.regularizer(regularizer))
+        (staging.solver(solver), staging.constraints(constraints), staging.regularizer(given.regularizer))
     )
     return Call(
         fun=staged,
@@ -276,19 +232,19 @@ def read_call(
         constraints=constraints,
         regularizer=regularizer,
         grid=grid,
-        scale=read_scale(scale, layout),
-        key=read_key(key),
-        requires_tol=np.bool_(tol is not None),
-        tol=DEFAULT_TOL[layout.dtype] if tol is None else checks.real("tol", tol, 0),
-        max_steps=UNSET if max_steps is None else checks.count("max_steps", max_steps),
-        max_evals=UNSET if max_evals is None else checks.count("max_evals", max_evals, least=1),
-        target=None if target is None else checks.real("target", target),
-        history=_read_history(history),
+        scale=read_scale(given.scale, layout),
+        key=read_key(given.key),
+        requires_tol=np.bool_(given.tol is not None),
+        tol=DEFAULT_TOL[layout.dtype] if given.tol is None else checks.real("tol", given.tol, 0),
+        max_steps=UNSET if given.max_steps is None else checks.count("max_steps", given.max_steps),
+        max_evals=UNSET if given.max_evals is None else checks.count("max_evals", given.max_evals, least=1),
+        target=None if given.target is None else checks.real("target", given.target),
+        history=_read_history(given.history),
         fit=fit,
         layout=layout,
         has_aux=has_aux,
         has_key=has_key,
-        batching=checks.one_of("batching", batching, MODES),
+        batching=checks.one_of("batching", given.batching, MODES),
         choose_solver=choose_solver,
     )
 

@@ -14,7 +14,7 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.inputs.residuals import Fit
 from jaxopt_nsg.inputs.variables import Layout, read_start
-from jaxopt_nsg.minimize import solve_vector
+from jaxopt_nsg.minimize import solve_call
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.solvers.local.default import DefaultDescent
 from jaxopt_nsg.solvers.pareto.selection import front
@@ -66,7 +66,7 @@ def pareto(
     local = DefaultDescent(order=1) if solver is None else read_solver("solver", solver)
     if options.get("callback") is not None:
         options["callback"] = _SeeingFronts(checks.function("callback", options["callback"]), layout, points)
-    result = solve_vector("pareto", fun, x0, ParetoSearch(local, points), FRONT, options)
+    result = solve_call("pareto", fun, x0, ParetoSearch(local, points), options, FRONT)
     return _as_front(result, layout, points)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_nsg.backend.tracing import standard_promotion
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.minimize import read_call
+from jaxopt_nsg.minimize import read_call, read_options
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.runtime.run import State
@@ -65,4 +65,5 @@ def stepper(fun: Callable[..., Any], x0: Any, solver: Solver | None = None, **op
         >>> print(stepper.result(state).x.round(3))
         [1. 1.]
     """
+    options = read_options("stepper", options, refused=("state", "callback", "callback_every", "progress"))
     return Stepper(read_call(fun, x0, solver, **options))

@@ -16,7 +16,7 @@ LAYERS = [
     "inputs",
     "core",
     "sets oracles line_searches",
-    "directions",
+    "directions supervisor",
     "solvers.noisy solvers.least_squares",
     "solvers.local solvers.population",
     "solvers.global_search solvers.constrained",
@@ -92,7 +92,7 @@ def test_only_the_backend_reaches_into_jax():
     internals = re.compile(r"jax\.(extend|interpreters|core|_src)\b")
     users = {name for name, path in LIBRARY.items() if internals.search(path.read_text())}
     outside = {name for name in users if package_of(name) != "backend"}
-    assert outside == {"jaxopt_nsg.base.checks", "jaxopt_nsg.study.storage.fingerprint"}
+    assert outside == {"jaxopt_nsg.base.checks"}
 
 
 def test_problems_and_experiments_use_public_names_only():

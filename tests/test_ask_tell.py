@@ -4,8 +4,6 @@ from scipy.optimize import rosen
 
 import jaxopt_nsg as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 START = np.array([-1.2, 1.0])
 SWARM = {"solver": jn.pso(), "bounds": (-2, 2), "max_evals": 200}
 

@@ -11,7 +11,7 @@ import jaxopt_nsg as jn
 import problems
 from tests.functions import Logged, logged
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 SIZES = [0.5, 0.8, 2.0, 3.3]
 GRID = [1, 0.1, SIZES, 0]

@@ -13,10 +13,9 @@ import pytest
 import jaxopt_nsg as jn
 import problems
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").rglob("*.md"))
+PAGES = [README, ROOT / "CHANGELOG.md", *MANUAL]
 MODULES = [jn, jn.line_searches, jn.regularizers, jn.published, jn.extend, jn.study]
 each_module = pytest.mark.parametrize("module", [*MODULES, problems], ids=lambda module: module.__name__)
 
@@ -25,8 +24,14 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "page",
+    [README, *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL if blocks(page))],
+    ids=lambda page: page.stem,
+)
+def test_the_examples_run(page, tmp_path, monkeypatch, request):
+    if page.stem in ("README", "speed"):
+        request.getfixturevalue("fast_path")
     monkeypatch.chdir(tmp_path)
     assert any("assert " in block for block in blocks(page))
     namespace = {"__name__": "__main__"}
@@ -65,8 +70,11 @@ def test_every_public_function_has_args_returns_and_an_example(module):
     assert {name: parts for name, parts in missing.items() if parts} == {}
 
 
+@pytest.mark.slow
 @each_module
-def test_the_examples_run_in_docstrings(module, tmp_path, monkeypatch):
+def test_the_examples_run_in_docstrings(module, tmp_path, monkeypatch, request):
+    if module is jn:
+        request.getfixturevalue("fast_path")
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
     for name, function in functions(module).items():

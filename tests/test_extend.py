@@ -15,8 +15,6 @@ import jaxopt_nsg as jn
 from jaxopt_nsg import extend
 from tests.functions import sphere
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 @extend.pytree
 class Careless(extend.Solver):

@@ -11,8 +11,6 @@ import jaxopt_nsg as jn
 import problems
 from tests.functions import Logged
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def assert_is_front(fun, valid):
     points = np.asarray(fun)[np.asarray(valid)]

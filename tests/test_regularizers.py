@@ -10,8 +10,6 @@ import scipy.optimize
 import jaxopt_nsg as jn
 from jaxopt_nsg.regularizers import custom, group_l1, l1, nuclear, total_variation
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 RANDOM = np.random.default_rng(0)
 A = RANDOM.normal(size=(20, 8))
 B = A @ [2, 0, 0, -1, 0, 0, 0.5, 0] + 0.1 * RANDOM.normal(size=20)

@@ -17,6 +17,7 @@ NAMES = (
     "fits",
     "sparse_recovery",
     "units",
+    "real_data",
     "noise",
     "swarms",
     "constrained",

@@ -7,7 +7,6 @@ program through a host call, and threads take chunks of it to one compiled funct
 import contextlib
 import contextvars
 import functools
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -16,8 +15,8 @@ import jax
 import numpy as np
 from jaxlib import xla_client
 
-from jaxopt_nsg.backend.host_callback import call_host, with_keys, without_keys
-from jaxopt_nsg.backend.tracing import uses_x64
+from jaxopt_nsg.backend.chunked_map import Batch, ChunkedMap
+from jaxopt_nsg.backend.host_callback import HostBatch, call_host, without_keys
 from jaxopt_nsg.base.threads import cores
 
 WORTH_A_THREAD, WORTH_A_CHUNK = 250_000, 2_000_000
@@ -53,70 +52,26 @@ def share_out(
     run: Callable[..., list[Any]], inputs: Sequence[Any], mapped: Sequence[bool], count: int, size: int
 ) -> Any:
     """`run(*inputs)`, which maps over the `count` rows of the `mapped` inputs, in chunks of `size` rows."""
-    with_rows = lambda rows, like: jax.ShapeDtypeStruct((rows, *like.shape[1:]), like.dtype)
-    kinds = [
-        with_rows(size, array) if flag else jax.ShapeDtypeStruct(array.shape, array.dtype)
-        for array, flag in zip(inputs, mapped, strict=True)
-    ]
-    results: list[Any] = []
-
-    def chunk(*raw: Any) -> list[Any]:
-        outputs = run(*with_keys(list(raw), kinds))
-        results.extend(with_rows(count, output) for output in outputs)
-        return without_keys(outputs)
-
     with jax.core.eval_context(), jax.default_device(_device()):
-        compiled = jax.jit(chunk).lower(*jax.eval_shape(without_keys, kinds)).compile()
-    types = jax.eval_shape(without_keys, results)
-    batch = functools.partial(_run_batch, compiled, mapped, size, types, uses_x64())
-    return with_keys(call_host(batch, without_keys(list(inputs)), types), results)
+        function = ChunkedMap(run, inputs, mapped, count, size)
+    on_host = functools.partial(_run_batch, function)
+    return function.unflatten(call_host(on_host, without_keys(list(inputs)), function.types))
 
 
-def _run_batch(
-    compiled: Any,
-    mapped: Sequence[bool],
-    size: int,
-    types: list[Any],
-    x64: bool,
-    _: int,
-    inputs: Any,
-    __: Any,
-) -> list[np.ndarray]:
-    outputs = [np.empty(kind.shape, kind.dtype) for kind in types]
-    count = len(outputs[0])
-    starts, lock = iter(range(0, count, size)), threading.Lock()
-    with jax.enable_x64(x64):
+def _run_batch(function: ChunkedMap, given: HostBatch) -> list[np.ndarray]:
+    with jax.enable_x64(function.x64):
         # Shared data is handed over once, and not with each chunk.
         inputs = [
             array if flag or array.size < LARGE else jax.device_put(array, _device())
-            for array, flag in zip(inputs, mapped, strict=True)
+            for array, flag in zip(given.inputs, function.mapped, strict=True)
         ]
-
-    def take() -> int | None:
-        with lock:
-            return next(starts, None)
-
-    def work() -> None:
-        with jax.enable_x64(x64):
-            for start in iter(take, None):
-                # The last chunk is moved back so as to be full.
-                first = min(start, count - size)
-                rows = [
-                    a[first : first + size] if flag else a for a, flag in zip(inputs, mapped, strict=True)
-                ]
-                for whole, part in zip(outputs, compiled(*rows), strict=True):
-                    whole[start : start + size] = np.asarray(part)[start - first :]
-
-    helpers = [_pool().submit(work) for _ in range(min(cores(), -(-count // size)) - 1)]
-    try:
-        work()
-    finally:
-        # After Ctrl-C, the helpers should find nothing left.
-        list(iter(take, None))
+    batch, chunks = Batch(function, inputs), -(-function.count // function.size)
+    helpers = [_pool().submit(batch.work) for _ in range(min(cores(), chunks) - 1)]
+    batch.work()
     for helper in helpers:
         if not helper.cancel():
             helper.result()
-    return outputs
+    return batch.columns
 
 
 @functools.cache

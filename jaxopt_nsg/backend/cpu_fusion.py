@@ -140,7 +140,8 @@ def run_as_one_kernel(function: Callable[..., Any], inputs: Sequence[Any], outpu
         whole = [next(given) if array.size else jnp.zeros_like(array) for array in inputs]
         return jax.lax.cond(always, lambda: function(*whole), lambda: _reading_all(filled, outputs))
 
-    call = _metadata_call()(guarded, xla_cpu_small_call="true", inlineable="false")
+    module = importlib.import_module(TESTED_VERSIONS[jax.__version_info__[:2]])
+    call = module.xla_metadata_call(guarded, xla_cpu_small_call="true", inlineable="false")
     # XLA would copy a constant into the kernel, and so leave the input that carries it unused.
     return call(*jax.lax.optimization_barrier([jnp.asarray(True), *filled]))
 
@@ -156,7 +157,3 @@ def _reading_all(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
     # Few distinct arrays are few equations.
     blank = functools.cache(lambda shape, dtype: jax.lax.full(shape, parity, dtype))
     return [jnp.zeros(o.shape, o.dtype) if is_key(o) else blank(o.shape, o.dtype) for o in outputs]
-
-
-def _metadata_call() -> Any:
-    return importlib.import_module(TESTED_VERSIONS[jax.__version_info__[:2]]).xla_metadata_call

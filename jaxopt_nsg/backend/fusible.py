@@ -10,6 +10,7 @@ import jax
 from jax.extend import core
 
 from jaxopt_nsg.backend.control_flow import bodies_of
+from jaxopt_nsg.backend.evaluation import opened_jaxpr
 from jaxopt_nsg.backend.expansions import expansion_of
 from jaxopt_nsg.backend.tracing import HOST_CALLS
 
@@ -47,9 +48,7 @@ _unfit: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
 def unfit_equations(jaxpr: Any) -> list[Any]:
     """Those at any depth that cannot be in a kernel as they stand."""
     if jaxpr not in _unfit:
-        _unfit[jaxpr] = [
-            unfit for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns for unfit in unfit_in(equation)
-        ]
+        _unfit[jaxpr] = [unfit for equation in opened_jaxpr(jaxpr).eqns for unfit in unfit_in(equation)]
     return _unfit[jaxpr]
 
 

@@ -8,6 +8,7 @@ import contextlib
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -16,8 +17,26 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-Rows = Callable[[int, Sequence[np.ndarray], tuple[bool, ...]], Sequence[np.ndarray]]
-"""`rows(count, inputs, is_batched)` gives outputs of `count` rows. Inputs not marked are shared by all."""
+
+@dataclass(frozen=True)
+class HostBatch:
+    """The inputs of `count` calls. Those that are not batched are shared by all."""
+
+    count: int
+    inputs: Sequence[np.ndarray]
+    is_batched: tuple[bool, ...]
+
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        pairs = zip(self.inputs, self.is_batched, strict=True)
+        return zip(*(array if flag else [array[()]] * self.count for array, flag in pairs), strict=True)
+
+    def take(self, chosen: list[int]) -> "HostBatch":
+        pairs = zip(self.inputs, self.is_batched, strict=True)
+        return HostBatch(len(chosen), [a[chosen] if flag else a for a, flag in pairs], self.is_batched)
+
+
+Rows = Callable[[HostBatch], Sequence[np.ndarray]]
+"""It gives each output with a row for each call."""
 
 NOT_DIFFERENTIABLE = (
     "A black box cannot be differentiated by autodiff. Leave oracle unset, or use jn.finite_difference(), "
@@ -50,11 +69,8 @@ def in_numpy(function: Callable[..., Any], arguments: tuple[Any, ...], like: Any
     inputs, tree = jax.tree.flatten(arguments)
     types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(like)]
 
-    def rows(count: int, arrays: Sequence[np.ndarray], is_batched: tuple[bool, ...]) -> list[np.ndarray]:
-        pairs = list(zip(arrays, is_batched, strict=True))
-        lanes = (
-            [np.asarray(array[i] if flag else array, float) for array, flag in pairs] for i in range(count)
-        )
+    def rows(batch: HostBatch) -> list[np.ndarray]:
+        lanes = ([np.asarray(array, float) for array in row] for row in batch.rows())
         with np.errstate(all="ignore"):
             results = [jax.tree.leaves(function(*jax.tree.unflatten(tree, lane))) for lane in lanes]
             return [np.array(column, kind.dtype) for *column, kind in zip(*results, types, strict=True)]
@@ -104,7 +120,7 @@ def _run(*inputs: Any, rows: Rows, types: Any, batch: tuple[int, ...], is_batche
             array.reshape(count, *array.shape[len(batch) :]) if flag else array
             for array, flag in zip(copies, is_batched, strict=True)
         ]
-    outputs = rows(count, copies, is_batched)
+    outputs = rows(HostBatch(count, copies, is_batched))
     return [
         output.ravel().view(dtype).reshape(batch + shape)
         for output, (shape, dtype) in zip(outputs, types, strict=True)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxopt_nsg.backend.control_flow import bodies_of
+from jaxopt_nsg.backend.evaluation import opened_jaxpr
 from jaxopt_nsg.backend.host_callback import without_keys
 from jaxopt_nsg.backend.tracing import Static, bind, is_literal
 
@@ -58,7 +59,7 @@ def summarize(jaxpr: Any, reads_rules: bool = True) -> Summary:
 
 
 def _summarize(closed: Any, reads_rules: bool) -> Summary:
-    jaxpr, data = getattr(closed, "jaxpr", closed), list(getattr(closed, "consts", ()))
+    jaxpr, data = opened_jaxpr(closed), list(getattr(closed, "consts", ()))
     numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     key: list[Hashable] = [len(data), tuple(var.aval for var in numbers)]
 

@@ -33,18 +33,22 @@ def real(
     return number
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
+
+
 def is_listed_array(value: Any) -> bool:
     """Whether it is a list of numbers, or a list of such lists, and so one array rather than a pytree."""
-    is_entry = lambda item: isinstance(item, numbers.Number) or getattr(item, "shape", None) == ()
-    return type(value) in (list, tuple) and all(is_entry(item) or is_listed_array(item) for item in value)
+    return type(value) in (list, tuple) and all(is_number(item) or is_listed_array(item) for item in value)
 
 
-def real_array(name: str, value: Any) -> Any:
+def real_array(name: str, value: Any, kinds: str = "biuf") -> Any:
+    """As floats. `kinds` are those of NumPy's dtypes that it accepts."""
     try:
         array = jax.numpy.asarray(value) if is_traced(value) else np.asarray(value)
     except ValueError:
         array = np.asarray(None)
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in kinds:
         raise TypeError(f"{name} must be a real number or an array of them, got {value!r:.80}.")
     return array * 1.0
 

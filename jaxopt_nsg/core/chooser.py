@@ -18,6 +18,7 @@ class Chooser(Solver):
 
     init = _forwarded("init")
     init_after = _forwarded("init_after")
+    restart = _forwarded("restart")
     step = _forwarded("step")
     steps_unwatched = _forwarded("steps_unwatched")
     cost = _forwarded("cost")

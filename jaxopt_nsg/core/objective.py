@@ -60,7 +60,7 @@ class Objective:
     projection: Callable[[Array], Array] | None = None
     """Onto the convex sets, within the box."""
     units: Array | None = None
-    """Search, and measure optimality, in the variables `x / units`. Whoever sets it judges the answer."""
+    """Search, and measure optimality, in the variables `x / units`."""
     first_step: Array | None = None
     """How far the first step should go, as a share of `lengths`, when a wrapping solver knows."""
     watched: bool = False
@@ -69,9 +69,6 @@ class Objective:
     """The cost at which every driver hands back control, so that a long solve can be interrupted."""
     scale: Array | None = None
     """Each variable's natural length, as far as it is known."""
-    first_value: Array | None = None
-    """Set by a solver that makes many runs. None of them may judge by a larger decrease than the whole has
-    made, and none probes a flat point, since the others look elsewhere."""
     coupled: Any = None
     """The variables that `projection` may change. It measures in their units, so they share a length."""
     proximal: Proximal | None = None

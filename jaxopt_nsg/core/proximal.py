@@ -26,6 +26,12 @@ MET = 0.75
 """The sets are met to the precision to this power."""
 
 
+def prox_share(objective: Any) -> Array:
+    """The share of the regularizer's value that an inner iteration may leave. Small ones can afford less."""
+    loosest = float(jnp.finfo(objective.dtype).eps) ** 0.5 / 10
+    return jnp.asarray(max(loosest, 1e-6 * min(objective.size / 10_000, 1)), objective.dtype)
+
+
 class Prox(NamedTuple):
     x: Array
     duals: tuple[Array, ...]
@@ -33,6 +39,15 @@ class Prox(NamedTuple):
     error: Array
     """How far above its least the value at `x` may be."""
     is_accurate: Array
+    is_feasible: Array
+
+    @classmethod
+    def exact(cls, x: Array, duals: tuple[Array, ...] = ()) -> "Prox":
+        return cls(x, duals, jnp.zeros((), x.dtype), jnp.asarray(True), jnp.asarray(True))
+
+    def x_or(self, feasible: Array) -> Array:
+        """Where sets barely overlap, the iteration may end outside them. Such a point must not be tried."""
+        return jnp.where(self.is_feasible, self.x, feasible)
 
 
 @dataclass(frozen=True)
@@ -90,12 +105,12 @@ class Proximal:
     def first_duals(self, x: Array) -> tuple[Array, ...]:
         return tuple(jnp.zeros_like(term.image(x)) for term in self._split[1])
 
-    def __call__(self, z: Array, steps: Array, duals: Any = None, share: Any = 0, gain: Any = 0) -> Prox:
-        """An inner iteration may leave an error of `share` of the regularizer's value, plus `gain`."""
+    def __call__(self, z: Array, steps: Array, duals: Any = None, share: Any = 0) -> Prox:
+        """An inner iteration may leave an error of `share` of the regularizer's value."""
         steps, dual_terms = jnp.broadcast_to(steps, z.shape).astype(z.dtype), self._split[1]
         step = max_abs(jnp.where(self.coupled, steps, 0))
         if not dual_terms:
-            return Prox(self._direct(z, steps, step), (), jnp.zeros((), z.dtype), jnp.asarray(True))
+            return Prox.exact(self._direct(z, steps, step))
         sigma, eps = 1 / (step * sum(term.squared_norm for term in dual_terms)), jnp.finfo(z.dtype).eps
         images = lambda x: tuple(term.image(x) for term in dual_terms)
         tolerance = eps**MET * norm(jnp.where(self.coupled, z, 0))
@@ -113,7 +128,7 @@ class Proximal:
 
         def judge(v: tuple[Array, ...]) -> Prox:
             x, found, points = evaluate(v)
-            gap, allowed, slack, is_met = 0 * step, gain + rounding, 0 * step, jnp.asarray(True)
+            gap, allowed, slack, is_met = 0 * step, rounding, 0 * step, jnp.asarray(True)
             for term, image, y, u in zip(dual_terms, found, points, v, strict=True):
                 rest = (image - y).ravel()
                 if term.value is None:
@@ -125,7 +140,7 @@ class Proximal:
                         value - self.weight * term.value(y) - jnp.sum(rest * (u.ravel() + sigma * rest / 2))
                     )
                     allowed += share * jnp.abs(value)
-            return Prox(x, v, jnp.maximum(gap, allowed) + slack, is_met & (gap <= allowed))
+            return Prox(x, v, jnp.maximum(gap, allowed) + slack, is_met & (gap <= allowed), is_met)
 
         def iterate(_: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             v, before, t = carry
@@ -151,7 +166,8 @@ class Proximal:
             ~carry[2].is_accurate & (carry[0] < MOST_ITERATIONS) & ~jnp.isnan(carry[2].error)
         )
         duals = self.first_duals(z) if duals is None else duals
-        start = jnp.int32(-1), (duals, duals, jnp.ones_like(step)), Prox(z, (), 0 * step, jnp.asarray(False))
+        unjudged = Prox.exact(z)._replace(is_accurate=jnp.asarray(False))
+        start = jnp.int32(-1), (duals, duals, jnp.ones_like(step)), unjudged
         _, (duals, _, _), found = jax.lax.while_loop(goes_on, advance, start)
         duals = tuple(jnp.where(jnp.isfinite(u), u, 0) for u in duals)
         return found._replace(x=found.x if self.box is None else jnp.clip(found.x, *self.box), duals=duals)

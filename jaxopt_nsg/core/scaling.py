@@ -20,8 +20,6 @@ WRONG = 30.0
 """A length is replaced once a measurement disagrees with it by this factor."""
 FAINT = 1 / 16
 """A column whose largest scaled entry is below this has its variable stretched."""
-EXTRAPOLATION = 1e4
-"""A slope with no curvature in sight is trusted to last for this many lengths."""
 
 
 def first_scale(x: Array, box: Box | None) -> Array:
@@ -50,26 +48,6 @@ def within(scale: Array, guess: Array, box: Box | None) -> Array:
         return scale
     width = box.upper - box.lower
     return jnp.where(width > 0, jnp.minimum(scale, width), guess)
-
-
-def revised_scale(
-    scale: Array, slopes: Array, root_curvature: Array, decrease: Array, room: Array | None, box: Box | None
-) -> tuple[Array, Array]:
-    """The lengths over which f changes by a common size, and that size.
-
-    The size is the `decrease` made so far or, if that is more, the one that a Newton step in one variable
-    would make.
-    """
-    slopes = jnp.abs(slopes)
-    step = jnp.where(root_curvature > 0, slopes / root_curvature / root_curvature, EXTRAPOLATION * scale)
-    size = jnp.maximum(decrease, max_abs(slopes * (step if room is None else jnp.minimum(step, room))))
-    found = lengths(size, slopes, root_curvature)
-    is_known = jnp.isfinite(found)
-    # A variable that has shown nothing keeps its place among the others.
-    typical = jnp.exp(
-        jnp.sum(jnp.where(is_known, jnp.log(found / scale), 0)) / nonzero(jnp.sum(is_known, dtype=size.dtype))
-    )
-    return within(jnp.where(is_known, found, typical * scale), scale, box), size
 
 
 def scale_from_rows(

@@ -113,6 +113,27 @@ class Solver(ABC, Generic[State]):
         """As `init`, but free to keep what the run `earlier` has learnt, if its problem `is_alike`."""
         return self.init(objective, x)
 
+    def restart(self, objective: Objective, state: State, x: Array) -> State:
+        """The state with which to go on from `x`, in the objective's scale, after a claim was refused."""
+        return self.init(objective, x)
+
+    def decrement(self, objective: Objective, state: State) -> tuple[Array, Array] | None:
+        """For a fit that holds its whole curvature at `state.best`: the gain of its step, and each √Hᵢᵢ."""
+        return None
+
+    def is_noisy(self, state: State, ledger: Ledger) -> Array:
+        """Whether values are random. A function may take a key and still prove to have no noise."""
+        return ledger.noisy
+
+    def posed(self, objective: Objective) -> Objective:
+        """The objective with whatever this solver's own settings add to the problem."""
+        return objective
+
+    @property
+    def bare(self) -> "Solver":
+        """The same without a supervisor, for a solver that judges its inner runs by itself."""
+        return self
+
     def reopened(self, objective: Objective, state: State) -> State:
         """The state for a run that continues under a stricter test, so that nothing counts as converged."""
         return replace(

@@ -29,7 +29,7 @@ RUNNING = -1
 """The status of a solver that could go on. A result never has it."""
 
 MESSAGES = {
-    Status.CONVERGED: "The point is feasible, and first-order stationary on the problem's own scale.",
+    Status.CONVERGED: "The point is feasible, and no step nearby promises a gain.",
     Status.TARGET: "A feasible point reached the target.",
     Status.MAX_STEPS: "The step budget ran out. Raise max_steps, or continue from result.state.",
     Status.MAX_EVALS: "The evaluation budget ran out. Raise max_evals, or continue from result.state.",

@@ -154,14 +154,6 @@ class FeasibleDirection(Direction[State]):
     """
 
     @abstractmethod
-    def reduced(self, state: State) -> tuple[Array, Array]:
-        """The gradient and its last change, less the parts that the active constraints hold."""
-
-    @abstractmethod
-    def allowed_step(self, state: State, x: Array, step: Array) -> Array:
-        """A feasible step that resembles `step`."""
-
-    @abstractmethod
     def longest(self, state: State) -> Array:
         """The largest multiple of the direction that stays feasible."""
 
@@ -170,5 +162,5 @@ class FeasibleDirection(Direction[State]):
         """`x + step`, mended of the rounding that would take it off its constraints."""
 
     @abstractmethod
-    def optimality(self, state: State, x: Array, gradient: Array, error: Array | None) -> Array:
-        """The first-order measure at `x`; with `error`, the largest that it can be."""
+    def optimality(self, state: State) -> Array:
+        """The first-order measure."""

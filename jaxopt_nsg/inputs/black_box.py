@@ -17,9 +17,6 @@ from jaxopt_nsg.inputs.call_log import CallLog, read_version
 from jaxopt_nsg.inputs.host_side import CallSite, Returns
 from jaxopt_nsg.inputs.variables import as_vector
 
-UNLESS_DEFAULT, NO_SETTING = {"fingerprint": "unless default"}, {"fingerprint": "never"}
-"""How a field counts when a study folder checks that its problem is still the same."""
-
 
 def black_box(
     fun: Callable[..., Any],
@@ -112,11 +109,11 @@ class BlackBox:
     outputs: _Outputs | None
     vectorized: bool
     executor: Static
-    on_error: str = field(default="raise", metadata=UNLESS_DEFAULT)
-    noisy: bool | None = field(default=None, metadata=UNLESS_DEFAULT)
-    log: CallLog | None = field(default=None, metadata=NO_SETTING)
-    version: str | int | float | None = field(default=None, metadata=NO_SETTING)
-    first_call: list[tuple[Any, Any]] = field(default_factory=list, compare=False, metadata=NO_SETTING)
+    on_error: str = "raise"
+    noisy: bool | None = None
+    log: CallLog | None = None
+    version: str | int | float | None = None
+    first_call: list[tuple[Any, Any]] = field(default_factory=list, compare=False)
     """A point and its output, if `sized_at` has paid for one that the solve has yet to ask for."""
 
     @property

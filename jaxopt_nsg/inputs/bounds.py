@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_nsg.base.checks import is_traced
+from jaxopt_nsg.base.checks import is_number, is_traced
 from jaxopt_nsg.inputs.constraints import Bounds
-from jaxopt_nsg.inputs.variables import Layout, is_number, read_start
+from jaxopt_nsg.inputs.variables import Layout, read_start
 
 
 class Box(NamedTuple):
@@ -42,7 +42,7 @@ def read_box(bounds: Any, layout: Layout) -> Box | None:
 
 
 def read_scale(scale: Any, layout: Layout) -> Any:
-    """One positive length for each variable, spelt like a side of the box."""
+    """One positive scale for each variable, spelt like a side of the box."""
     if scale is None:
         return None
     flat = flat_side("scale", scale, math.nan, layout)
@@ -58,8 +58,9 @@ def read_scale(scale: Any, layout: Layout) -> Any:
     return flat.astype(layout.dtype)
 
 
-def _is_pair(value: Any) -> bool:
-    return type(value) in (list, tuple) and len(value) == 2 and all(v is None or is_number(v) for v in value)
+def _lists_numbers(value: Any, count: int) -> bool:
+    is_list = type(value) in (list, tuple) and len(value) == count
+    return is_list and all(v is None or is_number(v) for v in value)
 
 
 def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
@@ -71,7 +72,7 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
         bounds = tuple(bounds) if is_traced(bounds) and bounds.shape != (2, 2) else _nested_lists(bounds)
     if not isinstance(bounds, list | tuple):
         raise TypeError(f"bounds must be (lower, upper), jn.Bounds or a list of (low, high), got {bounds!r}.")
-    if bounds and all(map(_is_pair, bounds)):
+    if bounds and all(_lists_numbers(pair, 2) for pair in bounds):
         scipy_form = isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds)
         if not scipy_form and len(bounds) == n == 2 and not _is_open_per_variable(bounds):
             (a, b), (c, d) = bounds
@@ -99,13 +100,16 @@ def _nested_lists(array: Any) -> list[Any]:
     return [list(row) for row in array] if is_traced(array) else array.tolist()
 
 
+def filled(side: Any, missing: float) -> Any:
+    return jax.tree.map(lambda entry: missing if entry is None else entry, side, is_leaf=lambda e: e is None)
+
+
 def flat_side(name: str, side: Any, missing: float, layout: Layout, like: str = "x0") -> Any:
     """One number for each flat entry, from a scalar, an array or a pytree. None stands for `missing`."""
     xp = jnp if is_traced(side) else np
 
     def as_array(value: Any) -> Any:
-        filled = jax.tree.map(lambda v: missing if v is None else v, value, is_leaf=lambda v: v is None)
-        array = xp.asarray(filled)
+        array = xp.asarray(filled(value, missing))
         if array.dtype.kind not in "iuf":
             raise TypeError(f"{name} must hold real numbers, got {value!r}.")
         return array.astype(float)
@@ -125,14 +129,9 @@ def flat_side(name: str, side: Any, missing: float, layout: Layout, like: str = 
                 f"{name} has shape {array.shape}, which does not fit the shape {shape} of {like}."
             ) from None
 
-    listed = (
-        type(side) in (list, tuple)
-        and len(side) == layout.size
-        and all(v is None or is_number(v) for v in side)
-    )
     if layout.is_array and not isinstance(side, dict):
         return spread(side, layout.shapes[0], layout.is_complex[0])
-    if listed or side is None or is_number(side) or hasattr(side, "shape"):
+    if _lists_numbers(side, layout.size) or side is None or is_number(side) or hasattr(side, "shape"):
         return spread(side, (layout.size,))
     try:
         leaves = layout.tree.flatten_up_to(side)
@@ -151,12 +150,12 @@ def _round_inward(xp: Any, lower: Any, upper: Any, dtype: np.dtype) -> Box:
     if lower.dtype == upper.dtype == dtype:
         return Box(low, high)
 
-    def nudge(value: Any, needed: Any, towards: float) -> Any:
+    def next_float(value: Any, needed: Any, towards: float) -> Any:
         fixed = jax.lax.stop_gradient(value) if xp is jnp else value
         fixed = xp.where(needed, fixed, 0)
         return value + xp.where(needed, xp.nextafter(fixed, dtype.type(towards)) - fixed, 0)
 
-    inner_low = nudge(low, (low < lower) & xp.isfinite(low), math.inf)
-    inner_high = nudge(high, (high > upper) & xp.isfinite(high), -math.inf)
+    inner_low = next_float(low, (low < lower) & xp.isfinite(low), math.inf)
+    inner_high = next_float(high, (high > upper) & xp.isfinite(high), -math.inf)
     fits = inner_low <= inner_high
     return Box(xp.where(fits, inner_low, low), xp.where(fits, inner_high, high))

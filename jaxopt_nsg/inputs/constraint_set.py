@@ -15,9 +15,10 @@ from jaxopt_nsg.backend.tracing import Traced, trace
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.inputs.black_box import BlackBox
+from jaxopt_nsg.inputs.bounds import filled
 from jaxopt_nsg.inputs.constraints import ConvexSet, LinearConstraint, NonlinearConstraint, OutputConstraint
 from jaxopt_nsg.inputs.function import suggesting_black_box
-from jaxopt_nsg.inputs.matrices import linear_terms, linear_values, read_linear
+from jaxopt_nsg.inputs.matrices import linear_terms, linear_values, read_matrix
 from jaxopt_nsg.inputs.residuals import FitOutputs
 from jaxopt_nsg.inputs.variables import Layout
 
@@ -64,7 +65,7 @@ def _read_one(name: str, given: Any, start: Callable[[], Any] | None) -> Constra
         raise ValueError(f"{name}: lower exceeds upper, so no point can meet it.")
     constraint = replace(constraint, lower=lower, upper=upper)
     if isinstance(constraint, LinearConstraint):
-        return read_linear(name, constraint)
+        return replace(constraint, A=read_matrix(f"{name}.A", constraint.A))
     if isinstance(constraint, OutputConstraint):
         checks.function(f"{name}.pick", constraint.pick)
         return constraint
@@ -96,15 +97,9 @@ def _from_scipy(name: str, given: Any, start: Callable[[], Any] | None) -> Rows:
 
 def _read_side(name: str, side: Any, absent: float) -> Any:
     """A real array, in which None stands for no limit."""
-    filled = jax.tree.map(lambda entry: absent if entry is None else entry, side, is_leaf=lambda e: e is None)
-    if checks.is_traced(filled):
-        return jnp.asarray(filled) * 1.0
-    try:
-        array = np.asarray(filled)
-    except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be a real number or an array of them, got {side!r}.")
+    array = checks.real_array(name, filled(side, absent), kinds="iuf")
+    if checks.is_traced(array):
+        return array
     if np.any(np.isnan(array) | (array == -absent)):
         raise ValueError(f"{name} must not hold NaN or {-absent}. For no limit, use {absent}.")
     return array.astype(float)
@@ -122,7 +117,7 @@ class ConstraintSet:
     lower: Array
     upper: Array
     sizes: Any = None
-    """How much each row changes over the variables' lengths, as far as that is known."""
+    """How much each row changes over the variables' scales, as far as that is known."""
     first_terms: Any = 0
     """`terms` at the start. A run that ends near 0 still carries their rounding."""
     contradict: Any = False
@@ -135,9 +130,7 @@ class ConstraintSet:
     @property
     def is_linear(self) -> np.ndarray:
         """For each row."""
-        return np.repeat([isinstance(part, LinearConstraint) for part in self.parts], self.counts).astype(
-            bool
-        )
+        return np.repeat(np.array([isinstance(p, LinearConstraint) for p in self.parts], bool), self.counts)
 
     def at(self, x: Array, aux: Any) -> Array:
         return self.values(x, aux if self.reads_outputs else None)
@@ -153,15 +146,15 @@ class ConstraintSet:
         """The size of the terms that each linear row is summed from, and 0 for the others."""
         return jnp.concatenate(
             [
-                linear_terms(part, x) if isinstance(part, LinearConstraint) else jnp.zeros(count, x.dtype)
+                linear_terms(part.A, x) if isinstance(part, LinearConstraint) else jnp.zeros(count, x.dtype)
                 for part, count in zip(self.parts, self.counts, strict=True)
             ]
         )
 
-    def scaled(self, x0: Array, lengths: Array) -> "ConstraintSet":
+    def scaled(self, x0: Array, scale: Array) -> "ConstraintSet":
         """With the sizes of the linear rows. The others need measuring, and until then count as large."""
         return replace(
-            self, sizes=jnp.where(self.is_linear, self.terms(lengths), jnp.inf), first_terms=self.terms(x0)
+            self, sizes=jnp.where(self.is_linear, self.terms(scale), jnp.inf), first_terms=self.terms(x0)
         )
 
     def rounding(self, values: Array, terms: Any) -> Array:
@@ -233,7 +226,7 @@ def _values_of(name: str, part: Rows, x: Array, aux: Any, layout: Layout) -> Arr
     if isinstance(part, LinearConstraint):
         if part.A.shape[-1] != x.size:
             raise ValueError(f"{name}.A has {part.A.shape[-1]} columns, but x0 has {x.size} variables.")
-        return linear_values(part, x)
+        return linear_values(part.A, x)
     if isinstance(part, OutputConstraint):
         name, returned = f"{name}.pick", part.pick(aux)
     else:

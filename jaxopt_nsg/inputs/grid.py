@@ -11,7 +11,7 @@ from jax import Array
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.inputs.bounds import Box, flat_side
-from jaxopt_nsg.inputs.variables import Layout, is_number
+from jaxopt_nsg.inputs.variables import Layout
 
 LARGEST_TABLE = 2**24
 
@@ -137,7 +137,7 @@ def _read_integrality(integrality: Any, layout: Layout) -> np.ndarray:
 
 def _entries(grid: Any, layout: Layout) -> list[Any]:
     """For each variable its spacing, or its values."""
-    if grid is None or is_number(grid) or layout.is_array:
+    if grid is None or checks.is_number(grid) or layout.is_array:
         return _leaf_entries(grid, layout.size)
     try:
         leaves = layout.tree.flatten_up_to(grid)
@@ -151,7 +151,7 @@ def _entries(grid: Any, layout: Layout) -> list[Any]:
 
 
 def _leaf_entries(given: Any, size: int) -> list[Any]:
-    if given is None or is_number(given):
+    if given is None or checks.is_number(given):
         return [_entry(given)] * size
     if not isinstance(given, list | tuple | range | np.ndarray | Array):
         raise TypeError(f"grid must hold spacings or lists of values, got {given!r:.80}.")
@@ -167,7 +167,7 @@ def _leaf_entries(given: Any, size: int) -> list[Any]:
 
 
 def _entry(given: Any) -> Any:
-    if given is None or is_number(given):
+    if given is None or checks.is_number(given):
         return checks.real("grid: a spacing", 0 if given is None else given, 0, np.finfo(float).max)
     values = checks.real_array("grid: a list", given)
     if values.ndim != 1 or not values.size or not np.all(np.isfinite(values)) or np.any(np.diff(values) <= 0):

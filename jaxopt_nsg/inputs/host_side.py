@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_nsg.backend.host_callback import HostBatch
 from jaxopt_nsg.backend.tracing import Static
 from jaxopt_nsg.inputs.call_log import CallLog, Inputs, Request, digest
 
@@ -119,23 +120,23 @@ class CallSite:
     def __repr__(self) -> str:
         return getattr(self.box.fun.value, "__name__", "black_box")
 
-    def __call__(self, count: int, inputs: Sequence[np.ndarray], is_batched: tuple[bool, ...]) -> list[Any]:
+    def __call__(self, batch: HostBatch) -> list[Any]:
         box = self.box
         if self.look_up is not None:
-            box, inputs, is_batched = self.look_up(int(inputs[-1].flat[0])), inputs[:-1], is_batched[:-1]
-        batch = _Batch(count, inputs, is_batched)
+            box = self.look_up(int(batch.inputs[-1].flat[0]))
+            batch = HostBatch(batch.count, batch.inputs[:-1], batch.is_batched[:-1])
         # XLA's threads do not see `with jax.enable_x64()`, and the function may itself use JAX.
         with jax.enable_x64(self.x64):
             if box.log is not None:
                 return self._logged(box, box.log, batch)
             if box.vectorized:
                 return self._vectorized(box, batch)
-            returned: list[Any] = [None] * count
+            returned: list[Any] = [None] * batch.count
             for i, item in self._each(box, batch):
                 returned[i] = item
             return self.returns.stacked(returned)
 
-    def _logged(self, box: Any, log: CallLog, batch: "_Batch") -> list[np.ndarray]:
+    def _logged(self, box: Any, log: CallLog, batch: HostBatch) -> list[np.ndarray]:
         requests = [self._request(log, arrays) for arrays in batch.rows()]
         new = [i for i, request in enumerate(requests) if log.replay(request) is None]
         if new and box.fun.value is None:
@@ -162,7 +163,7 @@ class CallSite:
         inputs = Inputs(tuple(x.tolist()), digest(others), tuple(flat(keys).tolist()) if keys else None)
         return log.request(inputs, f"{x.dtype}[{x.size}] -> {', '.join(shapes)}")
 
-    def _each(self, box: Any, batch: "_Batch") -> Iterator[tuple[int, Any]]:
+    def _each(self, box: Any, batch: HostBatch) -> Iterator[tuple[int, Any]]:
         """Each point's place and output, as they return."""
         fun, executor = box.function, box.executor.value
         calls = list(map(self._arguments, batch.rows()))
@@ -180,11 +181,12 @@ class CallSite:
         if errors:
             raise errors[0]
 
-    def _vectorized(self, box: Any, batch: "_Batch") -> list[np.ndarray]:
+    def _vectorized(self, box: Any, batch: HostBatch) -> list[np.ndarray]:
         kinds = list(zip(batch.is_batched, self.per_point, strict=True))
         if (True, False) in kinds:
             # Only x and the key have a batch axis, so points with different args go one by one.
-            singles = [self._vectorized(box, _Batch(1, row, (False,) * len(kinds))) for row in batch.rows()]
+            unbatched = (False,) * len(kinds)
+            singles = [self._vectorized(box, HostBatch(1, row, unbatched)) for row in batch.rows()]
             return [np.concatenate(column) for column in zip(*singles, strict=True)]
         arrays = [
             np.repeat(array[None], batch.count, axis=0) if own and not flag else array[()]
@@ -208,23 +210,6 @@ class Unanswered(Exception):
     def __init__(self, points: dict[Request, Any], returns: Returns) -> None:
         super().__init__("The solve is waiting for values.")
         self.points, self.returns = points, returns
-
-
-@dataclass(frozen=True)
-class _Batch:
-    count: int
-    inputs: Sequence[np.ndarray]
-    is_batched: tuple[bool, ...]
-
-    def rows(self) -> Iterator[tuple[Any, ...]]:
-        pairs = zip(self.inputs, self.is_batched, strict=True)
-        return zip(*(array if flag else [array[()]] * self.count for array, flag in pairs), strict=True)
-
-    def take(self, chosen: list[int]) -> "_Batch":
-        pairs = zip(self.inputs, self.is_batched, strict=True)
-        return _Batch(
-            len(chosen), [array[chosen] if flag else array for array, flag in pairs], self.is_batched
-        )
 
 
 def _attempt(box: Any, fun: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -2,7 +2,6 @@
 
 import hashlib
 import sys
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nsg.base.checks import is_traced
-from jaxopt_nsg.inputs.constraints import LinearConstraint
 
 LARGEST_DENSE = 4_000_000
 """The most entries of a dense matrix."""
@@ -54,29 +52,24 @@ def is_jax_sparse(matrix: Any) -> bool:
     return module is not None and isinstance(matrix, module.JAXSparse)
 
 
-def read_linear(name: str, constraint: LinearConstraint) -> LinearConstraint:
-    """The checked constraint. Its `A` is a 2-D array, a `SparseMatrix`, or a traced JAX sparse matrix."""
-    return replace(constraint, A=_read_matrix(f"{name}.A", constraint.A))
-
-
-def linear_values(constraint: LinearConstraint, x: Array) -> Array:
-    matrix = constraint.A
+def linear_values(matrix: Any, x: Array) -> Array:
     if isinstance(matrix, SparseMatrix):
         return matrix @ x
     return (matrix @ x).astype(x.dtype) if is_jax_sparse(matrix) else jnp.asarray(matrix, x.dtype) @ x
 
 
-def linear_terms(constraint: LinearConstraint, x: Array) -> Array:
+def linear_terms(matrix: Any, x: Array) -> Array:
     """|A| |x|."""
-    matrix, x = constraint.A, jax.lax.stop_gradient(jnp.abs(x))
+    x = jax.lax.stop_gradient(jnp.abs(x))
     if is_jax_sparse(matrix):
         # The entries are the first leaf of each of JAX's sparse formats.
         (entries, *indices), form = jax.tree.flatten(matrix)
-        return linear_values(replace(constraint, A=jax.tree.unflatten(form, [jnp.abs(entries), *indices])), x)
-    return linear_values(replace(constraint, A=abs(matrix)), x)
+        return linear_values(jax.tree.unflatten(form, [jnp.abs(entries), *indices]), x)
+    return linear_values(abs(matrix), x)
 
 
-def _read_matrix(name: str, matrix: Any) -> Any:
+def read_matrix(name: str, matrix: Any) -> Any:
+    """A 2-D array, a `SparseMatrix`, or a traced JAX sparse matrix."""
     if isinstance(matrix, SparseMatrix):
         return matrix
     if is_jax_sparse(matrix):

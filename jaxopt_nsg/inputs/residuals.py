@@ -82,9 +82,7 @@ class Residuals:
     @property
     def count(self) -> Any:
         """Of the residuals that have any weight."""
-        return (
-            jnp.sum(self.weights != 0) if self.weights is not None and self.weights.ndim == 1 else self.size
-        )
+        return self.size if self.weights is None or self.weights.ndim == 2 else jnp.sum(self.weights != 0)
 
     @property
     def size(self) -> int:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nsg.base.checks import is_traced
+from jaxopt_nsg.base.checks import is_number, is_traced
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,6 @@ class Layout:
     @property
     def is_array(self) -> bool:
         return jax.tree_util.treedef_is_leaf(self.tree)
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
 
 
 def as_vector(value: Any) -> Any:

@@ -13,6 +13,7 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.base import Oracle, Site, read_oracle
 from jaxopt_nsg.solvers.local.stochastic_approximation import Approximation, UpdateRule
+from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 
 @pytree
@@ -93,6 +94,7 @@ def from_optax(optimizer: Any, *, oracle: Oracle | None = None, averaging: bool 
     """
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(0.01), got {optimizer!r}.")
-    return Approximation(
+    method = Approximation(
         OptaxRule(optimizer), read_oracle(oracle), averaging=checks.flag("averaging", averaging)
     )
+    return Supervised(method, Help.WATCH)

@@ -20,12 +20,11 @@ from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.published.descent import PrintedDescent
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
-from jaxopt_nsg.solvers.constrained.sqp.state import SQPState
 from jaxopt_nsg.solvers.local.descent import Descent
-from jaxopt_nsg.solvers.local.state import DescentState
 from jaxopt_nsg.solvers.local.stochastic_approximation import Approximation
 from jaxopt_nsg.solvers.noisy.switch import QUIET, SwitchState, UnlessNoisy
 from jaxopt_nsg.solvers.population.base import read_solver
+from jaxopt_nsg.supervisor.supervised import SupervisedState
 
 OPTIONS = {
     "tol": "tol",
@@ -124,10 +123,8 @@ def _known_gradient(state: Any, x: np.ndarray) -> np.ndarray | None:
         return _known_gradient(state.second if state.stage == SECOND else state.first, x)
     if isinstance(state, SwitchState) and state.stage == QUIET:
         return _known_gradient(state.quiet, x)
-    if isinstance(state, SQPState) and np.array_equal(state.here.x, x) and state.here.is_defined:
-        return np.array(state.slopes[0])
-    if isinstance(state, DescentState) and np.array_equal(state.x, x) and state.status == Status.CONVERGED:
-        return np.array(state.gradient)
+    if isinstance(state, SupervisedState) and state.status == Status.CONVERGED:
+        return np.array(state.exam.gradient)
     return None
 
 

@@ -78,10 +78,10 @@ def to_optax(solver: Solver) -> Any:
     """
     import optax
 
+    solver = checks.instance("solver", solver, Solver, "jn.nsg()").bare
     solver = solver.descent if isinstance(solver, UnlessNoisy) else solver
-    if not isinstance(checks.instance("solver", solver, Solver, "jn.nsg()"), Descent | PrintedDescent):
+    if not isinstance(solver, Descent | PrintedDescent):
         raise ValueError("solver must be a direction with a line search, such as jn.nsg() or jn.lbfgs().")
-    assert isinstance(solver, Descent | PrintedDescent)
     if not isinstance(solver.oracle, Autodiff | None):
         raise ValueError(
             "solver has an oracle of its own, but under Optax the caller supplies the gradients. Leave the "

@@ -65,7 +65,7 @@ def value_and_grad(
 def _estimate(call: Call, is_seeded: bool) -> tuple[Any, Any]:
     run: Any = call.prepare()
     objective = run.objective if call.has_key else replace(run.objective, first_step=0.0)
-    oracle, x = oracle_or_default(run.solver.oracle, objective), objective.clip(call.x0)
+    oracle, x = oracle_or_default(run.solver.oracles[0], objective), objective.clip(call.x0)
     site, ledger = oracle.visit(objective, x, Ledger.open(call.key, objective.blank(x), call.has_key))
     # Any noise at all makes the probes wide.
     site = replace(site, noise=jnp.finfo(x.dtype).eps) if call.has_key else site

@@ -73,9 +73,9 @@ def parabola_minimum(value: Array, slope: Array, distance: Array, far_value: Arr
 
     It is given as a share of `distance`, and is 0 if `far_value` is infinite.
     """
-    drop = slope * distance
-    bend = far_value - value - drop
-    return jnp.where(bend > 0, -0.5 * drop / jnp.where(bend > 0, bend, 1), 0.5)
+    linear = slope * distance
+    quadratic = far_value - value - linear
+    return jnp.where(quadratic > 0, -0.5 * linear / jnp.where(quadratic > 0, quadratic, 1), 0.5)
 
 
 def read_search(line_search: LineSearch | None, default: LineSearch) -> LineSearch:

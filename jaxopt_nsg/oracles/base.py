@@ -25,8 +25,6 @@ class Site:
     """The standard deviation of a value, as far as the solver knows it."""
     held: Any = None
     """Variables held at a bound. A partial oracle leaves them out, or they would drown the rest."""
-    lengths: Any = None
-    """For the narrowest probes, the lengths that differences have found in place of the scale."""
 
 
 @pytree
@@ -39,8 +37,6 @@ class Estimate:
     """How far rounding and noise may have moved each entry; None if they cannot."""
     sketch: Any = None
     """From a `partial` oracle: the true gradient's component along the one direction it explored."""
-    curvature: Any = None
-    """From the check by fourth-order differences: √|Hᵢᵢ| with its sign."""
 
 
 State = TypeVar("State")
@@ -50,7 +46,7 @@ class Oracle(ABC, Generic[State]):
     """A source of gradients, and an immutable pytree of its settings."""
 
     exact: ClassVar[bool] = False
-    """Whether its gradients can be trusted to declare convergence. Others are verified first."""
+    """Whether the supervisor can judge a point by its gradients. Otherwise it takes differences."""
 
     def partial(self, objective: Objective) -> bool:
         """Whether one estimate explores only some directions."""

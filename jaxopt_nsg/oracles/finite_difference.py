@@ -123,7 +123,7 @@ class FiniteDifference(ProbingOracle):
         x = site.point.x
         if self.width is None:
             wide = jnp.where(site.noise > 0, state.share * objective.lengths(x), 0)
-            width = jnp.maximum(wide, finest_width(objective, x, WIDTH_POWER[self.order], site.lengths))
+            width = jnp.maximum(wide, finest_width(objective, x, WIDTH_POWER[self.order]))
         else:
             width = jnp.full_like(x, self.width)
         table, ledger = probe_axes(objective, site.point, ledger, self.order, width)

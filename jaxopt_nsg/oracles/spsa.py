@@ -103,11 +103,8 @@ class SPSA(ProbingOracle):
         x = site.point.x
         if self.width is None:
             is_wide = (state.share > objective.model.resolution ** (1 / 3)) | (site.noise > 0)
-            lengths = objective.lengths(x)
-            # All variables move at once, so their widths keep the ratios of the scale.
-            stretch = 1 if site.lengths is None else jnp.exp(jnp.mean(jnp.log(site.lengths / lengths)))
-            finest = finest_width(objective, x, lengths=stretch * lengths)
-            return jnp.maximum(jnp.where(is_wide, state.share * lengths, 0), finest)
+            wide = jnp.where(is_wide, state.share * objective.lengths(x), 0)
+            return jnp.maximum(wide, finest_width(objective, x))
         return jnp.broadcast_to(self.width / (state.estimates + 1).astype(x.dtype) ** self.decay, x.shape)
 
 

@@ -20,6 +20,7 @@ from jaxopt_nsg.line_searches import nonmonotone
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
 from jaxopt_nsg.published.descent import PrintedDescent
 from jaxopt_nsg.solvers.local.methods import StepRule
+from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 ALPHA_MIN, ALPHA_MAX = 1e-30, 1e30
 """The papers' range for α."""
@@ -65,4 +66,5 @@ def nsg(
         [1. 1.]
     """
     search = nonmonotone(memory=memory, decrease=decrease, max_trials=TRIALS)
-    return PrintedDescent(PrintedSpectral(Spectral(read_rule(step))), search, read_oracle(oracle))
+    method = PrintedDescent(PrintedSpectral(Spectral(read_rule(step))), search, read_oracle(oracle))
+    return Supervised(method, Help.JUDGE)

@@ -64,9 +64,7 @@ class PSONSG(Solver[PSONSGState]):
         swarm, ledger = self.swarm.step(objective, state.swarm, ledger)
         first_value = jnp.where(jnp.isinf(state.first_value), swarm.best.value, state.first_value)
         is_due = (swarm.nit > 0) & (swarm.nit % self.interval == 0) & jnp.isfinite(swarm.best.value)
-        polish = when(
-            is_due, lambda _: self.nsg.init(self._local(objective, first_value), swarm.best.x), state.polish
-        )
+        polish = when(is_due, lambda _: self.nsg.init(self._local(objective), swarm.best.x), state.polish)
         return replace(
             _offer(objective, state, Incumbent.unpolished(swarm.best)),
             nit=state.nit + swarm.nit - state.swarm.nit,
@@ -78,7 +76,7 @@ class PSONSG(Solver[PSONSGState]):
         ), ledger
 
     def _polish(self, objective: Objective, state: PSONSGState, ledger: Ledger) -> tuple[PSONSGState, Ledger]:
-        polish, ledger = advance(self.nsg, self._local(objective, state.first_value), state.polish, ledger)
+        polish, ledger = advance(self.nsg, self._local(objective), state.polish, ledger)
         is_over = (polish.status != RUNNING) | (polish.nit >= self.polish_steps)
 
         def new_swarm(carry: tuple[PopulationState, Ledger]) -> tuple[PopulationState, Ledger]:
@@ -104,14 +102,14 @@ class PSONSG(Solver[PSONSGState]):
         return PSONSGState(
             **fields,
             swarm=swarm,
-            polish=self.nsg.init(self._local(objective, inf), x),
+            polish=self.nsg.init(self._local(objective), x),
             is_polishing=jnp.asarray(False),
             incumbent=Incumbent.unpolished(objective.blank(x)),
             first_value=inf,
         )
 
     def cost(self, objective: Objective, state: PSONSGState, ledger: Ledger) -> Array:
-        polishing = self.nsg.cost(self._local(objective, state.first_value), state.polish, ledger)
+        polishing = self.nsg.cost(self._local(objective), state.polish, ledger)
         return jnp.where(state.is_polishing, polishing, self.swarm.cost(objective, state.swarm, ledger))
 
     def verdict(self, objective: Objective, state: PSONSGState, status: Array) -> Array:
@@ -133,8 +131,8 @@ class PSONSG(Solver[PSONSGState]):
     def inner_solvers(self) -> tuple[Solver, ...]:
         return self.swarm, self.nsg
 
-    def _local(self, objective: Objective, first_value: Array) -> Objective:
-        return replace(objective.with_steps(self.polish_steps), first_value=first_value)
+    def _local(self, objective: Objective) -> Objective:
+        return objective.with_steps(self.polish_steps)
 
 
 def _offer(objective: Objective, state: PSONSGState, found: Incumbent) -> PSONSGState:

@@ -16,6 +16,7 @@ from jaxopt_nsg.base.numerics import max_abs
 from jaxopt_nsg.base.pytree import when
 from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.directions.base import Move
 from jaxopt_nsg.directions.feasible.base import DirectionState, PolytopeDirection
 from jaxopt_nsg.inputs.bounds import Box
@@ -29,6 +30,7 @@ from jaxopt_nsg.sets.polytope.dense.basis import Basis, ReducedDirection, first_
 from jaxopt_nsg.sets.polytope.dense.scaled_rows import Polytope, least_pivot
 from jaxopt_nsg.sets.polytope.dense.set import DenseSet
 from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent
+from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 ITERATIONS = 500
 
@@ -50,9 +52,7 @@ class ReducedSteepest(PolytopeDirection):
         direction = basis.expand(jnp.where(basis.held, 0, -slopes))
         rates = jnp.where(basis.sides == 0, polytope.rates(direction), 0)
         reduced = ReducedDirection(basis, slopes, jnp.where(rates[: units.size] == 0, 0, direction), rates)
-        return DirectionState(
-            self.feasible_set.feasible_step(polytope, reduced, move.x, room, move.gradient, move.y), None
-        ), 1.0
+        return DirectionState(self.feasible_set.feasible_step(polytope, reduced, move.x, room), None), 1.0
 
 
 def _swap_out_vanished(polytope: Polytope, basis: Basis, room: Box) -> Basis:
@@ -86,7 +86,7 @@ def _direction_for(objective: Objective) -> ReducedSteepest:
 
 
 @maker("published")
-def rgb(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) -> FeasibleDescent:
+def rgb(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) -> Solver:
     """RGB as printed: steepest descent in the non-basic variables, for 500 iterations unless told.
 
     It does not scale the problem, and stalls at a degenerate vertex, which the paper assumes away.
@@ -104,4 +104,5 @@ def rgb(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) 
         jn.published.rgb(oracle=jn.finite_difference(order=4))
     """
     search = read_search(line_search, bisection())
-    return FeasibleDescent(search, read_oracle(oracle), _direction_for, ITERATIONS, PrintedDescent)
+    method = FeasibleDescent(search, read_oracle(oracle), _direction_for, ITERATIONS, PrintedDescent)
+    return Supervised(method, Help.JUDGE)

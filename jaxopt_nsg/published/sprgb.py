@@ -57,7 +57,7 @@ class PrintedSPRGB(Solver[PrintedSPRGBState]):
     def _descend(
         self, objective: Objective, state: PrintedSPRGBState, ledger: Ledger
     ) -> tuple[PrintedSPRGBState, Ledger]:
-        run, ledger = self.rgb.step(_unprobed(objective), state.run, ledger)
+        run, ledger = self.rgb.step(objective, state.run, ledger)
         has_stepped = run.nit > state.run.nit
         is_final = (run.status == Status.UNBOUNDED) | (run.status == Status.INFEASIBLE)
         is_final |= (run.status == Status.NON_FINITE) & (state.nit == 0)
@@ -94,7 +94,7 @@ class PrintedSPRGB(Solver[PrintedSPRGBState]):
         draws = jax.random.normal(key, (self.k_sto, x.size), x.dtype)
         best, ledger = jax.lax.scan(consider, (state.best, ledger), draws)[0]
         jumps = best.value < state.best.value
-        run = when(jumps, lambda _: self.rgb.restart(_unprobed(objective), best.x, set_state), state.run)
+        run = when(jumps, lambda _: self.rgb.start_at(objective, best.x, set_state), state.run)
         return replace(
             state,
             x=best.x,
@@ -107,12 +107,12 @@ class PrintedSPRGB(Solver[PrintedSPRGBState]):
         ), ledger
 
     def init(self, objective: Objective, x: Array) -> PrintedSPRGBState:
-        run, no = self.rgb.init(_unprobed(objective), x), jnp.asarray(False)
+        run, no = self.rgb.init(objective, x), jnp.asarray(False)
         fields: dict[str, Any] = opening(objective, run.x) | {"status": run.status}
         return PrintedSPRGBState(**fields, run=run, perturbs=no, has_stepped=no)
 
     def cost(self, objective: Objective, state: PrintedSPRGBState, ledger: Ledger) -> Array:
-        return jnp.where(state.perturbs, self.k_sto, self.rgb.cost(_unprobed(objective), state.run, ledger))
+        return jnp.where(state.perturbs, self.k_sto, self.rgb.cost(objective, state.run, ledger))
 
     @property
     def inner_solvers(self) -> tuple[Solver, ...]:
@@ -127,10 +127,6 @@ class PrintedSPRGB(Solver[PrintedSPRGBState]):
 
     def multipliers(self, objective: Objective, state: PrintedSPRGBState) -> Array | None:
         return self.rgb.multipliers(objective, state.run)
-
-
-def _unprobed(objective: Objective) -> Objective:
-    return replace(objective, first_value=jnp.asarray(jnp.inf, objective.dtype))
 
 
 @maker("published")
@@ -159,5 +155,6 @@ def sprgb(
         >>> print(solver)
         jn.published.sprgb(candidates=10)
     """
-    local = rgb(oracle=oracle, line_search=line_search)
+    local = rgb(oracle=oracle, line_search=line_search).bare
+    assert isinstance(local, FeasibleDescent)
     return PrintedSPRGB(local, checks.size("candidates", candidates), checks.positive("variance", variance))

@@ -1,7 +1,7 @@
 """The user's callback and the progress bar, from Python or from inside a compiled solve."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nsg.backend.host_callback import call_host, without_keys
+from jaxopt_nsg.backend.host_callback import HostBatch, call_host, without_keys
 from jaxopt_nsg.backend.solve_primitive import run_batchable
 from jaxopt_nsg.backend.tracing import Static
 from jaxopt_nsg.base.pytree import pytree, static
@@ -95,8 +95,8 @@ def advance_reporting(run: Run, state: State, handle: ReportsHandle) -> State:
     def tell_host(*news: Any) -> Array:
         leaves, tree = jax.tree.flatten(without_keys(news))
 
-        def hear(count: int, arrays: Sequence[np.ndarray], is_batched: tuple[bool, ...]) -> list[np.ndarray]:
-            number, result, share, is_due, running = jax.tree.unflatten(tree, [a[()] for a in arrays])
+        def hear(batch: HostBatch) -> list[np.ndarray]:
+            number, result, share, is_due, running = jax.tree.unflatten(tree, [a[()] for a in batch.inputs])
             reports, goes_on = _pinned[int(number)], False
             try:
                 bar.show(result, share)
@@ -113,11 +113,7 @@ def advance_reporting(run: Run, state: State, handle: ReportsHandle) -> State:
         # The slice has no callback in it, so it can still be one kernel.
         advance: Callable[[], State] = lambda: run.advance_until(carry[0], step)
         state = run_batchable(advance, "sequential")
-        news = (
-            as_fit(run.conclude(state, False), run.objective),
-            run.share_spent(state),
-            state.solver.nit >= step,
-        )
-        return state, tell_host(handle.number, *news, run.is_running(state))
+        result, share = as_fit(run.conclude(state, False), run.objective), run.share_spent(state)
+        return state, tell_host(handle.number, result, share, state.solver.nit >= step, run.is_running(state))
 
     return jax.lax.while_loop(lambda carry: carry[1], make_slice, (state, jnp.asarray(True)))[0]

@@ -35,8 +35,11 @@ def _exact_oracle(solver: Solver, objective: Objective) -> Oracle | None:
 
 def closing_cost(solver: Solver, objective: Objective) -> int:
     """The least that the Jacobian at the answer costs."""
-    if not _reports_covariance(objective) or solver.keeps_jacobian(objective):
-        return 0
+    is_needed = _reports_covariance(objective) and not solver.keeps_jacobian(objective)
+    return _jacobian_cost(solver, objective) if is_needed else 0
+
+
+def _jacobian_cost(solver: Solver, objective: Objective) -> int:
     return ORDER * objective.size if _exact_oracle(solver, objective) is None else 2
 
 
@@ -47,13 +50,15 @@ def closing_jacobian(
     if not _reports_covariance(objective):
         return None, ledger
     unknown, oracle = Jacobian.unknown(objective), _exact_oracle(solver, objective)
+    is_needed = jnp.isfinite(point.fun)
     if solver.keeps_jacobian(objective):
         x, kept = solver.jacobian(objective, state)
-        return select(jnp.all(x == point.x), kept, unknown), ledger
-    cost, objective = closing_cost(solver, objective), objective.pinned(point.x)
+        is_needed &= jnp.any(x != point.x)
+        unknown = select(is_needed, unknown, kept)
+    cost, objective = _jacobian_cost(solver, objective), objective.pinned(point.x)
     if objective.moving is not None and not objective.moving.size:
         return replace(unknown, columns=jnp.zeros_like(unknown.columns)), ledger
-    is_due = lambda ledger: jnp.isfinite(point.fun) & (cost <= objective.limits.max_evals - ledger.cost)
+    is_due = lambda ledger: is_needed & (cost <= objective.limits.max_evals - ledger.cost)
     if oracle is not None:
 
         def exactly(carry: tuple[Jacobian, Ledger]) -> tuple[Jacobian, Ledger]:
@@ -93,8 +98,8 @@ def _covariance(
     """s² (JᵀWJ)⁻¹ and the roots of its diagonal. W holds the weights and the curvature of the loss."""
     whitened, columns = residuals.whiten(r), jax.vmap(residuals.whiten)(columns)
     if residuals.fit.loss != "linear":
-        _, bends = jax.jvp(jax.grad(residuals.summed_loss), (whitened,), (jnp.ones_like(r),))
-        columns *= jnp.sqrt(jnp.maximum(bends, jnp.finfo(r.dtype).eps))[None, :]
+        _, curvatures = jax.jvp(jax.grad(residuals.summed_loss), (whitened,), (jnp.ones_like(r),))
+        columns *= jnp.sqrt(jnp.maximum(curvatures, jnp.finfo(r.dtype).eps))[None, :]
     norms = nonzero(row_norms(jax.lax.stop_gradient(columns)))
     is_known = jnp.all(jnp.isfinite(norms))
     inverse, rank, in_null_space = _inverse(jnp.where(is_known, columns / norms[:, None], 0), error)

@@ -1,9 +1,10 @@
 """Continuing a state that an earlier release saved.
 
 A state whose arrays all still have a place continues exactly. Any other opens a new run at its best point,
-and hands on its counts, random streams, record, history and multipliers.
+and hands on its counts, random streams, record, history, multipliers and Pareto archive.
 """
 
+import re
 from dataclasses import replace
 
 import jax
@@ -18,7 +19,8 @@ RENAMED: dict[int, dict[str, str]] = {
         "notes.next_assessment": "driver.next_target_test",
         "notes.": "driver.",
         "solver.round.": "solver.subproblem.",
-    }
+    },
+    2: {},
 }
 """For each earlier format, the beginnings of array names that the next format spells otherwise."""
 REQUIRED = (
@@ -32,7 +34,12 @@ REQUIRED = (
 """What every state of the same call has, whichever solver made it."""
 ADDED = ("ledger.spacing.", "driver.target_stderr")
 """What earlier formats lack. It begins as infinity, which stands for unknown."""
-OPTIONAL = ("solver.best_multipliers", "solver.subproblem.multipliers")
+MOVED = {
+    r"solver(\.first|\.quiet)*\.(nit|earlier_steps)": "solver.nit",
+    r"solver\.method\.subproblem\.multipliers": "solver.subproblem.multipliers",
+    r"solver\.best_multipliers": "solver.best_multipliers",
+}
+"""The places of a new run that take an old array, if there is one."""
 
 
 @jax.jit
@@ -51,7 +58,15 @@ def migrate(call: Call, stored: StoredState) -> State:
     if names == (judged | old).keys():
         return fit_state(StoredState(judged | old, FORMAT), expected)
 
-    kept = {n: a for n, a in old.items() if n.startswith(REQUIRED) or (n in OPTIONAL and n in names)}
+    kept = {n: a for n, a in old.items() if n.startswith(REQUIRED)}
+    for places, source in MOVED.items():
+        kept |= {n: old[source] for n in names if re.fullmatch(places, n) and source in old}
+    if "solver.archive.attempts" in old:
+        # A front keeps all but its current polish, and goes on with a generation.
+        kept |= {
+            n: a for n, a in old.items() if n.startswith("solver.") and not n.startswith("solver.polish.")
+        }
+        kept["solver.phase"] = jnp.minimum(old["solver.phase"], 1)
 
     def opened_at(x: jax.Array) -> State:
         fresh = {n: a for n, a in named_arrays(run.open(x, call.key)).items() if not n.startswith(REQUIRED)}

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxopt_nsg.backend.all_cores import on_one_core
-from jaxopt_nsg.backend.host_callback import original_errors, with_keys, without_keys
+from jaxopt_nsg.backend.chunked_map import Batch, ChunkedMap
+from jaxopt_nsg.backend.host_callback import original_errors, without_keys
 from jaxopt_nsg.backend.tracing import is_eager, trace, uses_x64
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.threads import Threads, cores, deferred_interrupt
@@ -42,8 +43,15 @@ def parallel_vmap(fun: Callable[..., Any], *, workers: int | None = None) -> Cal
     workers = None if workers is None else checks.size("workers", workers, most=4096)
 
     @functools.lru_cache(maxsize=16)
-    def plan(tree: Any, row: tuple[Any, ...], count: int, x64: bool) -> _Plan:
-        return _Plan(one, tree.unflatten(row), count, workers)
+    def plan(tree: Any, row: tuple[Any, ...], count: int, x64: bool) -> tuple[ChunkedMap, int]:
+        has_callbacks = trace(one, *tree.unflatten(row)).has_callbacks
+        threads = workers or (1 if has_callbacks else cores())
+        # The last chunk may repeat rows, which a black box or a callback would notice.
+        size = 1 if has_callbacks else min(-(-count // (CHUNKS_PER_WORKER * threads)), LARGEST_CHUNK)
+        run = lambda *leaves: jax.vmap(one)(*tree.unflatten(leaves))
+        kinds = [jax.ShapeDtypeStruct((count, *like.shape), like.dtype) for like in row]
+        with on_one_core():
+            return ChunkedMap(run, kinds, [True] * len(row), count, size), threads
 
     def mapped(*inputs: Any) -> Any:
         if not is_eager():
@@ -58,65 +66,25 @@ def parallel_vmap(fun: Callable[..., Any], *, workers: int | None = None) -> Cal
         canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
         row = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], canonical(leaf.dtype)) for leaf in leaves)
         with original_errors():
-            return plan(tree, row, len(leaves[0]), uses_x64()).run(inputs)
+            return _run(*plan(tree, row, len(leaves[0]), uses_x64()), leaves)
 
     return mapped
 
 
-class _Plan:
-    """The function compiled for one size of chunk."""
-
-    def __init__(self, one: Callable[..., Any], row: Any, count: int, workers: int | None) -> None:
-        traced = trace(one, *row)
-        self.count, self.outputs = count, traced.outputs
-        self.workers = workers or (1 if traced.has_callbacks else cores())
-        # The last chunk is filled up with repeats, which a black box or a callback would notice.
-        share = -(-count // (CHUNKS_PER_WORKER * self.workers))
-        self.size = 1 if traced.has_callbacks else min(share, LARGEST_CHUNK)
-        chunk = lambda raw: without_keys(jax.vmap(lambda raw: one(*with_keys(raw, row)))(raw))
-        with on_one_core():
-            self.compiled = jax.jit(chunk).lower(_raw_rows(row, self.size)).compile()
-
-    def run(self, inputs: Any) -> Any:
-        inputs, x64 = jax.tree.map(np.asarray, without_keys(inputs)), uses_x64()
-        outputs = jax.tree.map(
-            lambda like: np.empty(like.shape, like.dtype), _raw_rows(self.outputs, self.count)
-        )
-        columns, finished = jax.tree.leaves(outputs), np.zeros(self.count, bool)
-
-        def work(start: int) -> None:
-            stop = min(start + self.size, self.count)
-            rows = np.minimum(np.arange(start, start + self.size), self.count - 1)
-            with jax.enable_x64(x64):
-                chunk = jax.block_until_ready(self.compiled(jax.tree.map(lambda leaf: leaf[rows], inputs)))
-            for column, part in zip(columns, jax.tree.leaves(chunk), strict=True):
-                column[start:stop] = np.asarray(part)[: stop - start]
-            finished[start:stop] = True
-
-        try:
-            _share_out(work, range(0, self.count, self.size), self.workers)
-        except KeyboardInterrupt as interrupt:
-            rows = np.flatnonzero(finished)
-            result = with_keys(jax.tree.map(lambda leaf: leaf[rows], outputs), self.outputs)
-            vars(interrupt).update(rows=rows, result=result)
-            raise
-        return with_keys(jax.device_put(outputs), self.outputs)
-
-
-def _raw_rows(row: Any, count: int) -> Any:
-    stacked = lambda like: jax.ShapeDtypeStruct((count, *like.shape), like.dtype)
-    return jax.eval_shape(without_keys, jax.tree.map(stacked, row))
-
-
-def _share_out(work: Callable[[int], None], items: range, workers: int) -> None:
-    with deferred_interrupt() as check_interrupt, Threads(workers) as threads:
-        futures = [threads.submit(work, item) for item in items]
-        try:
-            for future in futures:
+def _run(function: ChunkedMap, workers: int, leaves: list[Any]) -> Any:
+    """This thread only waits, so that Ctrl-C can act while a chunk is running."""
+    batch = Batch(function, list(map(np.asarray, without_keys(leaves))))
+    try:
+        with deferred_interrupt() as check_interrupt, Threads(workers) as threads:
+            for future in [threads.submit(batch.work) for _ in range(workers)]:
                 while not concurrent.futures.wait([future], POLL_SECONDS).done:
                     check_interrupt()
                 check_interrupt()
                 future.result()
-        finally:
-            for future in futures:
-                future.cancel()
+    except KeyboardInterrupt as interrupt:
+        batch.cancel()
+        rows = np.flatnonzero(batch.finished)
+        result = function.unflatten([column[rows] for column in batch.columns])
+        vars(interrupt).update(rows=rows, result=result)
+        raise
+    return function.unflatten(jax.device_put(batch.columns))

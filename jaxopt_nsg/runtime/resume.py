@@ -8,7 +8,7 @@ from jaxopt_nsg.backend.host_callback import with_keys, without_keys
 from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.runtime.run import State
 
-FORMAT = 2
+FORMAT = 3
 """Of saved results. It rises with each release that changes the fields of a state."""
 SAME_CALL = (
     "The solver, x0's shape and dtype, the constraints, has_aux, has_key and history must be those of the "

@@ -1,7 +1,7 @@
 """Saving and loading results.
 
 A file is a NumPy `.npz` archive. Its entry `manifest` is JSON in UTF-8 bytes:
-`{"kind": "jaxopt-nsg result", "format": 2, "fields": {name: node}}`. A node is null, `{"array": entry,
+`{"kind": "jaxopt-nsg result", "format": 3, "fields": {name: node}}`. A node is null, `{"array": entry,
 "dtype": name}`, `{"list": [node]}`, `{"tuple": [node]}` or `{"dict": [[key, node]]}`. The field `state` is a
 dict of arrays by name, and `history` a dict of `columns` and `length`. Formats differ only in the
 names of the state's arrays; `runtime/migration.py` continues older ones.

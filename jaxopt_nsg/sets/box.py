@@ -44,11 +44,16 @@ def place(box: Box, fractions: Array, home: Array, span: Array) -> Array:
 
 
 def reflect(box: Box, x: Array) -> Array:
-    """`x`, mirrored in the walls until it is inside."""
+    """`mirrored`, and exactly inside."""
+    return jnp.clip(mirrored(box, x), *box)
+
+
+def mirrored(box: Box, x: Array) -> Array:
+    """`x`, mirrored in the walls until it is inside, up to rounding."""
     lower, upper = box
     beyond, width = jnp.maximum(lower - x, x - upper), upper - lower
     depth = jnp.where(beyond <= width, beyond, width - jnp.abs(beyond % nonzero(2 * width) - width))
-    return jnp.clip(jnp.where(x < lower, lower + depth, jnp.where(x > upper, upper - depth, x)), lower, upper)
+    return jnp.where(x < lower, lower + depth, jnp.where(x > upper, upper - depth, x))
 
 
 def in_spans(step: Array, span: Array) -> Array:

@@ -19,12 +19,13 @@ from jaxopt_nsg.solvers.global_search.explorers import CMAStarts
 from jaxopt_nsg.solvers.global_search.grid_descent import GridDescent
 from jaxopt_nsg.solvers.global_search.restarts import RestartedLocalSearch
 from jaxopt_nsg.solvers.global_search.sources import EvenStarts
-from jaxopt_nsg.solvers.least_squares.solver import LevenbergMarquardt
+from jaxopt_nsg.solvers.least_squares.solver import LevenbergMarquardt, levenberg_marquardt
 from jaxopt_nsg.solvers.linear.methods import reduced_gradient
 from jaxopt_nsg.solvers.local.default import DefaultDescent
 from jaxopt_nsg.solvers.noisy.switch import SwitchState, UnlessNoisy
 from jaxopt_nsg.solvers.pareto.solver import ParetoSearch
 from jaxopt_nsg.solvers.population.base import PopulationSolver
+from jaxopt_nsg.supervisor.supervised import Supervised
 
 SQP_VARIABLES, SQP_ROWS = 50, 200
 """Beyond these, the quadratic programs cost more time than the evaluations that they save."""
@@ -71,7 +72,11 @@ def _suits_sqp(objective: Objective) -> bool:
 def _polish(objective: Objective, local: Solver) -> Solver:
     """A local solver that honours the constraints and the grid. It runs many times, so it has no fallback."""
     if isinstance(local, DefaultDescent) and objective.constraints is not None:
-        local = SQP(local.oracle, POLISH_STEPS) if _suits_sqp(objective) else augmented_lagrangian(local)
+        local = (
+            Supervised(SQP(local.oracle, POLISH_STEPS))
+            if _suits_sqp(objective)
+            else augmented_lagrangian(local)
+        )
     return local if objective.grid is None else GridDescent(local)
 
 
@@ -84,7 +89,7 @@ def _continuous(objective: Objective) -> Choice:
         not objective.is_differentiable
     )
     if LevenbergMarquardt().suits(objective):
-        return Choice(LevenbergMarquardt(), "jn.levenberg_marquardt()", "the problem is a fit")
+        return Choice(levenberg_marquardt(), "jn.levenberg_marquardt()", "the problem is a fit")
     general = DefaultDescent().choose(objective) if rows is None else augmented_lagrangian()
     if objective.proximal is not None:
         name = "the proximal spectral gradient method" if rows is None else repr(general)
@@ -97,13 +102,15 @@ def _continuous(objective: Objective) -> Choice:
     if has_key or not _suits_sqp(objective):
         return Choice(general, name, facts)
     if objective.calls_host and not objective.is_differentiable and objective.size <= MODEL_VARIABLES:
-        models = Fallback(TrustRegion(), SQP(None, SQP_STEPS), _with_models)
+        models = Fallback(TrustRegion(), Supervised(SQP(None, SQP_STEPS)), _with_models)
         name = f"a trust region on quadratic models, then jn.sqp(), and if that fails {name}"
         return Choice(Fallback(models, general, _after_models), name, facts)
     if rows is None:
         return Choice(general, name, facts)
     return Choice(
-        Fallback(SQP(None, SQP_STEPS), general, _from_origin), f"jn.sqp(), and if that fails {name}", facts
+        Fallback(Supervised(SQP(None, SQP_STEPS)), general, _from_origin),
+        f"jn.sqp(), and if that fails {name}",
+        facts,
     )
 
 
@@ -123,7 +130,10 @@ def _after_models(objective: Objective, second: Solver, state: FallbackState, le
 
 
 def _with_models(objective: Objective, sqp: Any, state: FallbackState, ledger: Ledger) -> Any:
-    """SQP checks the trust region's answer by differences, and goes on if it must. Under noise it cannot."""
+    """The supervisor examines the trust region's answer, and SQP goes on if it must, without noise."""
     ended = state.first
-    begun = sqp.continuing(objective, ended.start, ended.here, ended.region.hessian)
+    begun = sqp.around(objective, sqp.method.continuing(objective, ended.here.x, ended.region.hessian))
+    begun = sqp.examining(
+        objective, replace(begun, origin=ended.start.x, first_value=ended.start.value), ended.here
+    )
     return replace(begun, status=first_status((ledger.noisy, Status.STALLED)))

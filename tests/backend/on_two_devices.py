@@ -48,6 +48,7 @@ def test_vmap_under_a_mesh():
     assert found.sharding.spec[0] == "seeds"
 
 
+@pytest.mark.usefixtures("fast_path")
 def test_shard_map_of_vmap_is_fused_and_differentiable():
     centres = split(CENTRES)
     sharded = jax.shard_map(

@@ -13,6 +13,8 @@ import jaxopt_nsg as jn
 from jaxopt_nsg.backend import cpu_fusion
 from jaxopt_nsg.backend.tracing import trace
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
+
 random = np.random.default_rng(0)
 A, B, LONG = random.normal(size=(9, 9)), random.normal(size=(9, 11)), random.normal(size=5000)
 SPD = A @ A.T + np.eye(9)
@@ -75,7 +77,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=pytest.mark.newest), np.float32])
 @pytest.mark.parametrize("name", CASES)
 def test_an_operation_gives_in_a_kernel_what_it_gives_outside(name, dtype):
     function, x = CASES[name][0], CASES[name][1].astype(dtype)
@@ -99,11 +101,13 @@ COMMON = {
 FUNCTIONS = {name: getattr(module, name) for module, names in COMMON.items() for name in names.split()}
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_common_function_fuses(name):
     assert cpu_fusion.is_fusible(trace(with_slope(FUNCTIONS[name]), np.full(3, 0.5)).jaxpr)
 
 
+@pytest.mark.newest
 def test_the_common_functions_compile_into_one_kernel():
     x = np.array([0.2, 0.7, 0.4])
     closed = jax.make_jaxpr(lambda x: [with_slope(function)(x) for function in FUNCTIONS.values()])(x)
@@ -115,6 +119,7 @@ def test_the_common_functions_compile_into_one_kernel():
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.newest
 def test_explain_names_the_solver_and_the_operation_that_decides():
     def fun(x):
         return jnp.sum(jnp.linalg.eigvalsh(jnp.outer(x, x)))
@@ -158,6 +163,7 @@ def test_a_large_solve_has_no_kernels_to_compile(fun, size, path):
     assert ("xla_cpu_small_call" in program) == (path != "ordinary")
 
 
+@pytest.mark.newest
 def test_explain_calls_no_black_box():
     told = jn.explain(jn.black_box(lambda x: pytest.fail("called")), np.ones(40))
     assert told.path == "ordinary" and "black box" in told.path_reason and "finite_difference" in told.solver

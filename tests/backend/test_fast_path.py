@@ -14,6 +14,8 @@ import jaxopt_nsg as jn
 from jaxopt_nsg.backend import all_cores, cpu_fusion
 from tests.functions import ROSENBROCK_START, logged, rosenbrock, sphere
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
+
 random = np.random.default_rng(0)
 CENTRE = np.array([0.5, -1.0, 2.0, 1.5])
 TALL, SQUARE = random.normal(size=(5000, 4)), np.eye(4) + 0.2 * random.normal(size=(4, 4))
@@ -55,7 +57,14 @@ def compile_batch(fun, solver, **options):
     return lowered.compile(), "xla_cpu_small_call" in lowered.as_text()
 
 
-@pytest.mark.parametrize("name", OBJECTIVES)
+# One that fuses and one that does not also run on the newest JAX.
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.newest] * (name in ("elementwise", "transform")))
+        for name in OBJECTIVES
+    ],
+)
 def test_any_objective_is_solved_and_fused_where_it_can_be(name):
     fun, fusible = OBJECTIVES[name]
     # A batch that is shared among the cores has its kernel in a program of its own.
@@ -105,6 +114,7 @@ def test_vectorised_seeds_share_the_data():
     np.testing.assert_allclose(lowered.compile()(STARTS), np.broadcast_to(CENTRE, STARTS.shape), atol=1e-4)
 
 
+@pytest.mark.newest
 def test_inputs_that_the_solve_never_reads_are_harmless():
     def solve(x0, unread, empty, key):
         fun = lambda x: sphere(x - 1) + 0 * jnp.sum(unread > 9) + jnp.sum(empty)
@@ -146,6 +156,7 @@ def test_real_settings_can_be_swept():
     np.testing.assert_allclose(jax.vmap(solve)(gains), 1 - 2 * gains)
 
 
+@pytest.mark.newest
 def test_many_seeds_on_all_cores_get_the_bits_of_one_core(monkeypatch):
     monkeypatch.setattr(all_cores, "cores", lambda: 3)
     starts, weights = random.uniform(-1, 1, (101, 4)), random.uniform(1, 2, 4)

@@ -9,14 +9,10 @@ from jaxopt_nsg.backend.tracing import trace
 from jaxopt_nsg.contract import CENTRE, CHECKS, START, WEIGHTS
 from tests.contract.roster import MOST, MOST_EQUATIONS, ROSTER
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
-
-QUICK = ("nsg", "nsgsp", "bfgs", "spall", "published-nsg", "pso", "cma_es", "hopping", "reduced-gradient")
-
 
 def marks(name):
-    return [pytest.mark.xdist_group(name), *([] if name in QUICK else [pytest.mark.slow])]
+    speed = [] if ROSTER[name].is_quick else [pytest.mark.slow]
+    return [pytest.mark.xdist_group(name), *speed, *([pytest.mark.newest] if ROSTER[name].on_newest else [])]
 
 
 @pytest.fixture(scope="module", params=[pytest.param(name, marks=marks(name)) for name in ROSTER])
@@ -31,15 +27,20 @@ def contract(entry):
 
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
-def test_it(contract, check):
-    check(contract)
+def test_it(request, entry, contract, check):
+    # The first check compiles the solve that most of the others share.
+    if check is CHECKS[0] or entry.on_newest:
+        request.getfixturevalue("fast_path")
+    # By name, so that a contract for another front door can restate a check in its own terms.
+    getattr(contract, check.__name__)()
 
 
 def test_an_active_row_has_its_multiplier_and_the_others_none(entry, contract):
-    multipliers = contract.solve().multipliers
+    multipliers = contract.solve(max_evals=entry.multiplier_budget).multipliers
     if entry.constraints:
         expected = [2 * WEIGHTS[0] * (CENTRE[0] - MOST), 0]
-        np.testing.assert_allclose(multipliers, expected, atol=max(4 * entry.accuracy, 1e-3))
+        # However coarse the solver, it must come within a tenth of the active multiplier, which is 0.5.
+        np.testing.assert_allclose(multipliers, expected, atol=np.clip(4 * entry.accuracy, 1e-3, 0.05))
     else:
         assert multipliers is None
 

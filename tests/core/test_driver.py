@@ -16,8 +16,6 @@ from jaxopt_nsg.core.status import RUNNING
 from jaxopt_nsg.runtime.history import Recorder
 from tests.functions import ROSENBROCK_START, logged, rosenbrock, sphere
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def with_aux(x):
     return rosenbrock(x), x

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxopt_nsg as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 ERRORS = np.array([-2, -1, 0, 1, 2]) * 1e-4
 DEVIATIONS = np.array([1, 2, 3, 5]) * 1e-4

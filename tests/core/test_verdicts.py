@@ -9,7 +9,7 @@ from scipy import sparse
 
 import jaxopt_nsg as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 FORMS = {"dense": np.asarray, "sparse": sparse.csr_array}
 ESTIMATED = jn.lbfgs(oracle=jn.finite_difference())

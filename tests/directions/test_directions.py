@@ -11,7 +11,7 @@ from jaxopt_nsg import line_searches as ls
 from jaxopt_nsg.backend.cpu_fusion import is_tested_version
 from jaxopt_nsg.directions.conjugate import FORMULAS
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 BETAS = FORMULAS
 SOLVERS = {"steepest": jn.steepest_descent(), **{beta: jn.conjugate_gradient(beta=beta) for beta in BETAS}}
@@ -145,6 +145,7 @@ def test_restarts_carry_conjugate_gradients_through_inexact_searches(beta):
 @pytest.mark.parametrize(
     "solver", [jn.steepest_descent(), jn.conjugate_gradient(line_search=ls.golden_section())]
 )
+@pytest.mark.usefixtures("fast_path")
 def test_a_solve_is_one_kernel(solver):
     solve = lambda x: jn.minimize(rosenbrock, x, solver, bounds=(-2, 2)).x
     is_fused = "xla_cpu_small_call" in jax.jit(solve).lower(np.zeros(2)).as_text()

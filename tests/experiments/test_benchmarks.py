@@ -13,7 +13,7 @@ from experiments import demo
 from experiments.benchmarks import __main__ as every_benchmark
 from experiments.benchmarks import local, units, units_cases
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 ENTRIES = {entry.name: entry for entry in units.ENTRIES}
 
@@ -86,12 +86,12 @@ def test_a_sample_of_random_units_keeps_the_successes_and_claims_no_false_one():
 
 
 TRAPS = json.loads(Path(__file__).with_name("traps.json").read_text())
-UNSOLVED = {
+UNSOLVED = (
     "a nudge lands on a higher plateau",
     "rounding of the rows lowers a far vertex",
     "rounding hides the slope of a valley's floor",
-}
-"""The solvers do not reach the answer of these, and must not claim to."""
+)
+"""Their solvers do not reach the answer, and must not claim to. Every other trap must end in success."""
 
 
 @functools.cache
@@ -99,18 +99,29 @@ def compiled(solver):
     return jax.jit(jax.vmap(functools.partial(units.solve, ENTRIES[solver])))
 
 
-@pytest.mark.xdist_group("traps")
-@pytest.mark.parametrize("name", TRAPS)
-def test_a_trap_in_odd_units_brings_no_false_success(name):
+def sprung(name):
+    """Whether the trap's solve claims success, and its error as a share of the error at the start."""
     trap = TRAPS[name]
     fields = dict(trap["statement"])
     function = np.array([list(units_cases.FUNCTIONS).index(fields.pop("function"))])
     case = units_cases.Statement(function, **{key: np.array([v], trap["dtype"]) for key, v in fields.items()})
     result = compiled(trap["solver"])(case, np.array([trap["seed"]]))
     error = units_cases.excess(case, result.x) / units_cases.excess(case, case.x0)
-    is_right = abs(error.item()) <= units.ACCURACY[trap["dtype"]]
-    assert is_right or not result.success.item()
-    assert result.success.item() or name in UNSOLVED
+    return result.success.item(), abs(error.item())
+
+
+@pytest.mark.xdist_group("traps")
+@pytest.mark.parametrize("name", [name for name in TRAPS if name not in UNSOLVED])
+def test_a_trap_in_odd_units_is_solved(name):
+    success, error = sprung(name)
+    assert success and error <= units.ACCURACY[TRAPS[name]["dtype"]]
+
+
+@pytest.mark.xdist_group("traps")
+@pytest.mark.parametrize("name", UNSOLVED)
+def test_a_trap_beyond_its_solver_brings_no_false_success(name):
+    success, error = sprung(name)
+    assert not success or error <= units.ACCURACY[TRAPS[name]["dtype"]]
 
 
 def test_the_first_answer_and_the_overhead_are_measured(tmp_path):

@@ -13,7 +13,7 @@ from experiments.benchmarks import constrained as benchmark
 from experiments.nsgsp import penalty, published, servomotor
 from experiments.nsgsp.__main__ import main
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 
 def test_the_experiment_sets_its_runs_beside_the_paper(tmp_path):

@@ -4,7 +4,7 @@ import pytest
 from experiments import pso_nsg
 from experiments.benchmarks import bbob, swarms
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 
 def test_the_experiment_sets_our_figures_beside_the_papers(tmp_path, monkeypatch):

@@ -5,6 +5,8 @@ import pytest
 import problems
 from experiments import line_searches
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_quick_form_writes_the_report_and_the_tables(tmp_path):
     line_searches.main(["--quick", "--out", str(tmp_path)])

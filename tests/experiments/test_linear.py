@@ -8,7 +8,7 @@ import pytest
 from experiments import sprgb
 from experiments.benchmarks import linear
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 
 def test_the_experiment_sets_its_runs_beside_the_papers(tmp_path):

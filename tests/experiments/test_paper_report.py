@@ -6,6 +6,8 @@ import pytest
 from experiments.nsgsp import summary
 from experiments.paper_report import WORDS, PaperReport, arguments, in_words
 
+pytestmark = pytest.mark.slow
+
 
 def start(*argv):
     parser = arguments("trial", "", quick="")

@@ -1,6 +1,8 @@
-"""The public names and how they are called. A release records them: `python -m tests.formats.signatures`."""
+"""The names that the manual shows, and how they are called.
 
-import dataclasses
+A release records them with `python -m tests.formats.signatures`.
+"""
+
 import enum
 import inspect
 import json
@@ -10,6 +12,29 @@ import jaxopt_nsg as jn
 import problems
 
 RELEASED = Path(__file__).with_name("signatures.json")
+SHOWN = {
+    "Direction": "init turn observe",
+    "Estimate": "gradient",
+    "Ledger": "draw",
+    "Line": "first decreases",
+    "LineSearch": "init start needs_slope update observe",
+    "Move": "gradient s y fresh first_scale project",
+    "Objective": "bounds lengths size dtype evaluate probe",
+    "Oracle": "cost estimate observe",
+    "Point": "x value",
+    "Population": "init ask tell recommend needs_finite_box as_solver observe",
+    "Site": "point",
+    "Solver": "init cost step inner_solvers needs_finite_box oracles composite observe",
+    "SolverState": "x best optimality nit status promise",
+}
+"""The members of the classes in `jn.extend` that docs/extending.md shows. The others may change."""
+BUILT_BY_USERS = (
+    *("Bounds", "ConvexSet", "History", "LinearConstraint", "NonlinearConstraint", "OutputConstraint"),
+    *("Problem", "Estimate", "SolverState"),
+)
+"""The classes whose constructors the manual shows."""
+WITHOUT_OPTIONS = ("Estimate", "Line.decreases", "Objective.probe", "advance")
+"""The manual shows none of the optional arguments of these."""
 
 
 def parameters(function):
@@ -21,21 +46,30 @@ def parameters(function):
     ]
 
 
+def members(kind):
+    """Its public fields and methods, without those that it has as a tuple or an exception."""
+    inherited = {*dir(tuple), *dir(BaseException)}
+    names = set(dir(kind)) - inherited | set(getattr(kind, "__dataclass_fields__", ()))
+    return sorted(name for name in names if not name.startswith("_"))
+
+
 def public_names():
-    """Every public name, class members included, with its parameters if it takes any."""
+    """Every name that the manual shows, class members included, with its parameters if it takes any."""
     found = {}
     for module in (jn, jn.line_searches, jn.regularizers, jn.published, jn.extend, jn.study, problems):
         for name in module.__all__:
             item, path = getattr(module, name), f"{module.__name__}.{name}"
-            takes_arguments = inspect.isfunction(item) or dataclasses.is_dataclass(item)
-            found[path] = parameters(item) if takes_arguments else []
+            found[path] = parameters(item) if inspect.isfunction(item) or name in BUILT_BY_USERS else []
             if isinstance(item, enum.EnumType):
                 found |= {f"{path}.{member.name}={member.value}": [] for member in item}
             elif inspect.isclass(item):
-                members = {n: getattr(item, n) for n in dir(item) if not n.startswith("_")}
-                found |= {
-                    f"{path}.{n}": parameters(m) if inspect.isfunction(m) else [] for n, m in members.items()
-                }
+                for member in members(item):
+                    if module is not jn.extend or member in SHOWN.get(name, "").split():
+                        method = getattr(item, member, None)
+                        found[f"{path}.{member}"] = parameters(method) if inspect.isfunction(method) else []
+    for name in WITHOUT_OPTIONS:
+        path = f"{jn.extend.__name__}.{name}"
+        found[path] = [parameter for parameter in found[path] if parameter[2] is None]
     return found
 
 

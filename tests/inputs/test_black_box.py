@@ -10,7 +10,7 @@ import pytest
 import jaxopt_nsg as jn
 from tests.functions import Logged
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 
 def bowl(x):

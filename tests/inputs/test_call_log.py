@@ -14,8 +14,6 @@ from scipy.optimize import rosen
 import jaxopt_nsg as jn
 from tests.functions import Logged
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 START = np.array([-1.2, 1.0])
 SOLVER = jn.nsg()
 

@@ -3,11 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxopt_nsg as jn
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 CENTRE = np.array([1 + 2j, -3 - 0.5j])
 

@@ -12,8 +12,6 @@ import jaxopt_nsg as jn
 from jaxopt_nsg.inputs.bounds import read_bounds
 from tests.functions import sphere
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 INF = np.inf
 
 

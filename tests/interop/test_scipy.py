@@ -6,6 +6,8 @@ from scipy import optimize
 
 import jaxopt_nsg as jn
 
+pytestmark = pytest.mark.slow
+
 START = [-1.2, 1.0]
 METHOD = jn.scipy_method()
 

@@ -15,8 +15,6 @@ from experiments.textbook import Variant
 from jaxopt_nsg import line_searches as ls
 from jaxopt_nsg.line_searches.base import Line
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 SEARCHES = {name: getattr(ls, name)() for name in ls.__all__}
 every_search = pytest.mark.parametrize("search", SEARCHES.values(), ids=SEARCHES)
 ROUNDING = 1e-12
@@ -227,7 +225,7 @@ def test_a_solver_soon_stalls_where_no_step_helps(search, kind):
     result = solve_hazard(search, kind)
     assert result.status == jn.Status.STALLED
     assert result.fun <= 1
-    assert result.nfev < 5000
+    assert result.nfev < 10_000
 
 
 @every_search

@@ -5,7 +5,7 @@ from scipy import optimize
 import jaxopt_nsg as jn
 from tests.functions import Logged
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")

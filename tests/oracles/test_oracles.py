@@ -15,7 +15,7 @@ from jaxopt_nsg.inputs.function import trace_model
 from jaxopt_nsg.inputs.variables import read_start
 from tests.functions import ROSENBROCK_START, logged, rosenbrock, sphere
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 seeds = st.integers(0, 2**31 - 1)
 N = 5
@@ -121,12 +121,17 @@ def rounded(x, offset, digits):
 
 
 @probing
-def test_a_coarse_objective_is_solved_or_not_called_solved(oracle):
-    for offset, digits in [(0.0, 0), (100.0, 0), (1e6, 0), (0.0, 3), (0.0, 6)]:
-        result = jn.minimize(rounded, 1.0, jn.nsg(oracle=oracle), args=(offset, digits))
-        # Float32 has steps of 1/16 at a million, so the value is within one of its least up to √(3/32).
-        radius = (3 / 32) ** 0.5 if offset == 1e6 else 3e-2 if digits == 3 else 1e-2
-        assert abs(result.x) < radius or not result.success
+def test_a_coarse_objective_is_solved_as_far_as_its_values_show(oracle):
+    solve = lambda offset, digits: jn.minimize(rounded, 1.0, jn.nsg(oracle=oracle), args=(offset, digits))
+    for offset in (0.0, 100.0):
+        result = solve(offset, 0)
+        assert result.success and abs(result.x) < 1e-2
+    # These values are flat around the minimum, so a run may end there without being able to confirm it.
+    # Float32 has steps of 1/16 at a million, so the value is within one of its least up to √(3/32).
+    for offset, digits, radius in [(1e6, 0, (3 / 32) ** 0.5), (0.0, 3, 3e-2), (0.0, 6, 1e-2)]:
+        result = solve(offset, digits)
+        assert abs(result.x) < radius
+        assert result.status in (jn.Status.CONVERGED, jn.Status.STALLED)
 
 
 @pytest.mark.parametrize("order", [1, 2])

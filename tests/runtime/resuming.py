@@ -3,7 +3,6 @@
 import sys
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,11 +24,8 @@ def solve(entry, **options):
 
 
 def main(half, folder):
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)
-    # The second half finds the programs that the first has compiled.
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # With the settings of the tests, the second half finds the programs that the first has compiled.
+    import tests.conftest  # noqa: F401
     from tests.contract.roster import KINDS_OF_STATE
 
     for name, entry in KINDS_OF_STATE.items():

@@ -9,6 +9,8 @@ import scipy.optimize
 
 import jaxopt_nsg as jn
 
+pytestmark = pytest.mark.slow
+
 
 def assert_close(actual, expected):
     np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-6, equal_nan=True)

@@ -13,6 +13,8 @@ import pytest
 import jaxopt_nsg as jn
 from jaxopt_nsg.runtime import eager
 
+pytestmark = pytest.mark.slow
+
 START = np.array([-1.2, 1.0])
 
 
@@ -150,7 +152,6 @@ def test_parallel_vmap_calls_a_black_box_once_per_row_and_keeps_rows_after_ctrl_
     [(jn.augmented_lagrangian(), jn.NonlinearConstraint(jnp.sum, upper=1)), (jn.hopping(), ())],
     ids=["constrained", "global"],
 )
-@pytest.mark.usefixtures("quick_compilation")
 def test_a_black_box_reports_within_long_steps(solver, constraints):
     heard = []
     stop_late = lambda so_far: heard.append(int(so_far.nfev)) or so_far.nfev > 100

@@ -35,6 +35,7 @@ def saved(tmp_path):
     return tmp_path / "run"
 
 
+@pytest.mark.slow
 def test_every_solver_continues_exactly_in_a_new_process(tmp_path):
     for half in ("first", "second"):
         command = [sys.executable, "-m", "tests.runtime.resuming", half, str(tmp_path)]
@@ -114,9 +115,9 @@ def test_foreign_and_newer_files_are_named(tmp_path):
         write()
         with pytest.raises(ValueError, match=r"not written by jn\.save"):
             jn.load(path)
-    manifest = json.dumps({"kind": "jaxopt-nsg result", "format": 3}).encode()
+    manifest = json.dumps({"kind": "jaxopt-nsg result", "format": 99}).encode()
     np.savez(path, manifest=np.frombuffer(manifest, np.uint8))
-    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         jn.load(path)
 
 

@@ -40,3 +40,8 @@ def table_of():
         ],
         Accuracy(),
     )
+
+
+@pytest.fixture(scope="module", autouse=True)
+def compiled_as_workers_do(optimised):
+    """Tables from other processes are compared bit for bit."""

@@ -14,6 +14,8 @@ import pytest
 import jaxopt_nsg as jn
 from jaxopt_nsg import study
 
+pytestmark = pytest.mark.slow
+
 TIMES = ["time", "compile_time"]
 
 

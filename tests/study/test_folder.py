@@ -19,7 +19,7 @@ import pytest
 
 import jaxopt_nsg as jn
 from jaxopt_nsg import study
-from jaxopt_nsg.study.storage.fingerprint import fingerprint
+from jaxopt_nsg.study.identity.fingerprint import fingerprint
 from tests.formats import calls
 
 TIMES = ["time", "compile_time"]
@@ -280,6 +280,7 @@ def script(tmp_path_factory):
     return path, run, run(None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_study_ended_inside_an_endless_solve_resumes_to_the_unbroken_table(script, how, tmp_path):
     path, run, unbroken = script

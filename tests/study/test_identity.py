@@ -17,7 +17,8 @@ from scipy import interpolate
 
 import jaxopt_nsg as jn
 from jaxopt_nsg import extend, study
-from jaxopt_nsg.study.running import function_identity, identity, runner
+from jaxopt_nsg.study.identity import records
+from jaxopt_nsg.study.running import runner
 from tests.formats import calls
 
 
@@ -31,8 +32,7 @@ def run(folder, fun, solver=stay, **more):
 
 
 def upgrade(monkeypatch):
-    for module in (identity, function_identity):
-        monkeypatch.setattr(module, "environment", lambda: "another JAX")
+    monkeypatch.setattr(records, "environment", lambda: "another JAX")
 
 
 def by_class_attribute(gain):
@@ -228,6 +228,7 @@ class Fixed(extend.Direction):
 FIXED = extend.descent(Fixed(), line_search=jn.line_searches.armijo())
 
 
+@pytest.mark.slow
 def test_a_step_rule_is_known_by_its_program_in_another_process_too(tmp_path, nothing_runs, monkeypatch):
     monkeypatch.setenv("STEP", "0.5")
     script = f"""

@@ -125,7 +125,6 @@ def test_the_critical_difference_joins_the_ranks_within_it(table_of):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compilation")
 def test_the_example_writes_its_outputs_and_runs_only_a_new_seed(tmp_path, monkeypatch):
     """On one problem, with the new rule and two solvers that need no compilation."""
     script = Path(__file__).parents[2] / "examples" / "new_step_rule.py"

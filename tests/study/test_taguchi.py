@@ -10,6 +10,8 @@ import pytest
 import jaxopt_nsg as jn
 from jaxopt_nsg import study
 
+pytestmark = pytest.mark.slow
+
 SIZES = [([2] * 3, 4), ([2] * 7, 8), ([2] * 8, 16), ([3] * 4, 9), ([3] * 7, 18), ([3, 2] + [3] * 6, 18)]
 SIZES += [([3] * 13, 27), ([4] * 5, 16), ([5] * 6, 25), ([7] * 8, 49), ([2, 5], 10), ([3], 3)]
 

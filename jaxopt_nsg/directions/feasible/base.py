@@ -35,7 +35,7 @@ class PolytopeDirection(FeasibleDirection):
     def open(self, x: Array, set_state: Any) -> DirectionState:
         zeros, inf = jnp.zeros_like(x), jnp.asarray(jnp.inf, x.dtype)
         feasible_step = FeasibleStep(
-            zeros, inf, zeros, inf, jnp.zeros_like(self.feasible_set.sides.lower), (zeros, zeros), set_state
+            zeros, inf, zeros, inf, jnp.zeros_like(self.feasible_set.sides.lower), set_state
         )
         return DirectionState(feasible_step, self.empty_memory(x))
 
@@ -45,12 +45,6 @@ class PolytopeDirection(FeasibleDirection):
     def turn(self, state: DirectionState, move: Move) -> tuple[Array, Any, DirectionState]:
         state, first = self.compute(state, move)
         return jnp.where(state.feasible_step.longest > 0, state.feasible_step.direction, 0), first, state
-
-    def reduced(self, state: DirectionState) -> tuple[Array, Array]:
-        return state.feasible_step.reduced
-
-    def allowed_step(self, state: DirectionState, x: Array, step: Array) -> Array:
-        return self.feasible_set.step_towards(state.feasible_step.set_state, x, step) - x
 
     def set_state_for(self, state: DirectionState, move: Move) -> Any:
         """A fresh move may come with another scale."""
@@ -68,9 +62,8 @@ class PolytopeDirection(FeasibleDirection):
             jnp.any(step != 0), self.feasible_set.step_in_box(x, step + state.feasible_step.repair), x
         )
 
-    def optimality(self, state: DirectionState, x: Array, gradient: Array, error: Array | None) -> Array:
-        # With the multipliers fixed, the Lagrangian's gradient errs no more than the gradient does.
-        return state.feasible_step.optimality + (0 if error is None else jnp.max(error))
+    def optimality(self, state: DirectionState) -> Array:
+        return state.feasible_step.optimality
 
 
 class FrankWolfe(PolytopeDirection):
@@ -78,8 +71,6 @@ class FrankWolfe(PolytopeDirection):
 
     def compute(self, state: DirectionState, move: Move) -> tuple[DirectionState, float]:
         return DirectionState(
-            self.feasible_set.to_vertex(
-                self.set_state_for(state, move), move.x, move.gradient, move.y, move.span
-            ),
+            self.feasible_set.to_vertex(self.set_state_for(state, move), move.x, move.gradient, move.span),
             None,
         ), 1.0

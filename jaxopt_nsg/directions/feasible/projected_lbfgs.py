@@ -15,7 +15,7 @@ from jaxopt_nsg.directions.spectral import Spectral
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.sets.polytope.base import FeasibleStep
 from jaxopt_nsg.sets.polytope.dense.scaled_rows import longest_step, nearness
-from jaxopt_nsg.sets.polytope.sparse.set import SparseSet, beyond_rounding
+from jaxopt_nsg.sets.polytope.sparse.set import SparseSet
 
 ACROSS, ALONG = Spectral("abbmin"), LBFGS(8)
 LEAVING = 0.3
@@ -82,10 +82,6 @@ class ProjectedLBFGS(PolytopeDirection):
             repair=face.repair * units,
             optimality=feasible_set.optimality(units, face.slopes + pull / across.scale, room),
             multipliers=multipliers + more / across.scale,
-            reduced=(
-                beyond_rounding(-projected[:n] / across.scale, gradient) / units,
-                face.face_change[:n] / units,
-            ),
             set_state=units,
         )
         return DirectionState(feasible_step, Memory(free, across, along)), 1.0

@@ -54,9 +54,7 @@ class ReducedBFGS(PolytopeDirection):
         stretch = jnp.where(jnp.isfinite(stretch) & (stretch > 0), stretch, 1)
         basis = replace(reduced.basis, metric=stretch * reduced.basis.metric)
         reduced = ReducedDirection(basis, reduced.slopes, stretch * direction, stretch * reduced.rates)
-        feasible_step = self.feasible_set.feasible_step(
-            polytope, reduced, move.x, room, move.gradient, move.y
-        )
+        feasible_step = self.feasible_set.feasible_step(polytope, reduced, move.x, room)
         first = jnp.minimum(1, 10 * jnp.maximum(max_abs(span), max_abs(step)) / max_abs(reduced.direction))
         return DirectionState(feasible_step, replace(curvature, scale=stretch * curvature.scale)), first
 

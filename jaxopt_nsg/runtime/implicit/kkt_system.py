@@ -30,10 +30,10 @@ class Residuals(NamedTuple):
 class KKTSystem:
     """The conditions linearised at a point, for a fixed choice of active bounds and constraints.
 
-    Its matrices act on `x / lengths`, since a projection would otherwise mix the variables' units.
+    Its matrices act on `x / scales`, since a projection would otherwise mix the variables' units.
     """
 
-    lengths: Array
+    scales: Array
     hessian_times: Callable[[Array], Array]
     jacobian: Array
     """Of the constraints, with zeros in the rows that are not active."""
@@ -52,10 +52,10 @@ class KKTSystem:
         jacobian: Array,
         active: Array,
         free: Array,
-        lengths: Array,
+        scales: Array,
     ) -> "KKTSystem":
-        hessian_times = lambda v: lengths * unscaled_times(lengths * v)
-        jacobian = jnp.where(active[:, None], jacobian * lengths[None, :], 0)
+        hessian_times = lambda v: scales * unscaled_times(scales * v)
+        jacobian = jnp.where(active[:, None], jacobian * scales[None, :], 0)
         rows = jnp.where(free[None, :], jacobian, 0)
         norms = nonzero(jax.lax.stop_gradient(jnp.linalg.norm(rows, axis=1)))
         inverse = jnp.linalg.pinv(rows / norms[:, None]) / norms[None, :]
@@ -67,27 +67,27 @@ class KKTSystem:
         irregular = jnp.where(free, jnp.cos(jnp.arange(free.size, dtype=rows.dtype)), 0)
         typical = jax.lax.stop_gradient(max_abs(jnp.where(free, hessian_times(irregular), 0)))
         typical = jnp.where(typical > 0, typical, 1)
-        # Across the feasible directions any positive curvature will do, and makes the matrix invertible.
+        # Normal to the feasible directions the curvature is arbitrary. A positive one makes this invertible.
         reduced = lambda v: along(hessian_times(along(v))) + typical * (v - along(v))
         make = _dense_solver if free.size <= LARGEST_DENSE else _iterative_solver
         solve, is_isolated, is_saddle = make(reduced, free.size, rows.dtype)
         solve_along = lambda b: along(jax.lax.custom_linear_solve(reduced, along(b), solve, symmetric=True))
         return cls(
-            lengths, hessian_times, jacobian, free, inverse, solve_along, is_isolated, is_saddle, has_repeats
+            scales, hessian_times, jacobian, free, inverse, solve_along, is_isolated, is_saddle, has_repeats
         )
 
     def step(self, residuals: Residuals, *, moves_set: bool = True) -> tuple[Array, Array]:
         """The changes of x and of the multipliers that cancel `residuals`, to first order."""
-        across, pull = jnp.zeros_like(residuals.gradient), residuals.gradient * self.lengths
+        across, gradient = jnp.zeros_like(residuals.gradient), residuals.gradient * self.scales
         if moves_set:
-            shift = residuals.shift / self.lengths
+            shift = residuals.shift / self.scales
             across = shift - self.inverse @ (residuals.gaps + self.jacobian @ shift)
-            pull += self.hessian_times(across)
-        along = -self.solve(pull)
-        dx = (across + along) * self.lengths
+            gradient += self.hessian_times(across)
+        along = -self.solve(gradient)
+        dx = (across + along) * self.scales
         if len(self.jacobian) == 0:
             return dx, jnp.zeros_like(residuals.gaps)
-        return dx, -jnp.where(self.free, pull + self.hessian_times(along), 0) @ self.inverse
+        return dx, -jnp.where(self.free, gradient + self.hessian_times(along), 0) @ self.inverse
 
 
 def _dense_solver(times: Callable[[Array], Array], size: int, dtype: Any) -> tuple[Any, Array, Array]:

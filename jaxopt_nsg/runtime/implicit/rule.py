@@ -21,7 +21,7 @@ from jaxopt_nsg.runtime.implicit.kkt_system import KKTSystem, Residuals
 from jaxopt_nsg.runtime.result import Result
 
 NEAR = 0.01
-"""A point is not the minimiser if a Newton step would move it by more than this share of a length."""
+"""A point is not the minimiser if a Newton step would move it by more than this share of its scale."""
 
 
 class Data(NamedTuple):
@@ -33,7 +33,7 @@ class Data(NamedTuple):
     bounds: tuple[Array, Array] | None
     others: list[Any]
     """Every input of the solve. The start and the settings matter only if it has failed."""
-    lengths: Array
+    scales: Array
 
 
 class Solution(NamedTuple):
@@ -125,12 +125,12 @@ class _Active(NamedTuple):
     variables: Array
 
 
-def _pressed(value: Array, push: Array, sides: tuple[Array, Array]) -> Array:
+def _active_side(value: Array, force: Array, sides: tuple[Array, Array]) -> Array:
     lower, upper = sides
-    return jnp.where((push > upper - value) | (lower == upper), 1, jnp.where(push < lower - value, -1, 0))
+    return jnp.where((force > upper - value) | (lower == upper), 1, jnp.where(force < lower - value, -1, 0))
 
 
-def _past(value: Array, held: Array, sides: tuple[Array, Array]) -> Array:
+def _gaps(value: Array, held: Array, sides: tuple[Array, Array]) -> Array:
     return jnp.where(held == 0, 0, value - jnp.where(held > 0, sides[1], jnp.where(held < 0, sides[0], 0)))
 
 
@@ -147,7 +147,7 @@ class _Problem:
                 f"Derivatives of a solution are unsupported {self.obstacle}. If the solve is meant to be "
                 "a constant, apply jax.lax.stop_gradient to its inputs."
             )
-        x, multipliers, active, is_minimiser = self._polish(solution, tol, data)
+        x, multipliers, active, is_minimiser = self._refine(solution, tol, data)
         curvature = self._curvature(x, multipliers, active, data)
         moves_set = bool(
             _moved((change.constraints, change.sides, change.bounds, change.fun * self.reads_outputs))
@@ -193,23 +193,23 @@ class _Problem:
         return self.constraints.apply(data.constraints, x, aux)
 
     def _lagrangian(self, x: Array, multipliers: Array, active: _Active, data: Data) -> Array:
-        gaps = _past(self._values(x, data), active.rows, data.sides)
+        gaps = _gaps(self._values(x, data), active.rows, data.sides)
         return self.model.apply(data.fun, x, None)[0] + multipliers @ gaps
 
     def _residuals(self, x: Array, multipliers: Array, active: _Active, data: Data) -> Residuals:
         return Residuals(
             jax.grad(self._lagrangian)(x, multipliers, active, data),
-            _past(self._values(x, data), active.rows, data.sides),
-            jnp.zeros_like(x) if data.bounds is None else -_past(x, active.variables, data.bounds),
+            _gaps(self._values(x, data), active.rows, data.sides),
+            jnp.zeros_like(x) if data.bounds is None else -_gaps(x, active.variables, data.bounds),
         )
 
     def _curvature(self, x: Array, multipliers: Array, active: _Active, data: Data) -> KKTSystem:
         gradient = lambda x: jax.grad(self._lagrangian)(x, multipliers, active, data)
         hessian_times = lambda v: jax.jvp(gradient, (x,), (v,))[1]
         jacobian = jax.jacrev(self._values)(x, data)
-        return KKTSystem.at(hessian_times, jacobian, active.rows != 0, active.variables == 0, data.lengths)
+        return KKTSystem.at(hessian_times, jacobian, active.rows != 0, active.variables == 0, data.scales)
 
-    def _polish(self, solution: Solution, tol: Array, data: Data) -> tuple[Array, Array, _Active, Array]:
+    def _refine(self, solution: Solution, tol: Array, data: Data) -> tuple[Array, Array, _Active, Array]:
         """Find what is active, and take one Newton step, so that the derivative is more exact than `tol`."""
         x = solution.x
         multipliers, active = jax.lax.stop_gradient(self._find_active(x, solution.multipliers, data))
@@ -217,7 +217,7 @@ class _Problem:
         dx, dmultipliers = curvature.step(self._residuals(x, multipliers, active, data))
         steps = curvature.is_isolated & jnp.all(jnp.isfinite(dx))
         dx, dmultipliers = jnp.where(steps, dx, 0), jnp.where(steps, dmultipliers, 0)
-        is_near = max_abs(dx / data.lengths) <= jnp.maximum(NEAR, tol**0.5)
+        is_near = max_abs(dx / data.scales) <= jnp.maximum(NEAR, tol**0.5)
         x += dx
         if data.bounds is not None:
             x += jax.lax.stop_gradient(jnp.clip(x, *data.bounds) - x)
@@ -226,26 +226,26 @@ class _Problem:
     def _find_active(self, x: Array, multipliers: Any, data: Data) -> tuple[Array, _Active]:
         x, multipliers, data = jax.lax.stop_gradient((x, multipliers, data))
         bounds = (x - jnp.inf, x + jnp.inf) if data.bounds is None else data.bounds
-        slopes_at, lengths = jax.grad(lambda x: self.model.apply(data.fun, x, None)[0]), data.lengths
-        gradient, bends = jax.jvp(slopes_at, (x,), (lengths * generic_direction(x),))
+        slopes_at, scales = jax.grad(lambda x: self.model.apply(data.fun, x, None)[0]), data.scales
+        gradient, curvatures = jax.jvp(slopes_at, (x,), (scales * generic_direction(x),))
         values, jacobian = self._values(x, data), jax.jacrev(self._values)(x, data)
-        # How much f and each row change over the lengths turns a force into a distance.
+        # How much f and each row change over the scales turns a force into a distance.
         size = nonzero(
-            max_abs((jnp.abs(gradient) + jnp.abs(jnp.nan_to_num(bends, posinf=0, neginf=0))) * lengths)
+            max_abs((jnp.abs(gradient) + jnp.abs(jnp.nan_to_num(curvatures, posinf=0, neginf=0))) * scales)
         )
-        row_sizes = nonzero(jnp.abs(jacobian) @ lengths)
+        row_sizes = nonzero(jnp.abs(jacobian) @ scales)
         if multipliers is None:
             margin = jnp.finfo(x.dtype).eps ** 0.5
             touches = lambda v, sides, size: jnp.minimum(v - sides[0], sides[1] - v) <= margin * size
-            free = jnp.where(touches(x, bounds, lengths), 0, lengths)
+            free = jnp.where(touches(x, bounds, scales), 0, scales)
             rows = jnp.where(touches(values, data.sides, row_sizes), 1 / row_sizes, 0)
             multipliers = (
                 -(gradient * free) @ jnp.linalg.pinv(rows[:, None] * jacobian * free[None, :]) * rows
             )
-        held = _pressed(values, multipliers * row_sizes / size * row_sizes, data.sides)
+        held = _active_side(values, multipliers * row_sizes / size * row_sizes, data.sides)
         multipliers = jnp.where(held == 0, 0, multipliers)
         gradient += multipliers @ jnp.where(held[:, None] == 0, 0, jacobian)
-        return multipliers, _Active(held, _pressed(x, -gradient * lengths / size * lengths, bounds))
+        return multipliers, _Active(held, _active_side(x, -gradient * scales / size * scales, bounds))
 
 
 def _moved(change: Any) -> list[Array]:

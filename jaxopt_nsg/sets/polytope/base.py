@@ -30,8 +30,6 @@ class FeasibleStep:
     """The small step that undoes the point's drift off its constraints."""
     optimality: Array
     multipliers: Array
-    reduced: tuple[Array, Array]
-    """The gradient and its last change, less the parts that the active constraints hold."""
     set_state: Any
     """What the set remembers from one point to the next: its units, and perhaps a basis."""
 
@@ -60,7 +58,7 @@ class FeasibleSet(ABC):
         return Box(-far, far)
 
     def reach(self, set_state: Any, x: Array) -> Array:
-        """How far each variable may usefully move: the box's width, or else its length or the size of `x`."""
+        """How far each variable may usefully move: the box's width, or else its scale or the size of `x`."""
         width = self.objective.bounds.upper - self.objective.bounds.lower
         scale = self.scale_of(set_state) * growth(self.scale_of(set_state), x)
         return jnp.where(width <= CARELESS * scale, width, scale)
@@ -81,8 +79,8 @@ class FeasibleSet(ABC):
         """Rows of Gaussian draws. Each moves at least one variable, and their number is log-uniform."""
         draws = self.uniform(key, (count, 2 * movable.size + 1))
         share = jnp.maximum(jnp.sum(movable, dtype=draws.dtype), 1) ** -draws[:, :1]
-        lots = jnp.where(movable[None, :], draws[:, 1 : movable.size + 1], 2)
-        chosen = movable[None, :] & (lots <= jnp.maximum(share, jnp.min(lots, axis=1, keepdims=True)))
+        ranks = jnp.where(movable[None, :], draws[:, 1 : movable.size + 1], 2)
+        chosen = movable[None, :] & (ranks <= jnp.maximum(share, jnp.min(ranks, axis=1, keepdims=True)))
         return jnp.where(chosen, random.as_normal(draws[:, movable.size + 1 :]), 0)
 
     def find_feasible(self, x: Array) -> tuple[Array, Array, Any]:
@@ -107,7 +105,7 @@ class FeasibleSet(ABC):
 
     @abstractmethod
     def first_scale(self, x: Array) -> Array:
-        """The objective's lengths, corrected by the rows."""
+        """The variables' scales, corrected by the rows."""
 
     @abstractmethod
     def find_feasible_within(self, x: Array, scale: Array, box: Box) -> tuple[Array, Array, Any]:
@@ -120,10 +118,6 @@ class FeasibleSet(ABC):
     def rescaled(self, set_state: Any, scale: Array) -> Any: ...
 
     @abstractmethod
-    def step_towards(self, set_state: Any, x: Array, step: Array) -> Array:
-        """A feasible point somewhere towards `x + step`. It may be cheaper than `project`."""
-
-    @abstractmethod
     def project(self, set_state: Any, x: Array, step: Array) -> Array:
         """A feasible point near `x + step`, given that `x` is feasible."""
 
@@ -132,9 +126,7 @@ class FeasibleSet(ABC):
         """The orthogonal projection onto the directions that keep the equalities."""
 
     @abstractmethod
-    def to_vertex(
-        self, set_state: Any, x: Array, gradient: Array, change: Array, reach: Array
-    ) -> FeasibleStep:
+    def to_vertex(self, set_state: Any, x: Array, gradient: Array, reach: Array) -> FeasibleStep:
         """The step to the lowest vertex of the linearised objective, with open sides closed far away."""
 
     @abstractmethod

@@ -1,6 +1,6 @@
 """The augmented Lagrangian and the growing penalty: inner solves on a merit function that tightens.
 
-Between two of them the problem is linearized, which scales it afresh and judges the point. So no verdict
+Between two of them the problem is linearized, which scales it afresh and judges the point. So no claim
 rests on the inner solver's word.
 """
 
@@ -22,7 +22,7 @@ from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.core.stopping import size_of_start
 from jaxopt_nsg.directions.base import FIRST_STEP
 from jaxopt_nsg.oracles.base import Oracle
-from jaxopt_nsg.oracles.intervals import Intervals
+from jaxopt_nsg.oracles.derivatives import measure
 from jaxopt_nsg.oracles.verification import oracle_or_default
 from jaxopt_nsg.solvers.constrained.kkt import KKT
 from jaxopt_nsg.solvers.constrained.linearization import (
@@ -30,7 +30,6 @@ from jaxopt_nsg.solvers.constrained.linearization import (
     exact_jacobian,
     linearization_cost,
     linearize,
-    measure,
     neighbour,
 )
 from jaxopt_nsg.solvers.constrained.outer_update import FIRST_TOL, OuterUpdate
@@ -93,7 +92,6 @@ class AugmentedLagrangian(Wrapper):
         return OuterState(
             **opening(objective, x),
             phase=count + VISIT,
-            start=blank,
             here=blank,
             nearby=blank,
             anchor=x,
@@ -101,7 +99,6 @@ class AugmentedLagrangian(Wrapper):
             inner=self.inner.init(self._subproblem(objective, first), x),
             solved=jnp.asarray(False),
             corrected_gap=zero,
-            polishes=count,
             confirmations=count,
             restarts=count,
             subproblem=first,
@@ -110,6 +107,12 @@ class AugmentedLagrangian(Wrapper):
             scale=Scale.open(objective, x, blank.rows.size),
             rows_contradict=jnp.asarray(False),
         )
+
+    def restart(self, objective: Objective, state: OuterState, x: Array) -> OuterState:
+        """It keeps its multipliers, its weight and its own scale."""
+        no = jnp.asarray(False)
+        fields: dict[str, Any] = opening(objective, x) | {"nit": state.nit}
+        return replace(state, **fields, phase=jnp.int32(VISIT), anchor=x, solved=no, attempt=Attempt.open(x))
 
     def cost(self, objective: Objective, state: OuterState, ledger: Ledger) -> Array:
         solving = self.inner.cost(self._subproblem(objective, state.subproblem), state.inner, ledger)
@@ -157,8 +160,11 @@ class AugmentedLagrangian(Wrapper):
 
     def _subproblem(self, objective: Objective, subproblem: Subproblem) -> Objective:
         inner = subproblem.objective(objective, self.schedule, self._kept(objective))
-        # A solver on a polytope finds its own scale, and makes its own stopping test.
-        return inner if self._kept(objective) is None else replace(inner, projection=None, units=None)
+        if self._kept(objective) is None:
+            return inner
+        # A solver on a polytope finds its own units, and gives its optimality in the user's.
+        limits = replace(inner.limits, tol=subproblem.tol / jnp.max(subproblem.units))
+        return replace(inner, projection=None, units=None, limits=limits)
 
     def _measures(self, objective: Objective, state: OuterState, noisy: Array) -> Array:
         """Whether differences check the scale. They would leave rows that are kept."""
@@ -207,7 +213,6 @@ class AugmentedLagrangian(Wrapper):
             found, intervals, spent = measure(objective, state.scale.intervals, here, ledger)
             scale, changes = state.scale.revised(objective, here, found, noisy)
             settled = intervals.are_settled
-            intervals = select(settled, Intervals.open(intervals.lengths, intervals.sizes), intervals)
             scale = replace(select(settled, scale, state.scale), intervals=intervals)
             errors = found.errors if oracle is None else None
             return (
@@ -281,7 +286,6 @@ def _visit(objective: Objective, state: OuterState, ledger: Ledger) -> tuple[Out
         state,
         x=jnp.where(is_undefined, state.anchor, state.x),
         best=select(at_start, point, state.best),
-        start=select(at_start, point, state.start),
         status=first_status((is_undefined & at_start, Status.NON_FINITE), (has_no_way_back, Status.STALLED)),
         phase=state.phase + ~is_undefined,
         here=select(is_here, point, state.here),

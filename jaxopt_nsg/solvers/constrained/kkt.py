@@ -10,7 +10,8 @@ from jax import Array
 from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.stopping import Evidence, projected_slopes, tau
+from jaxopt_nsg.core.proximal import prox_share
+from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import ConstraintSet
 from jaxopt_nsg.solvers.constrained.linearization import Linearization
@@ -125,40 +126,6 @@ class KKT:
             )
         )
 
-    def passes_within_rounding(self, multipliers: Array, origin: Array, first_value: Array) -> Array:
-        """The stopping test, for subproblems that gain nothing more. The objective's size stands for D."""
-        linear, point, size = self.linear, self.linear.point, self.sizes[0]
-        eps, to_slope = jnp.finfo(size.dtype).eps, size / linear.units
-        slopes = (self.gradient + multipliers @ self.jacobian) * to_slope
-        size_of_x = point.x.size
-        weights = jnp.abs(multipliers) * self.to_user
-        errors = (
-            None if linear.errors is None else (linear.errors[0] + weights @ linear.errors[1:]) / linear.units
-        )
-        evidence = replace(
-            Evidence.open(origin),
-            first_value=point.fun + jnp.maximum(size, jnp.abs(first_value - point.fun)),
-            root_curvature=jnp.sqrt(jnp.maximum(size, linear.curvatures[0] / size_of_x)) / linear.units,
-            drift=eps * weights @ (self.terms + jnp.abs(point.constraints)),
-        )
-        if self.objective.proximal is not None:
-            slopes = self._mapping(slopes / to_slope) * to_slope
-        free = self.objective.free_slopes(point.x, slopes)
-        verdict = evidence.test(
-            self.objective,
-            replace(point, value=point.fun),
-            slopes,
-            free,
-            errors,
-            gives_up=True,
-            has_failed=True,
-        )
-        slack = size * jnp.maximum(-multipliers * self.gaps(multipliers), 0)
-        return verdict.passes_at_worst & (
-            jnp.sum(slack)
-            <= verdict.gain + 4 * evidence.drift + tau(self.objective) * size / (10 * GAP_WEIGHT)
-        )
-
     def fitted(self, multipliers: Array) -> Array:
         """The multipliers nearest these that best cancel the gradient, free of the penalty's noise."""
         is_equality = self.rows.lower == self.rows.upper
@@ -180,13 +147,10 @@ class KKT:
         rows = replace(self.rows, sizes=self.sizes[1:])
         return replace(point, feasible=point.feasible & rows.is_feasible(point.constraints, self.terms))
 
-    def is_above(self, start: Point) -> Array:
-        """Whether the point is clearly above a feasible `start`, as on a distant plateau."""
-        eps = self.objective.model.resolution
-        was_feasible = max_abs(self.rows.violations(start.constraints) / self.sizes[1:]) <= 32 * eps
-        return was_feasible & (
-            self.point.fun > start.fun + CLEARLY * self.sizes[0] + 64 * eps * jnp.abs(start.fun)
-        )
+    def is_above(self, earlier: Point) -> Array:
+        """Whether the point is clearly above an `earlier` feasible one, as on a distant plateau."""
+        margin = CLEARLY * self.sizes[0] + 64 * self.objective.model.resolution * jnp.abs(earlier.fun)
+        return (earlier.excess == 0) & (self.point.fun > earlier.fun + margin)
 
     def _held(self, is_held: Array, multipliers: Array) -> Array:
         """The slopes of these rows, along the face that the bounds and the prox leave free."""
@@ -203,7 +167,7 @@ class KKT:
         x, reach = self.linear.point.x, self.linear.units / GAP_WEIGHT
         steps = reach * (self.linear.units / self.sizes[0])
         return (
-            x - self.objective.proximal(x - reach * slope, steps, None, tau(self.objective) / 1e4).x
+            x - self.objective.proximal(x - reach * slope, steps, None, prox_share(self.objective)).x
         ) / reach
 
     def _projected(self, slope: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxopt_nsg.solvers.constrained.state import PenaltySchedule
 from jaxopt_nsg.solvers.constrained.wrapper import IfConstrained
 from jaxopt_nsg.solvers.local.default import DefaultDescent
 from jaxopt_nsg.solvers.population.base import read_solver
+from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 WEIGHT = 10.0
 GROWTH = 10.0
@@ -108,7 +109,7 @@ def sqp(*, oracle: Oracle | None = None) -> Solver:
         jn.sqp(oracle=jn.finite_difference())
     """
     oracle = read_oracle(oracle)
-    return IfConstrained(SQP(oracle), DefaultDescent(oracle))
+    return IfConstrained(Supervised(SQP(oracle)), DefaultDescent(oracle))
 
 
 def _read_inner(inner: Any, oracle: Oracle | None) -> Solver:
@@ -119,15 +120,14 @@ def _read_inner(inner: Any, oracle: Oracle | None) -> Solver:
     return read_solver("inner", inner)
 
 
-def _read_schedule(
-    inner: Solver, weight: Any, growth: Any, steps: Any, *, uses_multipliers: bool
-) -> AugmentedLagrangian:
+def _read_schedule(inner: Solver, weight: Any, growth: Any, steps: Any, *, uses_multipliers: bool) -> Solver:
     schedule = PenaltySchedule(
         WEIGHT if weight is None else checks.positive("weight", weight),
         GROWTH if growth is None else checks.real("growth", growth, 1, strict=True),
         uses_multipliers=uses_multipliers,
         scales=uses_multipliers or weight is None,
     )
-    return AugmentedLagrangian(
-        inner, schedule, None if steps is None else checks.count("inner_steps", steps, least=1)
+    method = AugmentedLagrangian(
+        inner.bare, schedule, None if steps is None else checks.count("inner_steps", steps, least=1)
     )
+    return Supervised(method, Help.FINISH)

@@ -38,12 +38,11 @@ NOISY_STEPS = 20
 """No inner solve converges from noisy values. The first gets this many steps, and 2 per variable."""
 PATIENCE = 6
 """This many idle inner solves end an attempt."""
-POLISHES = 3
-"""The most extra Newton steps from a point that already passes."""
+SETTLED = 2
+"""After this many, a feasible point is claimed as it is."""
 RESTARTS = 3
 RESTART_REACH = 0.3
-PROBE_REACH = 0.01
-"""How far a restart and a probe move the point, in lengths."""
+"""How far a restart moves the point, in lengths."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,11 @@ class OuterUpdate:
         best, record = kkt.rejudged(state.best), kkt.rejudged(ledger.best)
         # Far enough out, rounding hides any contradiction. So such a point proves nothing by itself.
         counts = ~self.diverged | best.feasible | record.feasible
-        is_best = counts & (self.converged | ~best.beats(point) | (self.noisy & point.feasible))
+        is_best = counts & (
+            (self.converged & (self.noisy | ~kkt.is_above(best)))
+            | ~best.beats(point)
+            | (self.noisy & point.feasible)
+        )
         best = select(is_best, point, best)
         ledger = replace(ledger, best=record).record(best)
         known = select(self.noisy, best, ledger.best)
@@ -74,7 +77,7 @@ class OuterUpdate:
             self.diverged & counts & ((kkt.violation <= NEAR) | self._is_far(known.x) & known.feasible)
         )
         may_mend = ~jnp.where(self.noisy, known.feasible, point.feasible) | self.is_undefined | self.diverged
-        may_mend |= self.contradicts | self.is_outdone
+        may_mend |= self.contradicts
         restarts = self.is_stuck & may_mend & (state.restarts < RESTARTS) & ~is_unbounded
         gives_up = self.is_stuck & ~restarts
         # The last restart after running away looks for a feasible point out there.
@@ -88,7 +91,6 @@ class OuterUpdate:
 
         x = jnp.where(self.takes_newton_step, kkt.objective.clip(point.x + self.correction), point.x)
         x = jnp.where(restarts & ~stays_far, self._restart_point(known), x)
-        x = jnp.where(self.probes, self._probe_point(), x)
         looks_again = (
             (restarts & ~stays_far) | self.takes_newton_step | (self.kkt_satisfied & ~self.converged)
         )
@@ -111,14 +113,11 @@ class OuterUpdate:
             anchor=jnp.where(looks_again, state.anchor, x),
             solved=jnp.asarray(False),
             corrected_gap=jnp.where(self.takes_newton_step, self.gap, 0),
-            polishes=state.polishes + self.polishes,
             confirmations=jnp.where(self.kkt_satisfied, state.confirmations + 1, 0),
-            restarts=state.restarts + (restarts | self.probes),
-            # A run that began at a solution has only the way back from the probe to measure f's changes by.
-            scale=select(self.probes & (state.nit == 0), state.scale.begun_again(), state.scale),
+            restarts=state.restarts + restarts,
             rows_contradict=state.rows_contradict | self.contradicts,
             subproblem=replace(self._next_subproblem(begins_afresh), feasibility_phase=feasibility_phase),
-            attempt=select(begins_afresh | self.probes, Attempt.open(x), self.attempt),
+            attempt=select(begins_afresh, Attempt.open(x), self.attempt),
         ), ledger
 
     @property
@@ -165,55 +164,16 @@ class OuterUpdate:
 
     @cached_property
     def kkt_satisfied(self) -> Array:
-        return self.is_kkt_point & ~self.is_outdone
-
-    @cached_property
-    def is_outdone(self) -> Array:
-        """Whether it is a KKT point clearly above a feasible start, as on a distant plateau."""
-        return self.is_kkt_point & self.kkt.is_above(self.state.start) & ~self.noisy
-
-    @cached_property
-    def is_kkt_point(self) -> Array:
-        """Whether the point is feasible and stationary, as far as one linearization can tell."""
+        """Whether the point is feasible, and stationary or as near to that as inner solves can come."""
         linear = self.kkt.linear
-        idle, limits = self.attempt.idle, self.kkt.objective.limits
-        waives = (idle > 0) & jnp.logical_not(limits.requires_tol) & linear.is_finite
-        waives &= self.kkt.passes_within_rounding(
-            self.fitted, self.state.scale.origin, self.state.scale.first_value
-        )
-        kkt_satisfied = self.kkt.point.feasible & ((self.optimality <= self.tol) | waives) & ~self.diverged
-        if linear.errors is None:
-            return kkt_satisfied
-        # Differences prove nothing under noise, or if they were too narrow to change the value.
-        return (
-            kkt_satisfied
-            & ~self.noisy
-            & (self._inner_ended(Status.CONVERGED) | jnp.any(linear.slopes[0] != 0))
-        )
+        has_settled = (self.attempt.idle >= SETTLED) & linear.is_finite & ~self.noisy
+        is_stationary = ((self.optimality <= self.tol) & ~self.has_noisy_slopes) | has_settled
+        return self.kkt.point.feasible & is_stationary & ~self.diverged
 
     @cached_property
     def converged(self) -> Array:
-        return (
-            self.kkt_satisfied
-            & ~self.polishes
-            & ~self.probes
-            & ~self.contradicts
-            & (~self.noisy | (self.state.confirmations + 1 >= CONFIRMATIONS))
-        )
-
-    @cached_property
-    def unexplored(self) -> Array:
-        """The variables that have never moved: all at the start, and later those without any slope."""
-        state, kkt = self.state, self.kkt
-        slopes = jnp.abs(kkt.gradient) + jnp.abs(self.fitted) @ jnp.abs(kkt.jacobian)
-        is_still = (state.x == state.scale.origin) & (slopes == 0)
-        return (jnp.maximum(*kkt.room) > 0) & (is_still | ((state.nit == 0) & ~state.solved))
-
-    @cached_property
-    def probes(self) -> Array:
-        """A stationary point that no descent has led to may be a maximum or a saddle, so it is left once."""
-        is_final = self.kkt_satisfied & ~self.polishes & ~self.contradicts & ~self.noisy
-        return is_final & (self.state.restarts == 0) & jnp.any(self.unexplored)
+        is_confirmed = ~self.noisy | (self.state.confirmations + 1 >= CONFIRMATIONS)
+        return self.kkt_satisfied & ~self.contradicts & is_confirmed
 
     @cached_property
     def contradicts(self) -> Array:
@@ -224,13 +184,6 @@ class OuterUpdate:
         rounding = rows.rounding(values, kkt.terms) + jnp.finfo(values.dtype).eps * kkt.sizes[1:]
         remains = jnp.any(rows.violations(values) > rounding) & jnp.any(rows.violations(mended) > rounding)
         return kkt.point.feasible & remains & (self.kkt_satisfied | self.is_stuck)
-
-    @cached_property
-    def polishes(self) -> Array:
-        """One more Newton step is cheap, and keeps the answer from depending on where the tolerance fell."""
-        eps = jnp.finfo(self.gap.dtype).eps
-        is_worthwhile = (self.gap > eps**0.75) & (self.gap <= jnp.maximum(eps**0.5, self.kkt.violation))
-        return self.kkt_satisfied & (self.state.polishes < POLISHES) & is_worthwhile
 
     @cached_property
     def correction(self) -> Array:
@@ -246,13 +199,11 @@ class OuterUpdate:
             self.gap < self.state.corrected_gap / 4,
         )
         # An inner solver that cannot converge may never come nearer, and its answer should still be feasible.
-        reach = jnp.where(is_precise & ~self.polishes, NEAR, 100 * NEAR)
+        reach = jnp.where(is_precise, NEAR, 100 * NEAR)
         is_near = jnp.maximum(self.gap, max_abs(self.correction / linear.units)) <= reach
         helps = ~self.kkt.point.feasible | (self.optimality > self.stationarity)
         helps |= self.noisy & self.state.solved
-        return is_near & (
-            self.polishes | (is_due & helps & linear.is_finite & ~self.kkt_satisfied & ~self.diverged)
-        )
+        return is_near & is_due & helps & linear.is_finite & ~self.kkt_satisfied & ~self.diverged
 
     @cached_property
     def diverged(self) -> Array:
@@ -272,7 +223,7 @@ class OuterUpdate:
         is_idle = (self.attempt.idle >= PATIENCE) & ~(
             self.has_noisy_slopes & (self.kkt.violation <= ESTIMATED_GAP)
         )
-        is_lost = is_idle | self.is_undefined | self.diverged | self.is_outdone
+        is_lost = is_idle | self.is_undefined | self.diverged
         return is_lost & ~self.takes_newton_step & ~self.kkt_satisfied
 
     def _is_far(self, x: Array) -> Array:
@@ -285,13 +236,7 @@ class OuterUpdate:
         """Beside the best point known, which may be a saddle of the violation, or back where it came from."""
         objective = self.kkt.objective
         step = RESTART_REACH * self.kkt.linear.units * generic_direction(known.x, self.state.restarts + 2)
-        x = jnp.where(self.diverged, self.state.anchor, objective.stepped_inward(known.x, step))
-        return jnp.where(self.is_outdone, self.state.start.x, x)
-
-    def _probe_point(self) -> Array:
-        x = self.state.x
-        step = PROBE_REACH * self.kkt.linear.units * generic_direction(x)
-        return self.kkt.objective.stepped_inward(x, jnp.where(self.unexplored, step, 0))
+        return jnp.where(self.diverged, self.state.anchor, objective.stepped_inward(known.x, step))
 
     def _next_subproblem(self, begins_afresh: Array) -> Subproblem:
         state, last, schedule, kkt = self.state, self.state.subproblem, self.schedule, self.kkt

@@ -19,7 +19,7 @@ from jaxopt_nsg.solvers.constrained.wrapper import Wrapper
 class PenaltyState(SolverState):
     inner: Any
     first_values: Array
-    """Of the constraints, or NaN. How far a row has come since then is its size."""
+    """Of the constraints, or NaN. A row's size is its value, or how far it has come since then."""
 
     @classmethod
     def around(cls, inner: Any, first_values: Array) -> "PenaltyState":
@@ -58,7 +58,8 @@ class FixedPenalty(Wrapper):
         if self.inner.evaluates_iterates:
             values = state.best.constraints
             first = jnp.where(jnp.isnan(first) & jnp.isfinite(state.best.fun), values, first)
-            sizes = jnp.where(jnp.isinf(rows.sizes), jnp.abs(values - first), rows.sizes)
+            guess = jnp.maximum(jnp.abs(values - first), jnp.abs(values))
+            sizes = jnp.where(jnp.isinf(rows.sizes), guess, rows.sizes)
             feasible = replace(rows, sizes=jnp.nan_to_num(sizes)).is_feasible(
                 values, rows.terms(state.best.x)
             )

@@ -85,10 +85,6 @@ class Scale:
         first = replace(self, first_value=linear.point.fun, first_slopes=linear.slopes[0] / linear.units)
         return select(jnp.isinf(self.first_value), first, self)
 
-    def begun_again(self) -> "Scale":
-        """The next linearization counts as the first."""
-        return replace(self, first_value=jnp.full_like(self.first_value, jnp.inf))
-
     def in_doubt(self, x: Array) -> "Scale":
         """Ask for differences. Ones much wider than the way come could see a smooth trend and no more."""
         travel, lengths = jnp.abs(x - self.origin), self.intervals.lengths

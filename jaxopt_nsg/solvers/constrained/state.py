@@ -107,7 +107,6 @@ class Attempt:
 @pytree
 class OuterState(SolverState):
     phase: Array
-    start: Point
     here: Point
     nearby: Point
     anchor: Array
@@ -118,8 +117,6 @@ class OuterState(SolverState):
     """`x` comes straight from an inner solve."""
     corrected_gap: Array
     """The gap that the last Newton step set out to close, or 0 if `x` does not come from one."""
-    polishes: Array
-    """How many extra Newton steps were taken from points that already passed."""
     confirmations: Array
     restarts: Array
     subproblem: Subproblem

@@ -14,11 +14,11 @@ OUTLIER = 100.0
 """A value is left out if it has changed this many times faster than the median one."""
 SHORT = 0.1
 """In radii. A shorter step, or one that follows a poor step, needs models that are known well enough."""
-DOUBT = 2.0
-"""They are not, if their standard deviation somewhere exceeds this many times the predicted decrease."""
+UNCERTAINTY = 2.0
+"""Models are too uncertain if their standard deviation exceeds this many times the predicted decrease."""
 GEOMETRY_RADIUS = 0.8
 FAINT = 10.0
-"""In σ."""
+"""A change below this many σ is not clear of the noise."""
 WIDEST_MARGIN = 0.1
 """A step aims one standard deviation inside each inequality, but no more than this share of its length."""
 LEAST_KEPT = 0.3
@@ -41,7 +41,7 @@ def iterate(problem: Problem, region: Region, points: np.ndarray, values: np.nda
     region, was_poor = region.resized(problem, values[0])
     region = region.within(problem).remembering(problem, points, values)
     rng, (batch, n) = np.random.default_rng(int(region.calls)), region.plan.points.shape
-    box = Sides(*((side - region.points[0]) / problem.lengths for side in problem.box))
+    box = Sides(*((side - region.points[0]) / problem.scale for side in problem.box))
     candidates, fit = _candidates(region.frame, box, rng), _fit(problem, region, rng)
     normals, limits = cuts(problem, region)
     candidates /= np.max(candidates @ normals.T / limits, axis=1, initial=1, keepdims=True)
@@ -61,15 +61,15 @@ def iterate(problem: Problem, region: Region, points: np.ndarray, values: np.nda
 
     candidates = np.vstack([step, candidates])
     covariance = fit.covariance(candidates)
-    doubt = amplitude * np.sqrt(np.max(np.diag(covariance)[1:], initial=0))
-    is_doubtful = (was_poor or length < SHORT or decrease < noise) and doubt > DOUBT * decrease
+    uncertainty = amplitude * np.sqrt(np.max(np.diag(covariance)[1:], initial=0))
+    is_uncertain = (was_poor or length < SHORT or decrease < noise) and uncertainty > UNCERTAINTY * decrease
     has_explored, is_spanned = region.plan.length == 0, len(fit.steps) >= np.sum(box.lower < box.upper)
-    explores = (is_doubtful and not has_explored) or decrease <= 0 or not is_spanned
+    explores = (is_uncertain and not has_explored) or decrease <= 0 or not is_spanned
     points = region.points_at(problem, candidates[_least_known(covariance, batch, takes_first=not explores)])
 
-    promise, radius = max(decrease, 0) + doubt, np.linalg.norm(region.frame, 2)
-    is_negligible = promise <= problem.rounding**0.8 * abs(region.first_value - here[0])
-    is_done = promise <= 30 * rounding or (is_negligible and radius < problem.rounding**0.2)
+    possible_decrease, radius = max(decrease, 0) + uncertainty, np.linalg.norm(region.frame, 2)
+    is_negligible = possible_decrease <= problem.rounding**0.8 * abs(region.first_value - here[0])
+    is_done = possible_decrease <= 30 * rounding or (is_negligible and radius < problem.rounding**0.2)
     plan = Plan(
         points,
         expected=here + models(region.steps_to(problem, points[0])),
@@ -82,7 +82,7 @@ def iterate(problem: Problem, region: Region, points: np.ndarray, values: np.nda
     hessian = _hessian(region.frame, models, weights)
     region = region._replace(kernel=np.array(fit.kernel), multipliers=multipliers, hessian=hessian, plan=plan)
     if not explores:
-        return region.reshaped(_bends(models, multipliers))
+        return region.reshaped(_curvature(models, multipliers))
     is_stuck = decrease <= 0 and has_explored and is_spanned and not plan.is_faint
     return region.scaled(SHRINK) if is_stuck else region
 
@@ -140,8 +140,8 @@ def _least_known(covariance: np.ndarray, count: int, takes_first: bool) -> list[
     return chosen
 
 
-def _bends(models: Quadratics, multipliers: np.ndarray) -> np.ndarray:
-    """How the objective and the active rows bend. In the Lagrangian their curvatures could cancel."""
+def _curvature(models: Quadratics, multipliers: np.ndarray) -> np.ndarray:
+    """Of the objective and the active rows, in absolute value. In the Lagrangian they could cancel."""
     shares = np.minimum(np.abs(np.append(1, multipliers)) * models.sizes / models.sizes[0], 1)
     gradients, hessians = (each[shares > 0] for each in models.of_size_1)
     curvatures, axes = np.linalg.eigh(hessians)

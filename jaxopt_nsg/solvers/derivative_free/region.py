@@ -14,7 +14,7 @@ from jaxopt_nsg.solvers.derivative_free.model import Kernel
 from jaxopt_nsg.solvers.derivative_free.subproblem import Sides
 
 FIRST_RADIUS = 0.3
-"""In lengths."""
+"""In units of each variable's scale."""
 FIRST_KERNEL = Kernel(cubic=1e-2, noise=1e-12)
 MEMORY = 8
 """The models rest on the nearest this many times n + 1 points."""
@@ -25,7 +25,9 @@ SHRINK = 0.7
 WARY_SHRINK = 0.9
 """After a failure among others. Those mark an edge, and the next step keeps off it anyway."""
 FADING = 0.8
+"""What each call that succeeds multiplies the count of recent failures by."""
 CAP_GROWTH = 1.02
+"""The factor by which the bound on the noise may rise with each call."""
 RESHAPING = 0.06
 """Each step scales an axis by its relative curvature to minus this power."""
 MOST_ECCENTRIC = 1e4
@@ -34,7 +36,7 @@ MOST_ECCENTRIC = 1e4
 class Problem(NamedTuple):
     box: Sides
     rows: Sides
-    lengths: Any
+    scale: Any
     rounding: Any
     """The relative error of a value."""
 
@@ -57,7 +59,7 @@ class Plan(NamedTuple):
     is_faint: Any
     """The objective changes little more than that across the region."""
     is_last: Any
-    """The models promise nothing that is worth another call."""
+    """The predicted decrease is not worth another call."""
 
 
 class Region(NamedTuple):
@@ -65,11 +67,11 @@ class Region(NamedTuple):
     values: Any
     """Of the objective and then each constraint. The first row is the centre's, and unused rows are NaN."""
     frame: Any
-    """In lengths."""
+    """In units of each variable's scale."""
     kernel: Any
     multipliers: Any
     hessian: Any
-    """Of the Lagrangian's model, in lengths, made positive definite."""
+    """Of the Lagrangian's model, in the same units, made positive definite."""
     errors: Any
     """Of the last few predictions."""
     noise_cap: Any
@@ -111,12 +113,12 @@ class Region(NamedTuple):
         return self.wariness > 1
 
     def steps_to(self, problem: Problem, points: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.frame, ((points - self.points[0]) / problem.lengths).T).T
+        return np.linalg.solve(self.frame, ((points - self.points[0]) / problem.scale).T).T
 
     def points_at(self, problem: Problem, steps: np.ndarray) -> np.ndarray:
         """Exactly on each bound that they all but reach."""
-        points, (lower, upper) = self.points[0] + steps @ self.frame.T * problem.lengths, problem.box
-        near = 1e-8 * np.linalg.norm(self.frame, axis=1) * problem.lengths
+        points, (lower, upper) = self.points[0] + steps @ self.frame.T * problem.scale, problem.box
+        near = 1e-8 * np.linalg.norm(self.frame, axis=1) * problem.scale
         return np.where(points < lower + near, lower, np.where(points > upper - near, upper, points))
 
     def scaled(self, factor: float) -> "Region":
@@ -161,9 +163,9 @@ class Region(NamedTuple):
         kept = np.argsort(distances, kind="stable")[: len(self.points)]
         return region._replace(points=points[kept], values=values[kept])
 
-    def reshaped(self, bends: np.ndarray) -> "Region":
+    def reshaped(self, curvature: np.ndarray) -> "Region":
         """Shorter along the axes where this positive definite matrix is large, at the same volume."""
-        curvatures, axes = np.linalg.eigh(bends)
+        curvatures, axes = np.linalg.eigh(curvature)
         if not curvatures[-1] > 0:
             return self
         logarithms = np.log(np.maximum(curvatures / curvatures[-1], 1e-3))
@@ -172,6 +174,6 @@ class Region(NamedTuple):
 
     def within(self, problem: Problem) -> "Region":
         """With no axis longer than the box."""
-        widths = (problem.box.upper - problem.box.lower) / problem.lengths
+        widths = (problem.box.upper - problem.box.lower) / problem.scale
         _, extents, axes = np.linalg.svd(self.frame / np.where(widths > 0, widths, np.inf)[:, None])
         return self._replace(frame=self.frame @ axes.T / np.maximum(extents, 1) @ axes)

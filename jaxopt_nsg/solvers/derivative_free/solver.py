@@ -111,11 +111,12 @@ def _visit(
     is_centre = jnp.all(values == region.values[:1], axis=1) & jnp.all(points.x == region.points[:1], axis=1)
     centre = jax.tree.map(lambda leaf: leaf[jnp.argmax(is_centre)], points)
     here = select(jnp.any(is_centre), centre, state.here)
-    nit = region.calls.astype(jnp.int32) // (objective.size + 1)
+    before, steps = (r.calls.astype(jnp.int32) // (objective.size + 1) for r in (state.region, region))
+    nit = state.nit + steps - before
     is_idle = region.idle > jnp.where(ledger.noisy, NOISY_IDLE_STEPS, IDLE_STEPS) * (objective.size + 1)
     is_far = max_abs((here.x - state.start.x) / lengths) > FARTHEST
     status = first_status(
-        ((region.plan.is_last > 0) | is_idle | is_far | (nit >= MOST_STEPS), Status.STALLED)
+        ((region.plan.is_last > 0) | is_idle | is_far | (steps >= MOST_STEPS), Status.STALLED)
     )
     best = select(ledger.noisy, here, ledger.best)
     return replace(state, x=here.x, best=best, nit=nit, status=status, here=here, region=region), ledger

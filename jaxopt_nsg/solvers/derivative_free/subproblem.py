@@ -79,6 +79,6 @@ def solve(
         },
         options={"ftol": 1e-10, "maxiter": 100},
     )
-    step, pulls = np.nan_to_num(found.x[:n]), np.nan_to_num(found.multipliers[: len(rows)])
-    multipliers = np.bincount(rows, signs * np.clip(pulls, 0, ELASTIC), len(sides.lower) + len(matrix))
+    step, duals = np.nan_to_num(found.x[:n]), np.nan_to_num(found.multipliers[: len(rows)])
+    multipliers = np.bincount(rows, signs * np.clip(duals, 0, ELASTIC), len(sides.lower) + len(matrix))
     return step / max(np.linalg.norm(step), 1), multipliers[: len(sides.lower)]

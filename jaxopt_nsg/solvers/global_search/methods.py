@@ -25,7 +25,6 @@ def pso_nsg(
     swarm: Solver | Population | None = None,
     generations: int = 20,
     cma_share: float | None = None,
-    scouting: float | None = None,
     patience: int | None = None,
     polish_steps: int | None = None,
 ) -> Solver:
@@ -42,7 +41,6 @@ def pso_nsg(
         generations: of the swarm, at each restart.
         cma_share: the share of the cost, at most 0.95, for CMA-ES, which proposes further starts.
             Unless given it is 0.6 for a black box of 2 to 100 variables, and otherwise 0.
-        scouting: another name for `cma_share`.
         patience: restart after this many failed hops in a row; 100 + 20n unless given. With 0 it never hops.
         polish_steps: the most steps of one polish. With 0, points are only evaluated.
 
@@ -57,11 +55,8 @@ def pso_nsg(
     swarm = pso(particles=20) if swarm is None else read_solver("swarm", swarm)
     if not isinstance(swarm, PopulationSolver):
         raise TypeError(f"swarm must be jn.pso(), jn.cma_es() or a jn.extend.Population, got {swarm!r}.")
-    if cma_share is not None and scouting is not None:
-        raise ValueError("Give cma_share or scouting, not both: they are two names for one setting.")
-    share = _read_share("cma_share", cma_share) if scouting is None else _read_share("scouting", scouting)
     sources = (
-        CMAStarts(share),
+        CMAStarts(_read_share(cma_share)),
         _hops(patience),
         SwarmStarts(swarm, checks.count("generations", generations, least=1)),
     )
@@ -150,9 +145,9 @@ def _read_polish(inner: Any, oracle: Any, line_search: Any, steps: Any) -> tuple
     return inner or DefaultDescent(read_oracle(oracle), line_search, order=1), steps
 
 
-def _read_share(name: str, share: Any) -> float | None:
+def _read_share(share: Any) -> float | None:
     if checks.is_traced(share):
         raise TypeError(
-            f"{name} decides what is compiled, so it must be a Python number and cannot be traced."
+            "cma_share decides what is compiled, so it must be a Python number and cannot be traced."
         )
-    return None if share is None else checks.real(name, share, 0, 0.95)
+    return None if share is None else checks.real("cma_share", share, 0, 0.95)

@@ -132,6 +132,12 @@ class RestartedLocalSearch(Solver[RestartState]):
 
         def abandoned(polish: Any) -> Any:
             votes = [source.abandons(objective, state.round, state.start, polish) for source in self.sources]
+            # A claim that cannot improve on a proven incumbent is not worth examining.
+            found = Incumbent.unpolished(polish.best)
+            gains = found.replaces(
+                objective, state.incumbent, state.incumbent.rounding(objective, state.first_value)
+            )
+            votes.append((polish.promise == 0) & state.incumbent.is_proven & ~gains)
             return self._polish_evaluates and ~state.finishing & jnp.any(jnp.array(votes))
 
         # The very first pass only evaluates the start, as a run of no steps must.
@@ -334,4 +340,4 @@ class RestartedLocalSearch(Solver[RestartState]):
                     noisy, NOISY_STEPS + 5 * jnp.minimum(state.nit, 10**8) * state.finishing, steps
                 )
         first_step = jnp.where(state.finishing, FINISHING_STEP, FIRST_STEP * nonzero(state.start.length))
-        return replace(objective.with_steps(steps), first_step=first_step, first_value=state.first_value)
+        return replace(objective.with_steps(steps), first_step=first_step)

@@ -13,17 +13,17 @@ from jaxopt_nsg.base.pytree import pytree, when
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.random import uniform
-from jaxopt_nsg.core.stopping import tau
+from jaxopt_nsg.core.stopping import relative_tol
 from jaxopt_nsg.solvers.least_squares.state import (
     FitState,
     Linear,
     Trial,
+    allowed_gain,
     is_free,
     norm_of,
     residuals_of,
     stepped,
 )
-from jaxopt_nsg.solvers.least_squares.verdict import allowed_gain
 
 SAMPLES, MEMORY = 4, 0.8
 """Each point estimates the columns' norms from this many random products. Earlier points keep this weight."""
@@ -83,10 +83,13 @@ def solve_at(
     scale = jnp.where(free, 1 / region.D, 0)
     first = -scale * gradient / size
     squared, negligible = dot(first, first), allowed_gain(objective, state, point) / size**2
-    radius, tight = region.radius / size, tau(objective) / 10
+    radius, tight = (
+        region.radius / size,
+        jnp.maximum(relative_tol(objective) ** 2, objective.model.resolution),
+    )
 
     def goes_on(it: _Iterate) -> Array:
-        # A gain that looks negligible is a verdict, and needs the accurate solution.
+        # A gain that looks negligible makes a claim, and needs the accurate solution.
         share = jnp.where(it.gain <= negligible, tight, FORCING**2)
         return ~it.is_cut & (it.squared > share * squared) & (it.made < model.limit)
 

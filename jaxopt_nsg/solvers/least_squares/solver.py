@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.base.pytree import select, static, when
-from jaxopt_nsg.base.recipe import maker, part
+from jaxopt_nsg.base.pytree import pytree, select, static, when
+from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, opening
@@ -32,14 +32,12 @@ from jaxopt_nsg.oracles.rows import oracle_for_rows
 from jaxopt_nsg.solvers.least_squares import dense, matrix_free
 from jaxopt_nsg.solvers.least_squares.differences import differentiate, seeks_intervals
 from jaxopt_nsg.solvers.least_squares.state import (
-    DESCENDING,
-    PROBING,
-    RETURNING,
     Differences,
     FitState,
     Linear,
     Region,
     Trial,
+    allowed_gain,
     norm_of,
     residuals_of,
 )
@@ -49,14 +47,15 @@ from jaxopt_nsg.solvers.least_squares.trials import (
     Carry,
     Linearizer,
     arrive,
+    claim,
     correct,
     ratio,
     resized,
 )
-from jaxopt_nsg.solvers.least_squares.verdict import allowed_gain, review
+from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 
-@part
+@pytree
 class LevenbergMarquardt(Solver[FitState]):
     oracle: Oracle | None = None
     matrix_free: bool | None = static(default=None)
@@ -118,19 +117,19 @@ class LevenbergMarquardt(Solver[FitState]):
             trial=Trial.forced(x),
             origin=x,
             first_value=zero + jnp.inf,
-            blur=zero,
             level=count,
             rejections=count,
-            stage=count + DESCENDING,
-            ending=count + Status.STALLED,
-            probe_steps=count,
-            has_seen_slope=no,
             differences=differences,
         )
 
     def cost(self, objective: Objective, state: FitState, ledger: Ledger) -> Any:
         # The smallest budget still buys the value at the start.
         return jnp.where(ledger.nfev == 0, 1, self._jacobian_cost(objective, state, ledger) + ~_waits(state))
+
+    def decrement(self, objective: Objective, state: FitState) -> tuple[Array, Array]:
+        """JᵀJ misses curvature where J is singular, and cannot tell a maximum that no step has led to."""
+        is_whole = ~state.linear.is_deficient & (state.here.value < state.first_value)
+        return jnp.where(is_whole, state.linear.gain, jnp.inf), state.linear.norms
 
     def keeps_jacobian(self, objective: Objective) -> bool:
         return not self._is_matrix_free(objective)
@@ -179,17 +178,14 @@ class LevenbergMarquardt(Solver[FitState]):
         state = replace(
             state,
             best=select(at_start, point, state.best),
-            status=first_status(
-                (is_lost & at_start, Status.NON_FINITE), (is_lost & (state.stage != PROBING), Status.STALLED)
-            ),
+            status=first_status((is_lost & at_start, Status.NON_FINITE), (is_lost, Status.STALLED)),
             rejections=jnp.where(moves, 0, state.rejections + ~(is_forced | corrects)),
         )
-        state = when(is_lost & (state.stage == PROBING), _returning, state)
 
         def plan(state: FitState) -> FitState:
             if is_dense:
                 state = replace(state, trial=replace(state.trial, is_forced=jnp.asarray(False)))
-            state = review(objective, state, has_failed, ledger.noisy)
+            state = claim(objective, state, has_failed)
             if is_dense:
                 plans = (state.status == RUNNING) & ~state.trial.is_forced
                 return when(plans, lambda state: dense.plan(objective, state), state)
@@ -253,10 +249,6 @@ def _waits(state: FitState) -> Array:
     return jnp.isinf(state.first_value) & state.best.is_defined
 
 
-def _returning(state: FitState) -> FitState:
-    return replace(state.restarted(state.best.x), stage=jnp.int32(RETURNING))
-
-
 @maker()
 def levenberg_marquardt(*, oracle: Oracle | None = None, matrix_free: bool | None = None) -> Solver:
     """The Levenberg-Marquardt method with bounds, for `jn.least_squares`.
@@ -275,6 +267,7 @@ def levenberg_marquardt(*, oracle: Oracle | None = None, matrix_free: bool | Non
         >>> print(solver)
         jn.levenberg_marquardt(matrix_free=True)
     """
-    return LevenbergMarquardt(
+    method = LevenbergMarquardt(
         read_oracle(oracle), None if matrix_free is None else checks.flag("matrix_free", matrix_free)
     )
+    return Supervised(method, Help.FINISH)

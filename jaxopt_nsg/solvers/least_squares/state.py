@@ -11,11 +11,10 @@ from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import SolverState
+from jaxopt_nsg.core.stopping import fit_allowance
 from jaxopt_nsg.inputs.residuals import Residuals
 from jaxopt_nsg.oracles.intervals import Intervals
 
-DESCENDING, PROBING, RETURNING = range(3)
-"""A doubtful end is probed by a descent from nearby. If that finds nothing lower, the run returns."""
 FLOOR = 0.01
 """Dᵢ is at least this times ‖r‖ over the variable's length, so that a faint column brings no leap."""
 LEAST_RADIUS = 0.01
@@ -91,7 +90,7 @@ class Differences:
     oracle_state: Any
     intervals: Intervals
     are_precise: Array
-    """Five-point differences have replaced the oracle, since only they can bear a verdict."""
+    """Five-point differences have replaced the oracle, since only they can bear a claim."""
 
 
 @pytree
@@ -105,16 +104,9 @@ class FitState(SolverState):
     origin: Array
     first_value: Array
     """Infinite until the start has its Jacobian."""
-    blur: Array
-    """About how much of f the model has missed on the last steps."""
     level: Array
     """Steps in a row that have gained nothing beyond rounding."""
     rejections: Array
-    stage: Array
-    ending: Array
-    """The status that `best` gets, if the probe finds nothing lower."""
-    probe_steps: Array
-    has_seen_slope: Array
     differences: Any
 
     def restarted(self, x: Array) -> "FitState":
@@ -147,3 +139,20 @@ def stepped(objective: Objective, x: Array, step: Array) -> Array:
         return x + step
     (lower, upper), beyond = objective.box, x + step * (1 + 8 * jnp.finfo(x.dtype).eps)
     return jnp.where(beyond <= lower, lower, jnp.where(beyond >= upper, upper, x + step))
+
+
+def grid_error(objective: Objective, state: FitState, x: Array) -> Array:
+    """How much the residuals change when `x` is rounded."""
+    return objective.model.resolution * row_norms((state.linear.norms * x)[None])[0]
+
+
+def rounding(objective: Objective, state: FitState) -> Array:
+    """Of f at `here`."""
+    here, error = state.here, grid_error(objective, state, state.here.x)
+    across = norm_of(here) / residuals_of(objective).size ** 0.5
+    return 4 * objective.model.resolution * here.value + 2 * error * (across + error)
+
+
+def allowed_gain(objective: Objective, state: FitState, point: Point) -> Array:
+    """The gain of the Gauss-Newton step at which a fit claims."""
+    return fit_allowance(objective, point, state.linear.norms)

@@ -6,20 +6,25 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import nonzero, row_norms
+from jaxopt_nsg.base.numerics import max_abs, nonzero
+from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.line_searches.base import parabola_minimum
 from jaxopt_nsg.solvers.least_squares import dense
 from jaxopt_nsg.solvers.least_squares.state import (
-    DESCENDING,
     FitState,
-    norm_of,
+    allowed_gain,
+    rounding,
 )
-from jaxopt_nsg.solvers.least_squares.verdict import as_good_as_zero, rounding
 
 POOR, GOOD, EXACT = 0.25, 0.75, 1e-3
 """Δ shrinks if ρ is below the first, and grows if it is above the second: tenfold, if it is this near 1."""
+PATIENCE = 10
+"""This many steps in a row that gain nothing beyond rounding show that a fit is stuck."""
+SUSPICIOUS = 4
+"""After this many rejections in a row, an estimated Jacobian is measured again."""
 
 Carry = tuple[FitState, Ledger]
 Linearizer = Callable[[FitState, Ledger], Carry]
@@ -56,24 +61,42 @@ def arrive(
 ) -> Carry:
     """Move to `point`, and find the model there."""
     before, is_step = state, ~state.trial.is_forced
-    blur = state.blur
-    if isinstance(state.model, dense.DenseModel):
-        missed = row_norms(dense.missed(objective, state, point)[None])[0]
-        blur = jnp.where(is_step, missed * (missed + norm_of(point) / point.aux.residuals.size**0.5), blur)
     state, ledger = linearize_at(
         replace(state, first_value=jnp.where(jnp.isinf(state.first_value), point.value, state.first_value)),
         ledger,
     )
-    nothing = rounding(objective, before) + as_good_as_zero(objective, before, point.x)
-    is_level = before.here.value - point.value <= nothing
+    is_level = before.here.value - point.value <= rounding(objective, before)
     return replace(
         state,
         x=point.x,
         here=point,
-        nit=state.nit + (is_step & (state.stage == DESCENDING)),
+        nit=state.nit + is_step,
         promise=jnp.where(state.trial.is_forced, state.promise, state.trial.predicted),
-        blur=blur,
         level=jnp.where(is_step, jnp.where(is_level, state.level + 1, 0), state.level),
-        probe_steps=state.probe_steps + is_step,
-        has_seen_slope=state.has_seen_slope | jnp.any(state.linear.norms > 0),
     ), ledger
+
+
+def claim(objective: Objective, state: FitState, has_failed: Array) -> FitState:
+    """End the run at `here` if it should. It `has_failed` if even a negligible step fell short."""
+    here, limits, gain = state.here, objective.limits, state.linear.gain
+    optimality = max_abs(objective.projected_gradient(here.x, state.linear.gradient))
+    passes = gain <= allowed_gain(objective, state, here)
+    passes &= jnp.logical_not(limits.requires_tol) | (optimality <= limits.tol)
+    # A zero of r at which J is singular is approached without end.
+    is_stuck = (
+        has_failed
+        | (state.level >= PATIENCE)
+        | (here.value < objective.model.resolution**3 * state.first_value)
+    )
+    state = replace(
+        state, best=here, optimality=optimality, promise=jnp.where(jnp.isinf(gain), state.promise, gain)
+    )
+    ended = replace(
+        state,
+        status=first_status((passes, Status.CONVERGED), (is_stuck, Status.STALLED), otherwise=state.status),
+    )
+    if state.differences is None:
+        return ended
+    refines = ~state.differences.are_precise & (passes | is_stuck | (state.rejections >= SUSPICIOUS))
+    precise = replace(state.differences, are_precise=jnp.asarray(True))
+    return select(refines, replace(state.restarted(here.x), differences=precise), ended)

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nsg.base.pytree import pytree, static
-from jaxopt_nsg.base.recipe import part
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState
@@ -41,7 +40,7 @@ class FeasibleState(SolverState):
         return self.descent.direction_state.feasible_step
 
 
-@part
+@pytree
 class FeasibleDescent(Solver[FeasibleState]):
     line_search: LineSearch
     oracle: Oracle | None
@@ -66,17 +65,25 @@ class FeasibleDescent(Solver[FeasibleState]):
     def init(self, objective: Objective, x: Array) -> FeasibleState:
         feasible_set = self.direction_for(objective).feasible_set
         x, is_feasible, set_state = feasible_set.find_feasible(x)
-        state = self.restart(objective, x, set_state)
+        state = self.start_at(objective, x, set_state)
         dense = [matrix for matrix in feasible_set.matrices if not isinstance(matrix, SparseMatrix)]
         flaws = [~jnp.isfinite(matrix) for matrix in dense] + [jnp.isnan(side) for side in feasible_set.sides]
         is_flawed = jnp.any(jnp.stack([jnp.any(flaw) for flaw in flaws]))
         return replace(state, is_feasible=is_feasible, status=first_status((is_flawed, Status.NON_FINITE)))
 
-    def restart(self, objective: Objective, x: Array, set_state: Any) -> FeasibleState:
+    def restart(self, objective: Objective, state: FeasibleState, x: Array) -> FeasibleState:
+        feasible_set = self.direction_for(objective).feasible_set
+        return self.start_at(
+            objective, x, feasible_set.rescaled(state.feasible_step.set_state, objective.lengths(x))
+        )
+
+    def start_at(self, objective: Objective, x: Array, set_state: Any) -> FeasibleState:
         """The state at a feasible point, given the set's state at any other."""
         direction = self.direction_for(objective)
         objective = replace(objective, scale=direction.feasible_set.scale_of(set_state))
-        descent = self._descent(objective).init_with(objective, x, direction.open(x, set_state))
+        descent = replace(
+            self._descent(objective).init(objective, x), direction_state=direction.open(x, set_state)
+        )
         return FeasibleState.around(descent, jnp.asarray(True), descent.status)
 
     def cost(self, objective: Objective, state: FeasibleState, ledger: Ledger) -> Any:

@@ -18,6 +18,7 @@ from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
 from jaxopt_nsg.solvers.constrained.wrapper import IfNonlinear
 from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent
 from jaxopt_nsg.solvers.linear.sprgb import SPRGB
+from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 
 def _quasi_newton(objective: Objective) -> PolytopeDirection:
@@ -34,9 +35,7 @@ def _to_vertex(objective: Objective) -> PolytopeDirection:
 
 
 @maker()
-def reduced_gradient(
-    *, oracle: Oracle | None = None, line_search: LineSearch | None = None
-) -> FeasibleDescent:
+def reduced_gradient(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) -> Supervised:
     """A local solver for bounds and linear constraints. Every iterate is feasible; the start need not be.
 
     With dense rows it is BFGS on the reduced gradient of a basis. With sparse rows, or many variables, it
@@ -54,7 +53,9 @@ def reduced_gradient(
         >>> print(solver)
         jn.reduced_gradient(line_search=jn.line_searches.bisection())
     """
-    return FeasibleDescent(read_search(line_search, weak_wolfe()), read_oracle(oracle), _quasi_newton)
+    return Supervised(
+        FeasibleDescent(read_search(line_search, weak_wolfe()), read_oracle(oracle), _quasi_newton)
+    )
 
 
 @maker()
@@ -75,7 +76,10 @@ def frank_wolfe(*, oracle: Oracle | None = None, line_search: LineSearch | None 
         >>> print(solver)
         jn.frank_wolfe(line_search=jn.line_searches.armijo())
     """
-    return FeasibleDescent(read_search(line_search, bisection()), read_oracle(oracle), _to_vertex, 1000)
+    return Supervised(
+        FeasibleDescent(read_search(line_search, bisection()), read_oracle(oracle), _to_vertex, 1000),
+        Help.FINISH,
+    )
 
 
 @maker()

@@ -17,8 +17,9 @@ from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.oracles.verification import oracle_or_default
 from jaxopt_nsg.sets.polytope.base import FeasibleSet
-from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent, FeasibleState, known_multipliers
+from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent
 from jaxopt_nsg.solvers.linear.smoothed_gradient import SmoothedGradient, evaluate_lowest
+from jaxopt_nsg.supervisor.supervised import Supervised, SupervisedState
 
 DESCEND, PERTURB, RANDOM_WALK, SMOOTHED_GRADIENT = range(4)
 DECADES = (0.5, -3.0)
@@ -42,19 +43,17 @@ class FeasibleIncumbent(Incumbent):
     drift: Array
 
     @classmethod
-    def of(cls, run: FeasibleState) -> "FeasibleIncumbent":
-        step = run.feasible_step
-        return cls(run.best, run.optimality, run.status, step.multipliers, step.set_state, _drift(run))
+    def of(cls, run: SupervisedState, multipliers: Any) -> "FeasibleIncumbent":
+        return cls(run.best, run.optimality, run.status, multipliers, _set_state(run), _drift(run))
 
 
 @pytree
 class SPRGBState(SolverState):
-    run: FeasibleState
+    run: SupervisedState
     incumbent: FeasibleIncumbent
     """The best of the earlier runs."""
     origin: Array
     """Where this run began."""
-    first_value: Array
     phase: Array
     age: Array
     """Iterations since the last restart. A jump to a candidate is not one."""
@@ -71,7 +70,7 @@ class SPRGBState(SolverState):
 
 @part
 class SPRGB(Solver[SPRGBState]):
-    local: FeasibleDescent
+    local: Supervised
     candidates: int = static()
     variance: Any
     """The paper's a, in ξ = √(a / log(k + 2))."""
@@ -89,15 +88,13 @@ class SPRGB(Solver[SPRGBState]):
         return 50_000
 
     def init(self, objective: Objective, x: Array) -> SPRGBState:
-        inf = jnp.asarray(jnp.inf, x.dtype)
-        run, zero = self.local.init(replace(objective, first_value=inf), x), jnp.int32(0)
+        run, zero = self.local.init(objective, x), jnp.int32(0)
         shared: dict[str, Any] = opening(objective, run.x) | {"status": run.status}
         return SPRGBState(
             **shared,
             run=run,
-            incumbent=FeasibleIncumbent.of(run),
+            incumbent=FeasibleIncumbent.of(run, self.local.multipliers(objective, run)),
             origin=run.x,
-            first_value=inf,
             phase=zero + DESCEND,
             age=zero,
             gain=jnp.zeros((), x.dtype),
@@ -112,7 +109,7 @@ class SPRGB(Solver[SPRGBState]):
             other = jnp.where(state.phase == SMOOTHED_GRADIENT, smoothed.cost(state.x), other)
         return jnp.where(
             state.phase == DESCEND,
-            self.local.cost(replace(objective, first_value=state.first_value), state.run, ledger),
+            self.local.cost(objective, state.run, ledger),
             other,
         )
 
@@ -131,8 +128,9 @@ class SPRGB(Solver[SPRGBState]):
         from_incumbent = jnp.all(state.best.x == state.incumbent.point.x) & jnp.isfinite(
             state.incumbent.point.value
         )
-        found = jnp.where(from_incumbent, state.incumbent.multipliers, state.run.feasible_step.multipliers)
-        return known_multipliers(objective, self.oracles, found)
+        return select(
+            from_incumbent, state.incumbent.multipliers, self.local.multipliers(objective, state.run)
+        )
 
     def reopened(self, objective: Objective, state: SPRGBState) -> SPRGBState:
         return replace(super().reopened(objective, state), incumbent=state.incumbent.reopened())
@@ -156,9 +154,7 @@ class SPRGB(Solver[SPRGBState]):
             self._feasible_set(objective),
             np.logspace(*DECADES, self.candidates, dtype=objective.dtype),
         )
-        xs = feasible_set.sample_near(
-            state.run.feasible_step.set_state, state.run.best.x, key, self.xi(state) * scales
-        )
+        xs = feasible_set.sample_near(_set_state(state.run), state.run.best.x, key, self.xi(state) * scales)
         return evaluate_lowest(feasible_set, xs, ledger)
 
     def _finish_or_restart(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> SPRGBState:
@@ -178,11 +174,15 @@ class SPRGB(Solver[SPRGBState]):
 
     def _descend(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> tuple[SPRGBState, Ledger]:
         before = state.run
-        run, ledger = self.local.step(replace(objective, first_value=state.first_value), before, ledger)
+        run, ledger = self.local.step(objective, before, ledger)
         stepped = run.nit > before.nit
         gain = jnp.where(stepped, before.best.value - run.best.value, state.gain)
         is_idle = gain < IDLE_SHARE * (run.best.value - state.incumbent.point.value)
         idle = jnp.where(stepped, jnp.where(is_idle & ~ledger.noisy, state.idle + 1, 0), state.idle)
+        # A claim that cannot improve on a proven incumbent is not worth examining.
+        is_needless = (run.promise == 0) & state.incumbent.is_proven
+        is_needless &= run.best.value >= state.incumbent.point.value - _margin(objective, run)
+        idle = jnp.where(is_needless, IDLE_STEPS, idle)
         state = replace(
             state,
             run=run,
@@ -190,7 +190,6 @@ class SPRGB(Solver[SPRGBState]):
             age=state.age + stepped,
             gain=gain,
             idle=idle,
-            first_value=jnp.where(jnp.isinf(state.first_value), run.descent.start_value, state.first_value),
         )
 
         is_final = (run.status == Status.UNBOUNDED) | (run.status == Status.INFEASIBLE)
@@ -239,12 +238,10 @@ class SPRGB(Solver[SPRGBState]):
             state = self._update_incumbent(objective, state, ledger)
             # A finished solve also starts over, at its answer, in case it is resumed with a tighter tol.
             origin = jnp.where(jumps, x, state.incumbent.point.x)
-            set_state = select(
-                jumps & ~restarts, state.run.feasible_step.set_state, state.incumbent.set_state
-            )
+            set_state = select(jumps & ~restarts, _set_state(state.run), state.incumbent.set_state)
             return replace(
                 state,
-                run=self.local.restart(replace(objective, first_value=state.first_value), origin, set_state),
+                run=self._run_from(objective, origin, set_state),
                 origin=origin,
                 age=jnp.where(restarts, 0, state.age),
                 idle=jnp.int32(0),
@@ -255,7 +252,10 @@ class SPRGB(Solver[SPRGBState]):
 
     def _leader(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> FeasibleIncumbent:
         """The better of the run and the incumbent. Between near equals, a proven one wins."""
-        run, incumbent = FeasibleIncumbent.of(state.run), state.incumbent
+        run, incumbent = (
+            FeasibleIncumbent.of(state.run, self.local.multipliers(objective, state.run)),
+            state.incumbent,
+        )
         by_value, margin = replace(objective, constraints=None), incumbent.drift - run.drift
         stays = incumbent.replaces(by_value, run, _margin(objective, state.run), margin) & ~ledger.noisy
         return select(
@@ -277,13 +277,22 @@ class SPRGB(Solver[SPRGBState]):
         return is_lower & ~ledger.noisy & jnp.any(ledger.best.x != state.origin)
 
     def _feasible_set(self, objective: Objective) -> FeasibleSet:
-        return self.local.direction_for(objective).feasible_set
+        return self._descent.direction_for(objective).feasible_set
+
+    @property
+    def _descent(self) -> FeasibleDescent:
+        assert isinstance(self.local.method, FeasibleDescent)
+        return self.local.method
+
+    def _run_from(self, objective: Objective, x: Array, set_state: Any) -> SupervisedState:
+        objective = replace(objective, scale=self._feasible_set(objective).scale_of(set_state))
+        return self.local.around(objective, self._descent.start_at(objective, x, set_state))
 
     def _smoothed_gradient(self, objective: Objective) -> SmoothedGradient | None:
         if objective.size <= MANY_VARIABLES:
             return None
         return SmoothedGradient(
-            self._feasible_set(objective), oracle_or_default(self.local.oracle, objective)
+            self._feasible_set(objective), oracle_or_default(self._descent.oracle, objective)
         )
 
 
@@ -292,13 +301,17 @@ def check_batch(candidates: int, objective: Objective) -> None:
         raise ValueError(f"candidates times the number of variables must be at most {LARGEST_BATCH:,}.")
 
 
-def _drift(run: FeasibleState) -> Array:
+def _set_state(run: SupervisedState) -> Any:
+    return run.method.feasible_step.set_state
+
+
+def _drift(run: SupervisedState) -> Array:
     """How much a value may owe to the rounding that takes its point off the constraints."""
-    return 64 * run.descent.evidence.drift
+    return 64 * jnp.finfo(run.x.dtype).eps * (jnp.abs(run.method.descent.gradient) @ jnp.abs(run.x))
 
 
-def _margin(objective: Objective, run: FeasibleState) -> Array:
+def _margin(objective: Objective, run: SupervisedState) -> Array:
     """The least gain over this run that counts as one."""
-    value, noise, eps = run.best.value, run.descent.noise, objective.model.resolution
-    rounding = 16 * eps * jnp.abs(value) + eps**0.6 * (run.descent.start_value - value) + _drift(run)
+    value, noise, eps = run.best.value, run.method.descent.noise, objective.model.resolution
+    rounding = 16 * eps * jnp.abs(value) + eps**0.6 * (run.first_value - value) + _drift(run)
     return jnp.where(jnp.isfinite(rounding), jnp.abs(rounding), 0) + (0 if noise is None else 4 * noise.sigma)

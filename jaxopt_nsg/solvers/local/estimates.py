@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import dot
+from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.oracles.base import Estimate, Site
-from jaxopt_nsg.solvers.local.parts import Parts
-from jaxopt_nsg.solvers.local.state import DescentState
+from jaxopt_nsg.solvers.local.state import DescentState, Parts
 
 CLEAR_CHANGE = 4.0
 """A change of the gradient shows curvature only if it is this many times its noise."""
@@ -44,16 +43,29 @@ def gradient_if(
     return site.point if point is None else point, result, state, replace(spent, best=ledger.best)
 
 
+def working_gradient(parts: Parts, estimate: Estimate, state: DescentState) -> Array:
+    """The gradient to search by. A sketch, unlike the unbiased estimate, has the right slope."""
+    if estimate.sketch is None:
+        return estimate.gradient
+    # In scaled variables too, it has to point along the direction that was explored.
+    units = parts.units(state)
+    explored = estimate.sketch / nonzero(max_abs(estimate.sketch)) / units
+    explored /= nonzero(max_abs(explored))
+    sketch = explored * (dot(estimate.sketch, explored * units) / nonzero(dot(explored, explored))) / units
+    return jnp.where(parts.gradients.is_whole(state.oracle_state), estimate.gradient, sketch)
+
+
 def nominate(
-    parts: Parts, state: DescentState, point: Point, estimate: Estimate, optimality: Array
+    parts: Parts, state: DescentState, point: Point, estimate: Estimate, optimality: Array, claims: Array
 ) -> DescentState:
-    """The lowest point so far, or under noise the average."""
-    nominated = select(point.value <= state.best.value, (point, optimality), (state.best, state.optimality))
+    """The lowest point so far, or under noise the average. A claimed point wins within rounding."""
+    is_best = point.value <= state.best.value + jnp.where(claims, 32 * state.line.slack, 0)
+    nominated = select(is_best, (point, optimality), (state.best, state.optimality))
     if state.noise is not None:
-        units = parts.units(state.scale)
+        units = parts.units(state)
         state = replace(state, average=state.average.add(point, estimate.gradient, state.noise.sigma, units))
         averaged = state.average.nominee(parts.objective, point, units), jnp.full_like(optimality, jnp.inf)
-        nominated = select(state.noisy, averaged, nominated)
+        nominated = select(state.noisy & ~claims, averaged, nominated)
     return replace(state, best=nominated[0], optimality=nominated[1])
 
 
@@ -61,16 +73,19 @@ def gradient_change(
     parts: Parts, state: DescentState, point: Point, estimate: Estimate, s: Array, y: Array
 ) -> tuple[Array, Any]:
     """The change of the gradient, and whether it is more than noise."""
-    units = state.scale.units if parts.feasible_direction is not None else parts.units(state.scale)
+    units, box = (
+        state.units if parts.feasible_direction is not None else parts.units(state),
+        parts.objective.box,
+    )
     if estimate.sketch is not None:
         # Two sketches explore unrelated directions, so the curvature comes from the values instead.
-        bend = 2 * (point.value - state.line.value - dot(s, state.gradient))
+        second = 2 * (point.value - state.line.value - dot(s, state.gradient))
         scaled = s / units
-        curvature = bend / jnp.maximum(dot(scaled, scaled), jnp.finfo(s.dtype).tiny)
-        is_clear = jnp.abs(bend) > CLEAR_CHANGE * (state.line.slack + dot(jnp.abs(s), estimate.error))
-        are_whole = state.is_checked & parts.gradients.is_conclusive(state.oracle_state)
-        return jnp.where(are_whole, y, curvature * scaled / units), are_whole | is_clear
-    y = parts.unless_held(y, point.x, s)
+        curvature = second / jnp.maximum(dot(scaled, scaled), jnp.finfo(s.dtype).tiny)
+        is_clear = jnp.abs(second) > CLEAR_CHANGE * (state.line.slack + dot(jnp.abs(s), estimate.error))
+        return curvature * scaled / units, is_clear
+    if box is not None:
+        y = jnp.where((s == 0) & ((point.x == box.lower) | (point.x == box.upper)), 0, y)
     if estimate.error is None:
         return y, True
     change, error = y * units, estimate.error * units

@@ -20,6 +20,7 @@ from jaxopt_nsg.oracles.base import Oracle, read_oracle
 from jaxopt_nsg.oracles.spsa import spsa
 from jaxopt_nsg.solvers.local.descent import Descent
 from jaxopt_nsg.solvers.noisy.switch import UnlessNoisy
+from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 StepRule = str | Callable[[Array, Array], Array]
 
@@ -31,7 +32,7 @@ def descent(
     line_search: LineSearch,
     oracle: Oracle | None = None,
     projection: Callable[[Any], Any] | None = None,
-) -> Descent:
+) -> Solver:
     """The solver made of a direction, a line search and an oracle.
 
     Args:
@@ -57,12 +58,13 @@ def descent(
         >>> print(result.x.round(3))
         [1. 1.]
     """
-    return Descent(
+    method = Descent(
         checks.instance("direction", direction, Direction, "a subclass of jn.extend.Direction"),
         checks.instance("line_search", line_search, LineSearch, "jn.line_searches.nonmonotone()"),
         read_oracle(oracle),
         None if projection is None else checks.function("projection", projection),
     )
+    return Supervised(method, Help.RESCALE if direction.takes_scaled_moves else Help.WATCH)
 
 
 @maker()

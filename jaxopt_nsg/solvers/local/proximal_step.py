@@ -1,7 +1,7 @@
 """The spectral step under a regularizer or in a convex set: the path x(t) = prox(x - t α g, t α).
 
 That is SpaRSA, of Wright, Nowak and Figueiredo. Each trial is itself a value of the prox, so its zeros are
-exact. The stopping test reads the gradient mapping (x - x(t)) / (t α) in place of the gradient.
+exact. The gradient mapping (x - x(t)) / (t α) takes the place of the gradient in a claim.
 """
 
 from dataclasses import replace
@@ -13,13 +13,10 @@ from jax import Array
 
 from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.base.pytree import when
-from jaxopt_nsg.core.proximal import Prox, Proximal
-from jaxopt_nsg.core.scaling import shared
-from jaxopt_nsg.core.stopping import tau
-from jaxopt_nsg.directions.base import FIRST_STEP, Move
+from jaxopt_nsg.core.proximal import Prox, Proximal, prox_share
+from jaxopt_nsg.directions.base import Move
 from jaxopt_nsg.directions.spectral import CorrectedSpectral, Spectral
-from jaxopt_nsg.solvers.local.parts import Parts
-from jaxopt_nsg.solvers.local.state import DescentState, Target
+from jaxopt_nsg.solvers.local.state import DescentState, Parts, Target
 
 INNER_STEPS, INNER_SHARE = 10, 0.1
 """A quasi-Newton model gets this many steps, or until its gradient mapping has fallen to this share."""
@@ -27,12 +24,12 @@ INNER_STEPS, INNER_SHARE = 10, 0.1
 
 def turn(parts: Parts, state: DescentState, move: Move) -> tuple[Array, Any, Target]:
     """The slope of the path, the direction's new state, and x(1). The move is in the user's units."""
-    x, gradient, proximal, units = move.x, move.gradient, parts.proximal, parts.units(state.scale)
+    x, gradient, proximal, units = move.x, move.gradient, parts.proximal, parts.units(state)
     assert isinstance(parts.direction, Spectral)
     prox = lambda step, steps: proximal(x + step, steps).x - x
     slopes = jnp.abs(move.slopes()) + proximal.pull(move.span)
     scaled = replace(move, prox=prox if proximal.is_exact else None, free_slopes=slopes)
-    scaled = scaled.in_units(units, parts.per_unit(state.scale))
+    scaled = scaled.in_units(units, 1 / units)
     if not proximal.is_exact:
         # An inner iteration is too dear, and too rough, to find the face. This y makes each rule BB1.
         scaled = replace(scaled, y=scaled.s * (dot(move.s, move.y) / nonzero(dot(scaled.s, scaled.s))))
@@ -44,7 +41,11 @@ def turn(parts: Parts, state: DescentState, move: Move) -> tuple[Array, Any, Tar
     slope = dot(target.x - x, mapping)
     if isinstance(parts.direction, CorrectedSpectral) and proximal.is_exact:
         target = target._replace(x=_quasi_newton_point(proximal, move, steps, target.x, -slope))
-    return slope, direction_state, Target(target, max_abs(mapping * (1 if parts.tests else units)))
+    return (
+        slope,
+        direction_state,
+        Target(target, max_abs(mapping * (1 if parts.objective.units is None else units))),
+    )
 
 
 def _quasi_newton_point(proximal: Proximal, move: Move, steps: Array, first: Array, size: Array) -> Array:
@@ -72,49 +73,13 @@ def _quasi_newton_point(proximal: Proximal, move: Move, steps: Array, first: Arr
     return jax.lax.while_loop(goes_on, iterate, start)[1]
 
 
-def point_on_path(parts: Parts, state: DescentState, t: Array, straight: Array) -> Array:
-    """x(t). A pass that stays, or only looks, goes to its `straight` point."""
-    is_on_path = (t > 0) & jnp.logical_not(state.looks | state.is_on_ray)
-    steps = t * _steps(parts, state)
-    nearer = lambda _: _prox(parts, state, state.x - steps * state.gradient, steps).x
-    return when(is_on_path & (t != 1), nearer, jnp.where(is_on_path, state.target.prox.x, straight))
-
-
-def free_slopes(
-    parts: Parts, state: DescentState, gradient: Array, s: Array, y: Array
-) -> tuple[Array, Array]:
-    """The gradient mapping and its last change.
-
-    Their step is short enough to stay near, and long enough to outlast the rounding of x, however wrong α is.
-    """
-    objective, proximal, x = parts.objective, parts.proximal, state.x
-    if not proximal.is_exact:
-        slopes = (x - state.target.prox.x) / _steps(parts, state)
-        is_lost = x - _steps(parts, state) * gradient == x
-        return jnp.where(is_lost, objective.free_slopes(x, gradient), slopes), y
-    size, eps = (lambda vector: shared(jnp.abs(vector), proximal.coupled)), objective.model.resolution
-    reach = jnp.maximum(FIRST_STEP * size(state.evidence.travel(x)), eps ** (2 / 3) * size(x))
-    reach = jnp.where(reach > 0, reach, eps**0.5 * state.scale.lengths)
-    pull = proximal.pull(state.scale.lengths)
-
-    def mapped(x: Array, gradient: Array) -> Array:
-        steps = reach / nonzero(size(jnp.abs(gradient) + pull))
-        slopes = (x - proximal(x - steps * gradient, steps).x) / steps
-        return jnp.where(proximal.touched, slopes, objective.free_slopes(x, gradient))
-
-    slopes = mapped(x, gradient)
-    return slopes, slopes - mapped(x - s, state.gradient - y)
-
-
-def _steps(parts: Parts, state: DescentState) -> Array:
-    units = parts.units(state.scale)
-    return state.direction_state.scale * units * units
+def point_on_path(parts: Parts, state: DescentState, t: Array) -> Array:
+    """x(t)."""
+    units = parts.units(state)
+    steps = t * state.direction_state.scale * units * units
+    nearer = lambda _: _prox(parts, state, state.x - steps * state.gradient, steps).x_or(state.x)
+    return when((t > 0) & (t != 1), nearer, jnp.where(t > 0, state.target.prox.x_or(state.x), state.x))
 
 
 def _prox(parts: Parts, state: DescentState, z: Array, steps: Array) -> Prox:
-    """An inner iteration may be off by τ / 10 of the regularizer, whose error is of first order in x."""
-    objective = parts.objective
-    decrease = jnp.where(state.at_start, 0, jnp.maximum(state.start_value - state.line.value, 0))
-    return parts.proximal(
-        z, steps, state.target.prox.duals, tau(objective) / 10, tau(objective) ** 2 * decrease
-    )
+    return parts.proximal(z, steps, state.target.prox.duals, prox_share(parts.objective))

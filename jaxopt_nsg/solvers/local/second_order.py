@@ -23,6 +23,7 @@ from jaxopt_nsg.oracles.spsa import spsa
 from jaxopt_nsg.oracles.verification import Verified
 from jaxopt_nsg.solvers.local.spall import FIRST_GAIN, Gains, SpallRule, takes_width
 from jaxopt_nsg.solvers.local.stochastic_approximation import Approximation, UpdateRule
+from jaxopt_nsg.supervisor.supervised import Supervised
 
 LARGEST = 500
 """Each step takes the eigenvalues of an n × n matrix."""
@@ -62,10 +63,6 @@ class AdaptiveRule(UpdateRule):
     first_order: SpallRule
     is_partial: bool = static()
     fidelity: Callable[[Any, Any], Any] | None = user_function("x", "x")
-
-    @property
-    def follows_scale(self) -> bool:
-        return True
 
     def check(self, objective: Objective) -> None:
         if objective.size > LARGEST:
@@ -107,9 +104,7 @@ class AdaptiveRule(UpdateRule):
             site, spent = Site(objective.blank(beside)), ledger
             if oracle.needs_value(objective):
                 site, spent = oracle.visit(objective, beside, spent)
-            estimate, _, spent = oracle.estimate(
-                objective, site, oracle_state if oracle.exact else oracle_state.inner, spent
-            )
+            estimate, _, spent = oracle.estimate(objective, site, oracle_state.inner, spent)
             # With the key as it was, the estimate at x takes the same directions.
             return replace(state, shift=beside - x, shifted_gradient=estimate.gradient), replace(
                 spent, key=ledger.key
@@ -168,7 +163,7 @@ class AdaptiveRule(UpdateRule):
 
 def _samples_hessian(gradients: Verified, state: Adaptive, oracle_state: Any) -> Array:
     """Not while calibrating, nor while differences check the estimate."""
-    return (state.gains.k >= 0) & (gradients.oracle.exact or ~oracle_state.use_reference)
+    return (state.gains.k >= 0) & (oracle_state.reference is None or ~oracle_state.reference.is_due)
 
 
 @maker()
@@ -199,4 +194,4 @@ def second_order_spsa(
         isinstance(getattr(oracle, "pairs", None), int),
         None if fidelity is None else checks.function("fidelity", fidelity),
     )
-    return Approximation(rule, oracle, checks.flag("blocking", blocking), False, HORIZON)
+    return Supervised(Approximation(rule, oracle, checks.flag("blocking", blocking), False, HORIZON))

@@ -19,6 +19,7 @@ from jaxopt_nsg.oracles.verification import Verified
 from jaxopt_nsg.solvers.local.stochastic_approximation import Approximation, UpdateRule
 from jaxopt_nsg.solvers.noisy.differences import LINE
 from jaxopt_nsg.solvers.noisy.trial import Trial
+from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 CALIBRATION_ESTIMATES = 10
 FIRST_STEP = 0.02
@@ -51,10 +52,6 @@ class SpallRule(UpdateRule):
     gamma: Any
     tries_lines: bool = static(default=False)
     """Under noise, calibrate by lines of values. The gradients alone cannot show how wide to probe."""
-
-    @property
-    def follows_scale(self) -> bool:
-        return self.a is None and self.c is None
 
     def init(self, objective: Objective, x: Array) -> Gains:
         zero = jnp.zeros((), x.dtype)
@@ -180,6 +177,8 @@ def spall(
         checks.real("gamma", gamma, 0),
         tries_lines=takes_width(oracle),
     )
-    return Approximation(
+    method = Approximation(
         rule, oracle, checks.flag("blocking", blocking), checks.flag("averaging", averaging), horizon
     )
+    # Gains that the user has given do not follow the scale.
+    return Supervised(method, Help.RESCALE if a is None and c is None else Help.WATCH)

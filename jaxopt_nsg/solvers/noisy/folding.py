@@ -14,13 +14,13 @@ from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.sets.box import reflect
 
 MARGIN = 0.05
-"""As a share of each variable's length."""
+"""As a share of each variable's scale."""
 
 
 @dataclass(frozen=True)
 class Folding:
     box: Box | None
-    lengths: Array
+    scale: Array
 
     def __call__(self, z: Array) -> Array:
         if self.box is None:
@@ -43,4 +43,4 @@ class Folding:
     @property
     def _margin(self) -> Array:
         assert self.box is not None
-        return MARGIN * jnp.minimum(self.lengths, self.box.upper - self.box.lower)
+        return MARGIN * jnp.minimum(self.scale, self.box.upper - self.box.lower)

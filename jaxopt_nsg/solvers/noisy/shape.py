@@ -85,21 +85,19 @@ class Shape:
         return u if self.matrix is None else self.inverse @ u / nonzero(norm(self.inverse @ u))
 
     def checking_axes(self, again: Array) -> "Shape":
-        return (
-            self
-            if self.matrix is None
-            else replace(self, axis=jnp.where(again & ~self.checks_axis, 0, self.axis))
-        )
+        if self.matrix is None:
+            return self
+        return replace(self, axis=jnp.where(again & ~self.checks_axis, 0, self.axis))
 
     def after_axis(self, pair: Pair, levels: Levels, widest: Array) -> "Shape":
-        """Mend a variable in odd units at once. Random directions would take n² pairs to find it."""
-        own, usual, doubt = pair.curvature, levels.curvature, 2 * levels.sigma
-        ratio = jnp.where(own < usual, usual / nonzero(own + doubt), (usual + doubt) / nonzero(own))
+        """Correct the width of a badly scaled variable. Random directions would take n² pairs to find it."""
+        own, usual, error = pair.curvature, levels.curvature, 2 * levels.sigma
+        ratio = jnp.where(own < usual, usual / nonzero(own + error), (usual + error) / nonzero(own))
         factor = jnp.clip(jnp.sqrt(jnp.where(jnp.isfinite(own), ratio, 1)), 0.1, 10)
         is_checked = jnp.arange(self.widths.size) == self.axis
         reach, most = (jnp.max(jnp.where(is_checked, each, 0)) for each in (self.reach, widest))
-        # Noise may hide that a variable is faint. If it is far the narrowest, a wider probe will tell.
-        is_suspect = (own < 2 * doubt) & (WRONG * reach < max_abs(self.reach))
+        # Noise may hide a small curvature. If this width is by far the narrowest, a wider probe tests it.
+        is_suspect = (own < 2 * error) & (WRONG * reach < max_abs(self.reach))
         factor = jnp.minimum(jnp.where(is_suspect, 10, factor), jnp.maximum(most / nonzero(reach), 1))
         widens = (
             (is_suspect | (own < usual)) & (factor > WRONG_UNIT) & (self.tries < UNIT_TRIES) & (reach > 0)

@@ -22,7 +22,7 @@ from jaxopt_nsg.core.ledger import Ledger, Point, as_key
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import Status, first_status
-from jaxopt_nsg.core.stopping import Evidence, has_run_off, size_of_start
+from jaxopt_nsg.core.stopping import has_run_off, relative_tol, size_of_start
 from jaxopt_nsg.solvers.noisy import width
 from jaxopt_nsg.solvers.noisy.differences import LINE, Levels, Line, Pair, Prober
 from jaxopt_nsg.solvers.noisy.folding import Folding
@@ -280,12 +280,11 @@ def _test(objective: Objective, state: NoisyState, fold: Folding) -> tuple[Array
     per_z = jnp.where(state.shape.widths > 0, 1 / stretch, 0)
     gradient, errors = state.unit * slopes * per_z, state.unit * error * magnified * jnp.abs(per_z)
     root_curvature = jnp.sqrt(state.unit) * jnp.sqrt(levels.curvature) * magnified * jnp.abs(per_z)
-    evidence = replace(
-        Evidence.open(state.origin), first_value=state.first_value, root_curvature=root_curvature
-    )
-    verdict = evidence.test(
-        objective, state.best, gradient, gradient, errors, gives_up=False, has_failed=False
-    )
     bound = max_abs(jnp.abs(gradient) + errors)
+    # No probe can confirm a claim under noise. Newton's step must be negligible beside the scale.
+    is_short = (
+        max_abs((jnp.abs(gradient) + errors) / root_curvature / root_curvature / state.lengths)
+        <= relative_tol(objective) * 10
+    )
     has_seen_all = (state.pairs >= 3 * n + 3 * PAIRS) & (levels.curvature > 0)
-    return bound, has_seen_all & verdict.passes_at_worst & (bound <= objective.limits.tol)
+    return bound, has_seen_all & is_short & (bound <= objective.limits.tol)

@@ -15,6 +15,7 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState, opening, with_start
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.solvers.noisy.solver import NoisySPSA
+from jaxopt_nsg.supervisor.supervised import SupervisedState
 
 FIRST, QUIET, REPEATING, NOISY = range(4)
 """The stages. A run in doubt repeats its point, which is what `NoisySPSA` does in its first pass."""
@@ -29,6 +30,10 @@ class UnlessNoisy(Chooser):
     @property
     def inner_solvers(self) -> tuple[Solver, ...]:
         return (self.descent,)
+
+    @property
+    def bare(self) -> Solver:
+        return UnlessNoisy(self.descent.bare)
 
     def choose(self, objective: Objective) -> Solver:
         stated = {box.noisy for box in objective.black_boxes}
@@ -107,7 +112,8 @@ class Switch(Solver[SwitchState]):
         doubts = (quiet.status == Status.STALLED) | (
             _looks_discrete(objective, quiet, ledger) & ~state.has_repeated
         )
-        stage = first_status((quiet.noisy, NOISY), (doubts, REPEATING), otherwise=QUIET)
+        is_noisy = self.descent.is_noisy(quiet, ledger)
+        stage = first_status((is_noisy, NOISY), (doubts, REPEATING), otherwise=QUIET)
         state = replace(_following(state, state.quiet, quiet), quiet=quiet, stage=stage)
         return replace(
             state,
@@ -123,7 +129,8 @@ def _is_quiet(state: SwitchState, ledger: Ledger) -> Array:
 def _looks_discrete(objective: Objective, quiet: Any, ledger: Ledger) -> Any:
     if objective.merit is not None:
         return False
-    is_coarse = ledger.quantum > COARSE * (quiet.start_value - quiet.best.value)
+    first_value = quiet.first_value if isinstance(quiet, SupervisedState) else quiet.start_value
+    is_coarse = ledger.quantum > COARSE * (first_value - quiet.best.value)
     return is_coarse & (ledger.cost >= COARSE_AFTER * (objective.size + 1)) & (quiet.status == RUNNING)
 
 

@@ -47,17 +47,15 @@ class Trial:
         self, objective: Objective, x: Array, ledger: Ledger, later: Any, may_widen: bool
     ) -> tuple["Trial", Ledger]:
         key, ledger = ledger.draw()
-        # Equal moves could all be a whole number of periods, and pass for short ones.
+        # The moves differ in size, since equal ones could alias with a periodic function.
         shares = jax.random.uniform(key, x.shape, x.dtype, -0.2, 0.2)
         d = jnp.where(shares < 0, -1 - shares, 1 - shares) * self.widths * (self.calibration.lines > 0)
         centre = jnp.clip(
             x, objective.bounds.lower + 2 * self.widths, objective.bounds.upper - 2 * self.widths
         )
         line, ledger = Prober(objective, objective.clip, self.calibration.unit).line(centre, d, ledger, later)
-        filled, least = (
-            max_abs(self.widths / width.widest(objective, x)),
-            self.calibration.least_variance(objective, ledger),
-        )
+        filled = max_abs(self.widths / width.widest(objective, x))
+        least = self.calibration.least_variance(objective, ledger)
         searching = self.calibration.after(line, self.levels, filled, least)
         levels = self.levels.after_repeat(line, 1 / 8, least)
         levels = levels.after_pair(line.near, 1 / (self.lines + 3).astype(x.dtype))

@@ -17,11 +17,11 @@ from jaxopt_nsg.solvers.noisy.differences import Levels, Line
 
 FIRST_WIDTH = 0.1
 WIDEST = 0.14
-"""As shares of a variable's length and of its box. Probes at twice the width then span most of that."""
+"""As shares of a variable's scale and of its box. Probes at twice the width then span most of that."""
 SEARCH_FACTOR, SEARCH_LINES = 2.5, 24
 """Calibration changes the width by this factor, and takes at most this many lines."""
 BLIND_LINES = 13
-"""If this many see only noise, the function is faint at every width, and the first is as good as any."""
+"""If this many lines show only noise, no width will show more, so the first is kept."""
 FITS = 2
 """It ends once this many lines in a row look like parabolas."""
 GROSS, CLEAR = 0.8, 8.0
@@ -107,10 +107,8 @@ class Calibration:
 
     def _after_repeats(self, values: Array) -> tuple["Calibration", Levels, Array]:
         is_finite = jnp.isfinite(values)
-        unit, count = (
-            nonzero(max_abs(jnp.where(is_finite, values, 0))),
-            jnp.sum(is_finite, dtype=values.dtype),
-        )
+        unit = nonzero(max_abs(jnp.where(is_finite, values, 0)))
+        count = jnp.sum(is_finite, dtype=values.dtype)
         changes = jnp.where(is_finite, values - jnp.min(values), 0) / unit
         squares = dot(changes, changes) - jnp.sum(changes) ** 2 / nonzero(count)
         following = replace(self, lines=self.lines + 1, has_varied=jnp.any(changes > 0), unit=unit)
@@ -177,7 +175,7 @@ class Bias:
         return Bias(cubic, blend(self.even, line.near.even), blend(self.quartic, line.quartic))
 
     def widened(self, factor: Array, is_settled: Array) -> "Bias":
-        # Scaled up again and again, their noise would pass for a bias.
+        # Widening does not scale these means up, since their magnified noise would look like a bias.
         less = jnp.minimum(factor, 1)
         cubic = self.cubic.times(jnp.where(is_settled, factor, less) ** 3)
         return Bias(cubic, less**2 * self.even, less**4 * self.quartic)

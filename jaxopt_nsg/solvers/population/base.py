@@ -102,7 +102,7 @@ class PopulationSolver(Solver[PopulationState]):
         fields = opening(objective, x)
         if self.needs_finite_box:
             fields["status"] = box.box_status(objective)
-        # Only a pass has a random stream, so the first one makes this state again.
+        # `init` has no random stream, so this state only fixes the shapes. The first pass makes the real one.
         stand_in = self.method.init(objective, x, as_key(jnp.zeros(2, jnp.uint32)))
         return PopulationState(**fields, has_started=jnp.asarray(False), method=_typed(objective, stand_in))
 
@@ -137,7 +137,7 @@ class PopulationSolver(Solver[PopulationState]):
         method, lowest, spent = run_generation(self.method, objective, state.method, ledger)
         best = select(lowest.value < state.best.value, lowest, state.best)
         if objective.may_be_noisy:
-            # The lowest of all values would only be the luckiest.
+            # Under noise the lowest value is biased downwards, so the method's own estimate is used.
             x, value = _typed(objective, self.method.recommend(method) or (lowest.x, lowest.value))
             trusted = replace(lowest, x=x, value=value, fun=lowest.fun + (value - lowest.value))
             best = select(ledger.noisy, select(jnp.isfinite(trusted.fun), trusted, state.best), best)

@@ -21,17 +21,17 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.random import as_normal, uniform
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.bounds import Box
-from jaxopt_nsg.sets.box import place, reflect
+from jaxopt_nsg.sets.box import mirrored, place, reflect
 from jaxopt_nsg.solvers.population.base import Population
 
 FIRST_SIGMA = 0.2
 """As a share of each variable's span."""
 DOUBLINGS = 5
 """After this many, the population is small again."""
-LEAST_PROMISE = 1e-4
+LEAST_SPREAD = 1e-4
 """A run is given up when its values spread over less than this share of their gap to the record."""
 WIDEST = 2.0
-"""So is one that has spread over this many sides of a finite box, where the mirrors confuse it."""
+"""So is one whose deviation spans this many sides of a finite box, since reflection then hides the slope."""
 LEAST_DEVIATION = 0.2
 """Of a discrete variable, as a share of the gap between its values, so that it never settles for good."""
 LARGEST_SIZE, LARGEST_POPULATION = 1000, 2**14
@@ -167,7 +167,7 @@ class CMAES(Population[CMAESState]):
         z, gaussian = as_normal(fractions), state.distribution
         rows = gaussian.mean[None] + gaussian.sigma * state.span[None] * (z @ gaussian.cholesky.T)
         state = replace(state, z=jax.lax.dynamic_update_slice_in_dim(state.z, z, state.filled, 0))
-        return jax.vmap(partial(reflect, state.box))(rows), state
+        return jax.vmap(partial(mirrored, state.box))(rows), state
 
     def tell(self, state: CMAESState, rows: Array, values: Array) -> CMAESState:
         state = replace(
@@ -214,7 +214,7 @@ def _adapt(state: CMAESState) -> CMAESState:
     idle = jnp.where(level < state.level, 0, state.idle + 1)
     spread, deviations = values[state.filled * 3 // 4] - values[0], gaussian.deviations * state.span
     is_flat = ~(spread > 64 * eps * jnp.abs(values[0]))
-    ends = is_flat | (spread <= LEAST_PROMISE * (state.lowest - state.record))
+    ends = is_flat | (spread <= LEAST_SPREAD * (state.lowest - state.record))
     ends |= jnp.all(deviations <= 4 * eps * jnp.abs(gaussian.mean)) | (idle >= 40 + 30 * n / population)
     ends |= jnp.any(deviations > WIDEST * (state.box.upper - state.box.lower))
     ends |= ~jnp.all(jnp.isfinite(gaussian.cholesky * deviations[None]))
@@ -232,8 +232,8 @@ def _adapt(state: CMAESState) -> CMAESState:
     )
     # The first σ is a guess in unknown units. It is corrected until values differ and one beats the start.
     sigma, above = state.distribution.sigma, values[0] - state.start_value
-    is_faint = jnp.maximum(spread, above) <= eps**0.5 * jnp.abs(values[0])
-    widens = is_faint & (sigma >= FIRST_SIGMA) & (sigma < eps**-2)
+    is_level = jnp.maximum(spread, above) <= eps**0.5 * jnp.abs(values[0])
+    widens = is_level & (sigma >= FIRST_SIGMA) & (sigma < eps**-2)
     widens &= jnp.all(deviations <= state.box.upper - state.box.lower)
     narrows = (above > 64 * eps * jnp.abs(state.start_value)) & (sigma <= FIRST_SIGMA) & (sigma > eps**2)
     corrected = replace(

@@ -147,11 +147,8 @@ def to_html(frame: Frame, digits: int) -> str:
     classes = [' class="number"' if right else "" for right in numeric]
 
     def line(tag: str, row: list[str]) -> str:
-        return (
-            "<tr>"
-            + "".join(f"<{tag}{c}>{text}</{tag}>" for c, text in zip(classes, row, strict=True))
-            + "</tr>"
-        )
+        cells = "".join(f"<{tag}{c}>{text}</{tag}>" for c, text in zip(classes, row, strict=True))
+        return f"<tr>{cells}</tr>"
 
     body = "\n".join(line("td", row) for row in rows)
     table = f"<table>\n<thead>{line('th', header)}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxopt_nsg.study.analysis.fronts import points_of, read_front
-from jaxopt_nsg.study.output.plot_style import legend, literal, panels, style
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from jaxopt_nsg.study.output.plot_style import Axes, Figure, legend, literal, panels, style
 
 TRUE = "true front"
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,14 +11,10 @@ import numpy as np
 from jaxopt_nsg.inputs.constraint_set import trace_constraints
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.runtime.history import History
-from jaxopt_nsg.study.output.plot_style import legend, literal, panels, style
+from jaxopt_nsg.study.output.plot_style import Axes, Figure, legend, literal, panels, style
 from jaxopt_nsg.study.running.cell import is_peer
 from jaxopt_nsg.study.running.evaluator import Evaluator
 from jaxopt_nsg.study.running.inputs import prepare_problem, read_problems, read_solvers
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _PATH_POINTS = 1024
 

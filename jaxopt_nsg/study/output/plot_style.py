@@ -10,6 +10,8 @@ from jaxopt_nsg.study.output.formulas import render
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+else:  # Matplotlib is slow to import, and only annotations need these.
+    Axes = Figure = Any
 
 MAX_PANELS = 60
 # Told apart with any common kind of colour blindness.

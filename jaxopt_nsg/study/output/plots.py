@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxopt_nsg.study.analysis.profiles import data_profile, performance_profile
-from jaxopt_nsg.study.output.plot_style import curve_style, legend, literal, panels
+from jaxopt_nsg.study.output.plot_style import Axes, Figure, curve_style, legend, literal, panels
 from jaxopt_nsg.study.table import optima, require
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _GRID_POINTS = 300
 

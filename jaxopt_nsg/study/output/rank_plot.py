@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.study.analysis.statistics import critical_difference, friedman, friedman_blocks
-from jaxopt_nsg.study.output.plot_style import literal, panels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from jaxopt_nsg.study.output.plot_style import Axes, Figure, literal, panels
 
 _LINE_INCHES = 0.26
 _THIN: dict[str, Any] = {"color": "black", "linewidth": 0.9, "clip_on": False}

@@ -6,18 +6,16 @@ import base64
 import io
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import pandas as pd
 
 from jaxopt_nsg.base.files import PathLike, write_atomically
 from jaxopt_nsg.study.analysis.statistics import friedman, summary, wilcoxon
 from jaxopt_nsg.study.output.export import Frame, html_text, to_html
+from jaxopt_nsg.study.output.plot_style import Figure
 from jaxopt_nsg.study.output.plots import plot_convergence, plot_data_profile, plot_performance_profile
 from jaxopt_nsg.study.table import RAISED, require, scores
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 84rem;

@@ -17,10 +17,10 @@ from jaxopt_nsg.core.status import Status, describe
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.runtime.history import History
+from jaxopt_nsg.study.identity.fingerprint import holds_other_code
 from jaxopt_nsg.study.running import jax_options
 from jaxopt_nsg.study.running.evaluator import Evaluator
 from jaxopt_nsg.study.running.external_solvers import Functions, Task, run_peer
-from jaxopt_nsg.study.storage.fingerprint import holds_other_code
 from jaxopt_nsg.study.table import RunRecord
 
 SLICE_SECONDS = 1.0

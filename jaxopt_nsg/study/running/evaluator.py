@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_nsg.backend.tracing import freeze, thaw, trace
+from jaxopt_nsg.backend.tracing import Traced, freeze, thaw, trace
 from jaxopt_nsg.core.proximal import Proximal
 from jaxopt_nsg.inputs.bounds import read_box
 from jaxopt_nsg.inputs.constraint_set import read_constraints, trace_constraints
@@ -16,7 +16,6 @@ from jaxopt_nsg.inputs.grid import read_grid
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.inputs.terms import trace_terms
 from jaxopt_nsg.inputs.variables import read_start
-from jaxopt_nsg.study.storage.fingerprint import printed_program
 
 # Seeds are below 2**31, so no solver is ever given this key.
 _NOISE_SEED = 2**32 - 1
@@ -94,18 +93,13 @@ class Evaluator:
         points = np.clip(points, self.lower, self.upper).astype(self.x0.dtype)
         return points if self.grid is None else np.array([self.grid.nearest(point) for point in points])
 
-    def stays_in_jax(self) -> bool:
+    def traced_measure(self) -> Traced | None:
+        """The program of `measure`. None if some of it runs outside JAX, or if it cannot be traced."""
         try:
-            return not trace(self._value_and_violation, self.x0, self.args).calls_host
+            traced = trace(self._value_and_violation, self.x0, self.args)
         except Exception:  # The runs will meet the same error, and report it.
-            return False
-
-    def identity(self) -> tuple[Any, ...]:
-        """All that defined the problem to a folder of format 1 or 2."""
-        traced = printed_program(self._value_and_violation, self.x0, self.args)
-        functions: Any = traced or (self.problem.fun, self.constraints, self.problem.has_key, self.x_star)
-        functions = functions if self.grid is None else (functions, self.problem.grid)
-        return functions, self.x0, thaw(self.args), self.lower, self.upper, self.start_box, self.f_star
+            return None
+        return None if traced.calls_host else traced
 
     def _value_and_violation(self, x: jax.Array, args: tuple[Any, ...]) -> jax.Array:
         key = jax.random.key(np.uint32(_NOISE_SEED))

@@ -56,9 +56,9 @@ class Task:
     def __init__(
         self, functions: Functions, x0: np.ndarray, seed: int, limits: dict[str, Any], feasibility: float
     ) -> None:
-        self._call, self._referee = functions, functions.evaluator
-        self.problem, self.x0, self.seed = self._referee.problem, x0.astype(float), seed
-        self.lower, self.upper = self._referee.lower.copy(), self._referee.upper.copy()
+        self._call, self._evaluator = functions, functions.evaluator
+        self.problem, self.x0, self.seed = self._evaluator.problem, x0.astype(float), seed
+        self.lower, self.upper = self._evaluator.lower.copy(), self._evaluator.upper.copy()
         self.max_evals, self.tol = limits["max_evals"], limits["tol"]
         self._target, self._feasibility = limits["target"], feasibility
         self._nfev = self._njev = 0
@@ -94,7 +94,7 @@ class Task:
             if isinstance(part, LinearConstraint):
                 matrix = part.A.csr.copy() if isinstance(part.A, SparseMatrix) else np.array(part.A)
                 return optimize.LinearConstraint(matrix, part.lower, part.upper)
-            rows = trace_constraints((part,), self._referee.layout)
+            rows = trace_constraints((part,), self._evaluator.layout)
             assert rows is not None
             values = lambda x: rows.at(x, None)
             jacobian = lambda x: self._call(("jacobian", index), jax.jacobian(values), x)
@@ -105,10 +105,10 @@ class Task:
                 jac=jacobian if rows.values.is_differentiable else "2-point",
             )
 
-        return [convert(index, part) for index, part in enumerate(self._referee.constraints)]
+        return [convert(index, part) for index, part in enumerate(self._evaluator.constraints)]
 
     def _evaluate(self, x: ArrayLike, *, gradient: bool) -> np.ndarray:
-        evaluator = self._referee
+        evaluator = self._evaluator
 
         def outputs(x: jax.Array, counts: jax.Array, args: tuple[Any, ...]) -> jax.Array:
             key = jax.random.fold_in(jax.random.key(counts[0]), counts[1])
@@ -152,7 +152,7 @@ def run_peer(peer: Callable[[Task], Any], task: Task) -> dict[str, Any]:
         task._curve + [(task._nfev + task._njev, *last[1:]) for last in task._curve[-1:]], (-1, 3)
     )
     return {
-        "x": np.asarray(x, task._referee.x0.dtype).ravel(),
+        "x": np.asarray(x, task._evaluator.x0.dtype).ravel(),
         "status": status,
         "success": status == "TARGET" or bool(getattr(answer, "success", False)),
         "message": message,

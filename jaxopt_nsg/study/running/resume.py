@@ -1,17 +1,18 @@
 """Opening a folder for a call: refusing what has changed, and entering what is new."""
 
+import math
 import warnings
 from collections import defaultdict
 from typing import Any
 
+from jaxopt_nsg.study.identity.records import Mismatch, ProblemIdentity, SolverIdentity
+from jaxopt_nsg.study.legacy import folders as legacy
 from jaxopt_nsg.study.running.cell import PreparedProblem
-from jaxopt_nsg.study.running.function_identity import Finding
-from jaxopt_nsg.study.running.identity import ProblemIdentity, SolverIdentity
 from jaxopt_nsg.study.storage.folder import BUDGETS, LISTS, Folder, Runs
 from jaxopt_nsg.study.storage.versions import versions
 from jaxopt_nsg.study.table import RAISED, RunRecord
 
-Findings = dict[tuple[str, str], Finding | None]
+Mismatches = dict[tuple[str, str], Mismatch | None]
 """By "problems" or "solvers", and name."""
 
 
@@ -44,14 +45,21 @@ def resume(
     updates = _differences(folder.manifest["versions"], versions())
     if changes := _other_settings(stored, settings, list(known["problems"])):
         raise _refusal(folder, changes, updates, "Choose another folder for this study.")
-    findings: Findings = {
-        ("problems", name): problems[name].compare(record, by_name["problems", name], solvers)
-        for name, record in known["problems"].items()
-    }
-    unchanged = {name for (_, name), finding in findings.items() if not (finding and finding.is_change)}
+    mismatches: Mismatches = {}
+    for name, record in known["problems"].items():
+        exact = [run for run in by_name["problems", name] if math.isfinite(run.fun) and not run.noisy]
+        if "digest" in record:
+            mismatches["problems", name] = legacy.compare_problem(problems[name], record, exact, solvers)
+        else:
+            mismatches["problems", name] = problems[name].compare(record, exact)
+    unchanged = {name for (_, name), mismatch in mismatches.items() if not (mismatch and mismatch.is_change)}
     for name, record in known["solvers"].items():
-        findings["solvers", name] = identities["solvers"][name].compare(record, unchanged)
-    _act_on(findings, folder, updates)
+        solver = identities["solvers"][name]
+        if "digest" in record:
+            mismatches["solvers", name] = legacy.compare_solver(solver, record)
+        else:
+            mismatches["solvers", name] = solver.compare(record, unchanged)
+    _act_on(mismatches, folder, updates)
 
     folder.report_damage(set_aside=True)
     finished = {
@@ -78,10 +86,10 @@ def _other_settings(stored: dict[str, Any], settings: dict[str, Any], problems: 
     return changes
 
 
-def _act_on(findings: Findings, folder: Folder, updates: list[str]) -> None:
+def _act_on(mismatches: Mismatches, folder: Folder, updates: list[str]) -> None:
     """Raise for the changes, or else warn of what could not be checked."""
-    said = {key: f"The {key[0][:-1]} {key[1]!r} {f.reason}." for key, f in findings.items() if f and f.reason}
-    if changed := [key for key, finding in findings.items() if finding and finding.is_change]:
+    said = {k: f"The {k[0][:-1]} {k[1]!r} {m.reason}." for k, m in mismatches.items() if m and m.reason}
+    if changed := [key for key, mismatch in mismatches.items() if mismatch and mismatch.is_change]:
         names = list(dict.fromkeys(name for _, name in changed))
         advice = f"Pass rerun={names} to set the old rows aside and run again, or choose another folder."
         reasons = " ".join([*(said[key] for key in changed if key in said), advice])

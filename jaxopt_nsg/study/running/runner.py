@@ -12,6 +12,7 @@ from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.files import PathLike
 from jaxopt_nsg.base.threads import Threads, cores, deferred_interrupt
 from jaxopt_nsg.inputs.problem import Problem
+from jaxopt_nsg.study.identity.hashing import without_addresses
 from jaxopt_nsg.study.running import jax_options
 from jaxopt_nsg.study.running.cell import Cell, PreparedProblem, is_peer
 from jaxopt_nsg.study.running.dispatch import dispatch, read_executor, submitter
@@ -25,7 +26,6 @@ from jaxopt_nsg.study.running.inputs import (
     read_solvers,
 )
 from jaxopt_nsg.study.running.resume import resume
-from jaxopt_nsg.study.storage.fingerprint import without_addresses
 from jaxopt_nsg.study.storage.folder import BUDGETS, Folder, assemble, by_key
 from jaxopt_nsg.study.storage.versions import versions
 from jaxopt_nsg.study.table import RAISED, Accuracy, RunRecord, target
@@ -144,7 +144,7 @@ def run(
         work = []
         for name in problems:
             prepared = prepared_problems.pop(name)
-            in_jax = prepared.evaluator.stays_in_jax()
+            in_jax = prepared.evaluator.traced_measure() is not None
             for label, solver in solvers.items():
                 if missing := [seed for seed in seeds if (name, label, seed) not in runs]:
                     cell = Cell(prepared, label, solver)

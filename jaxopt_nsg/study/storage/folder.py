@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_nsg.base.files import UNFINISHED, PathLike, write_atomically
+from jaxopt_nsg.study.legacy.folders import migrate
 from jaxopt_nsg.study.storage.versions import versions
 from jaxopt_nsg.study.table import ARRAY_COLUMNS, RAISED, Accuracy, RunRecord, tabulate, warn_of_versions
 
@@ -177,7 +178,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads(path.read_bytes())
         if manifest["format"] <= FORMAT:
             if manifest["format"] < FORMAT:
-                _migrate(manifest)
+                migrate(manifest)
             return {key: manifest[key] for key in ("format", "id", "versions", "accuracy", "settings")}
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(
@@ -187,13 +188,3 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         f"{folder} is in the newer format {manifest['format']}, and this release reads up to format "
         f"{FORMAT}. Upgrade jaxopt-nsg, or choose another folder."
     )
-
-
-def _migrate(manifest: dict[str, Any]) -> None:
-    """Each digest stays in force until a call has matched it, and so can record more."""
-    settings, origin = manifest["settings"], {key: manifest[key] for key in ("format", "versions")}
-    for kind in ("problems", "solvers"):
-        settings[kind] = {name: origin | {"digest": old} for name, old in settings[kind].items()}
-    for budget in BUDGETS:
-        if not isinstance(settings[budget], dict):
-            settings[budget] = dict.fromkeys(settings["problems"], settings[budget])

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.study.output.plot_style import literal, panels, style
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxopt_nsg.study.output.plot_style import Figure, literal, panels, style
 
 Goal = Literal["smaller", "larger", "nominal"]
 

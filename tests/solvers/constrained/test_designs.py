@@ -7,7 +7,7 @@ import pytest
 import jaxopt_nsg as jn
 import problems
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 
 def from_random_starts(name, solver):

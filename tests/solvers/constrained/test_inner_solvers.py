@@ -7,7 +7,7 @@ import pytest
 
 import jaxopt_nsg as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 CENTRE = np.array([3.0, 4.0])
 NEAREST, MULTIPLIER = CENTRE / 5, 4.0

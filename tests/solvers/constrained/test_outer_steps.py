@@ -12,7 +12,7 @@ import problems
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.directions.quasi_newton import BFGS
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 
 @pytree
@@ -26,7 +26,7 @@ def test_keeping_the_curvature_saves_gradients_and_gives_the_same_answer():
     plane = jn.NonlinearConstraint(jnp.sum, 1, 1)
     keeping, forgetting = (
         jn.minimize(lambda x: weights @ x**2, np.arange(8.0), jn.augmented_lagrangian(s), constraints=plane)
-        for s in (jn.bfgs(), replace(jn.bfgs(), direction=Forgetful()))
+        for s in (jn.bfgs(), replace(jn.bfgs().bare, direction=Forgetful()))
     )
     for result in (keeping, forgetting):
         assert result.success

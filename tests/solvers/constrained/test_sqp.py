@@ -12,7 +12,7 @@ from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.sets.quadratic_program import Rows, inverse_root, solve_qp
 from tests.functions import Logged
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 
 @jax.jit

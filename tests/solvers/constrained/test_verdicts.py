@@ -23,7 +23,7 @@ def _solve(solver, x0, hessian, slope, squares, matrix, lower, upper, box):
     return jn.minimize(quadratic, x0, solver, args=(hessian, slope), bounds=(-box, box), constraints=rows)
 
 
-pytestmark = [pytest.mark.usefixtures("quick_compilation"), pytest.mark.xdist_group("verdicts")]
+pytestmark = [pytest.mark.xdist_group("verdicts")]
 SOLVERS = [
     pytest.param(None, id="default"),
     pytest.param(jn.augmented_lagrangian(), id="multipliers", marks=pytest.mark.slow),

@@ -9,7 +9,10 @@ import jaxopt_nsg as jn
 from experiments.benchmarks import simulations
 from tests.functions import Logged
 
-pytestmark = [pytest.mark.usefixtures("quick_compilation"), pytest.mark.xdist_group("models")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.xdist_group("models"),
+]
 
 N = 8
 START = np.zeros(N)
@@ -57,7 +60,8 @@ def test_calls_that_fail_at_random_are_no_obstacle(seed):
     rng = np.random.default_rng(seed)
     fun = Logged(lambda x: np.nan if rng.random() < 0.05 or len(fun.points) == seed else excess(x))
     result = solve(fun)
-    assert result.success and result.nfev < 300
+    # A model of the curvature takes N² + 4N calls, and a run may need three.
+    assert result.success and result.nfev < 100 + 3 * (N**2 + 4 * N)
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
@@ -112,7 +116,8 @@ def test_workers_get_whole_batches_and_a_stated_noise_is_not_tested():
     with Pool(2) as pool:
         result = solve(jn.black_box(excess, executor=pool, noisy=False))
     assert result.success and batches[:2] == [1, N] and sum(batches) == result.nfev
-    assert batches.count(1) <= 3
+    # Only steps, and the probes that measure the rounding, go one at a time.
+    assert batches.count(1) <= result.nfev / 5
 
 
 def test_the_cantilever_takes_one_call_a_point_and_under_a_hundred_to_arrive():

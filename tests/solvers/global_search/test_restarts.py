@@ -5,7 +5,7 @@ import pytest
 
 import jaxopt_nsg as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 SEEDS = jnp.arange(8)
 
@@ -52,7 +52,7 @@ def test_a_spent_budget_is_a_success_only_at_a_stationary_point():
     for budget in [300, *range(400, 440, 3), 5000]:
         result = search(jn.pso_nsg(), *arrays, max_evals=budget)
         steepest = np.abs(jax.grad(boxed_ripples)(result.x, *arrays)).max()
-        assert result.status == (jn.Status.CONVERGED if steepest <= 1e-6 else jn.Status.MAX_EVALS)
+        assert steepest <= 1e-6 if result.success else result.status == jn.Status.MAX_EVALS
         assert budget - 20 < result.nfev + result.njev <= budget
         seen.add(bool(result.success))
     assert seen == {False, True}

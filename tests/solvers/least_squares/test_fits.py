@@ -8,8 +8,6 @@ import pytest
 import jaxopt_nsg as jn
 from tests.solvers.least_squares.curves import SIGMA, START, T, Y, assert_fits, by_scipy, jacobian, residuals
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 CORRELATED = np.outer(SIGMA, SIGMA) * (0.6 ** np.abs(np.subtract.outer(T, T) / T[1]) - 0.01)
 
 

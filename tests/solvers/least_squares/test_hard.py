@@ -9,7 +9,7 @@ import scipy.optimize
 import jaxopt_nsg as jn
 from tests.solvers.least_squares.curves import START, T, Y, assert_fits, by_scipy, decay, jacobian, residuals
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 MATRIX_FREE = jn.levenberg_marquardt(matrix_free=True)
 
@@ -57,21 +57,50 @@ def test_a_symmetric_start_is_left(solver):
     np.testing.assert_allclose(np.sort(result.x[2:]), [1, 9], rtol=1e-6)
 
 
-def test_singular_jacobians_plateaus_and_kinks_get_true_statuses():
-    cases = [
-        (lambda x: jnp.stack([x[0] ** 2 + 1, x[1] - 2]), [1.0, 0.0], [0, 2]),
-        (lambda x: jnp.stack([x[0] ** 2, (x[0] - x[1]) ** 2]), [1.0, 3.0], [0, 0]),
-        (lambda x: jnp.stack([x[0] * x[1] - 4, (x[0] ** 2 - x[1] ** 2) ** 2]), [0.0, 0.0], [2, 2]),
-        (lambda x: jnp.exp(-((x - 300) ** 2)) - 1, [0.0, 1.0], None),
-        (lambda x: jnp.stack([jnp.abs(x[0] - x[1]) + 1, 0.01 * (x[0] + x[1] - 50)]), [1.0, 0.0], [25, 25]),
-    ]
-    functions = [fun for fun, _, _ in cases]
-    solve = jax.jit(lambda i, x0: jn.least_squares(lambda x: jax.lax.switch(i, functions, x), x0))
-    for i, (_, x0, sizes) in enumerate(cases):
-        result = solve(i, np.array(x0))
-        is_right = sizes is not None and np.allclose(np.abs(result.x), sizes, atol=1e-2)
-        assert is_right or not result.success, i
-        assert result.success or i > 2, i
+AWKWARD = {
+    "no zero": lambda x: jnp.stack([x[0] ** 2 + 1, x[1] - 2]),
+    "a singular zero": lambda x: jnp.stack([x[0] ** 2, (x[0] - x[1]) ** 2]),
+    "a saddle at the start": lambda x: jnp.stack([x[0] * x[1] - 4, (x[0] ** 2 - x[1] ** 2) ** 2]),
+    "a plateau": lambda x: jnp.exp(-((x - 300) ** 2)) - 1,
+    "a kink": lambda x: jnp.stack([jnp.abs(x[0] - x[1]) + 1, 0.01 * (x[0] + x[1] - 50)]),
+}
+
+
+@jax.jit
+def fit_awkward(index, x0):
+    return jn.least_squares(lambda x: jax.lax.switch(index, list(AWKWARD.values()), x), x0)
+
+
+def awkward(name, x0):
+    return fit_awkward(list(AWKWARD).index(name), np.array(x0, float))
+
+
+@pytest.mark.xdist_group("awkward-fits")
+@pytest.mark.parametrize(
+    ("name", "x0", "sizes"),
+    [
+        ("no zero", [1, 0], [0, 2]),
+        ("a singular zero", [1, 3], [0, 0]),
+        ("a saddle at the start", [0, 0], [2, 2]),
+    ],
+)
+def test_a_fit_with_a_singular_jacobian_succeeds(name, x0, sizes):
+    result = awkward(name, x0)
+    assert result.success
+    np.testing.assert_allclose(np.abs(result.x), sizes, atol=1e-2)
+
+
+@pytest.mark.xdist_group("awkward-fits")
+def test_a_plateau_that_shows_no_slope_is_no_success():
+    assert not awkward("a plateau", [0, 1]).success
+
+
+@pytest.mark.xdist_group("awkward-fits")
+def test_a_kink_is_reached_and_is_a_success_only_at_the_minimiser():
+    """No linear model holds across the kink, so the fit need not follow it down to (25, 25)."""
+    result = awkward("a kink", [1, 0])
+    assert abs(result.x[0] - result.x[1]) < 1e-2
+    assert not result.success or np.allclose(result.x, 25, atol=1e-2)
 
 
 def test_a_black_box_with_repeatable_noise_and_failures():

@@ -6,7 +6,7 @@ from jax.experimental import sparse as jax_sparse
 from scipy import sparse
 
 import jaxopt_nsg as jn
-from jaxopt_nsg.inputs.matrices import linear_values, read_linear
+from jaxopt_nsg.inputs.matrices import linear_values, read_matrix
 
 ROWS = np.array([[1.0, 0, 2], [0, -3, 0]])
 SPARSE_FORMS = {
@@ -19,7 +19,7 @@ SPARSE_FORMS = {
 
 
 def read(matrix):
-    return read_linear("constraints[0]", jn.LinearConstraint(matrix))
+    return jn.LinearConstraint(read_matrix("constraints[0].A", matrix))
 
 
 def trace(constraints, solver=None):
@@ -31,7 +31,7 @@ def test_every_sparse_form_reads_as_one_static_value(form):
     constraint, plain = read(SPARSE_FORMS[form](ROWS)), read(sparse.csc_array(ROWS))
     assert constraint.A == plain.A != read(sparse.csc_array(2 * ROWS)).A
     assert hash(constraint.A) == hash(plain.A)
-    np.testing.assert_array_equal(linear_values(constraint, jnp.array([1.0, 2, 3])), [7, -6])
+    np.testing.assert_array_equal(linear_values(constraint.A, jnp.array([1.0, 2, 3])), [7, -6])
 
 
 def test_a_sparse_matrix_changed_in_place_is_a_new_one():

@@ -10,7 +10,7 @@ from scipy import sparse
 import jaxopt_nsg as jn
 from tests.solvers.linear.programmes import KINDS, Programme, draw, scipy_answer, value
 
-pytestmark = [pytest.mark.usefixtures("quick_compilation"), pytest.mark.xdist_group("programmes")]
+pytestmark = [pytest.mark.xdist_group("programmes")]
 
 INF = np.inf
 FORMS = ("basis", "projection")

@@ -10,7 +10,7 @@ import jaxopt_nsg as jn
 import problems
 from tests.functions import logged
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 MAKERS = (jn.reduced_gradient, jn.sprgb, jn.frank_wolfe, jn.published.rgb, jn.published.sprgb)
 

@@ -9,6 +9,8 @@ import jaxopt_nsg as jn
 import problems
 from tests.functions import ROSENBROCK_START, rosenbrock, sphere
 
+pytestmark = pytest.mark.slow
+
 SOLVERS = {"nsg": jn.nsg(), "nsgsp": jn.nsgsp(), "bfgs": jn.bfgs(), "lbfgs": jn.lbfgs()}
 solvers = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 WEIGHTS = np.array([1.0, 4.0])
@@ -109,20 +111,39 @@ def from_random_starts(problem, solver, sigma=0.0, count=50, **options):
     return results, values - problem.f_star, np.max(np.abs(projected), axis=1)
 
 
-@pytest.mark.parametrize(("name", "n"), [("sphere", 30), ("zakharov", 30), ("rosenbrock", 2), ("branin", 2)])
-def test_nsgsp_solves_shifted_problems_and_no_estimate_fakes_convergence(name, n):
+def assert_every_start_succeeds(name, n, solver, **options):
     problem = problems.get(name, n, shift=11)
-    # One pair is slow enough to give up on the gradient's bound, unless tol insists on it.
-    # In Zakharov's valley a few of its runs also need more than this budget.
-    for solver, tol, share in [(jn.nsgsp(), None, 1), (jn.nsg(oracle=jn.spsa()), 1e-6, 0.9)]:
-        results, errors, gradients = from_random_starts(problem, solver, max_evals=1e5, tol=tol)
-        assert np.all(gradients[np.asarray(results.success)] < 1e-5)
-        # A shift can put a wall across one of Branin's three valleys, which makes a true local minimum.
-        on_wall = np.any(
-            np.isclose(results.x, problem.bounds[0]) | np.isclose(results.x, problem.bounds[1]), axis=1
-        )
-        walled_in = (name == "branin") & on_wall & results.success
-        assert np.any(results.success) and np.mean((errors <= 1e-4) | walled_in) >= share
+    results, errors, gradients = from_random_starts(problem, solver, **options)
+    assert np.all(results.success) and np.all(gradients < 1e-5)
+    # A shift can put a wall across one of Branin's three valleys, which makes a true local minimum.
+    on_wall = np.any(
+        np.isclose(results.x, problem.bounds[0]) | np.isclose(results.x, problem.bounds[1]), axis=1
+    )
+    assert np.all((errors <= 1e-4) | ((name == "branin") & on_wall))
+
+
+@pytest.mark.parametrize(("name", "n"), [("sphere", 30), ("zakharov", 30), ("rosenbrock", 2), ("branin", 2)])
+def test_nsgsp_solves_shifted_problems_from_every_start(name, n):
+    assert_every_start_succeeds(name, n, jn.nsgsp(), max_evals=1e5)
+
+
+# One pair is slow enough to give up on the gradient's bound, unless tol insists on it.
+ONE_PAIR, INSISTING = jn.nsg(oracle=jn.spsa()), {"tol": 1e-6, "max_steps": 10**6}
+
+
+@pytest.mark.parametrize(("name", "n"), [("sphere", 30), ("zakharov", 5), ("rosenbrock", 2), ("branin", 2)])
+def test_one_pair_solves_shifted_problems_from_every_start(name, n):
+    assert_every_start_succeeds(name, n, ONE_PAIR, max_evals=1e6, **INSISTING)
+
+
+def test_one_pair_in_a_long_valley_ends_at_the_minimum_or_at_its_budget():
+    """The budget is too small for most runs to converge, and no lucky estimate may end one sooner."""
+    problem = problems.get("zakharov", 30, shift=11)
+    results, errors, gradients = from_random_starts(problem, ONE_PAIR, count=20, max_evals=1e5, **INSISTING)
+    has_converged = np.asarray(results.success)
+    assert np.all(gradients[has_converged] < 1e-5) and np.all(errors[has_converged] <= 1e-4)
+    assert np.all(results.status[~has_converged] == jn.Status.MAX_EVALS)
+    assert np.median(errors) <= 1e-4
 
 
 def test_the_printed_nsgsp_stops_early_and_says_so():

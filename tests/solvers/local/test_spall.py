@@ -6,6 +6,8 @@ import pytest
 import jaxopt_nsg as jn
 from tests.functions import logged, sphere
 
+pytestmark = pytest.mark.slow
+
 START = np.array([1.0, -2.0, 0.5])
 
 
@@ -33,9 +35,11 @@ def test_calibration_makes_the_path_independent_of_the_scale():
     for scale in (1e-4, 1e4):
         result = solve(scale)
         np.testing.assert_allclose(result.x, unit.x, rtol=1e-8)
-        assert result.state.solver.rule_state.a == pytest.approx(unit.state.solver.rule_state.a / scale)
+        assert result.state.solver.method.rule_state.a == pytest.approx(
+            unit.state.solver.method.rule_state.a / scale
+        )
     flat = solve(0.0)
-    assert np.isfinite(flat.state.solver.rule_state.a)
+    assert np.isfinite(flat.state.solver.method.rule_state.a)
     np.testing.assert_array_equal(flat.x, START)
 
 

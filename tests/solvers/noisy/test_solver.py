@@ -10,7 +10,7 @@ import pytest
 import jaxopt_nsg as jn
 from experiments.benchmarks.circuits import ising_vqe
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 SEEDS = np.arange(15)
 STARTS = np.random.default_rng(0).uniform(-5, 1, (len(SEEDS), 6))

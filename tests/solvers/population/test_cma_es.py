@@ -6,7 +6,7 @@ import pytest
 import jaxopt_nsg as jn
 from tests.functions import rosenbrock
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.slow
 
 SEEDS = jnp.arange(8)
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]

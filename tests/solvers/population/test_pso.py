@@ -10,8 +10,6 @@ import jaxopt_nsg as jn
 from jaxopt_nsg.core import random
 from jaxopt_nsg.core.ledger import Ledger
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 CENTRE = np.array([1.5, -2.0])
 WATCH = jn.History(fields=("swarm", "diversity"), capacity=128)
 
@@ -125,8 +123,7 @@ def test_a_traced_infinite_box_fails_the_run():
         (lambda: fly(jn.pso(), constraints=jn.LinearConstraint([[1, 1]], 0, 1)), "constraints"),
         (lambda: jn.pso_nsg(jn.nsg(), oracle=jn.spsa()), "oracle"),
         (lambda: jn.pso_nsg(swarm=jn.nsg()), "swarm"),
-        (lambda: jn.pso_nsg(scouting=1), "scouting"),
-        (lambda: jn.pso_nsg(scouting=0.5, cma_share=0.5), "not both"),
+        (lambda: jn.pso_nsg(cma_share=1), "cma_share"),
         (lambda: jn.multistart(jn.nsg), "Call it"),
         (lambda: jn.published.pso_nsg(generations=30), "multiple"),
     ],

@@ -108,9 +108,9 @@ class Basis:
         normal = polytope.normal(index)
         rates = self.reduce(normal)
         slot = first_largest(jnp.where(self.held, -1, jnp.abs(rates)))
-        pull = self.metric @ rates
-        stiffness = pull @ rates
-        metric = self.metric - jnp.outer(pull, pull) * jnp.where(stiffness > 0, 1 / stiffness, 0)
+        image = self.metric @ rates
+        weight = image @ rates
+        metric = self.metric - jnp.outer(image, image) * jnp.where(weight > 0, 1 / weight, 0)
         others = indices(rates.size) != slot
         return replace(
             self.swap(index, normal, rates, slot),
@@ -134,8 +134,9 @@ def feasible_direction(
 ) -> ReducedDirection:
     """A feasible descent direction, or 0 at a stationary point. Released members enter the metric at `scale`.
 
-    Each round releases what is held in vain, and holds one constraint that would block the step at once. At
-    a degenerate vertex that could cycle, so after a while the choices follow Bland's rule, which cannot.
+    Each round releases members whose multiplier has the wrong sign, and holds one constraint that would
+    block the step at once. At a degenerate vertex that could cycle, so after a while the choices follow
+    Bland's rule, which cannot.
     """
     n, count = polytope.size, polytope.lower.size
     patience, most_rounds = n + 10, 50 * count + 100
@@ -169,14 +170,14 @@ def feasible_direction(
 def _release(
     polytope: Polytope, basis: Basis, slopes: Array, scale: Array, is_first: Array, is_bland: Array
 ) -> Basis:
-    """Free the held members that promise more than the free ones do: several at first, then one at a time."""
+    """Free held members whose slope is steeper than any free one's: several at first, then one at a time."""
     lengths, sides = basis.lengths, basis.of_members(basis.sides)
     gains = jnp.where(basis.of_members(polytope.is_equality), 0, sides * slopes / lengths)
-    at_hand = jnp.max(jnp.where(sides == 0, jnp.abs(slopes) / lengths, 0))
-    worthy = gains > jnp.where(is_bland, 1e3, 1) * at_hand
+    steepest_free = jnp.max(jnp.where(sides == 0, jnp.abs(slopes) / lengths, 0))
+    is_candidate = gains > jnp.where(is_bland, 1e3, 1) * steepest_free
     rank = jnp.where(is_bland, -basis.members.astype(gains.dtype), gains)
-    single = indices(gains.size) == first_largest(jnp.where(worthy, rank, -jnp.inf))
-    freed = worthy & jnp.where(is_first, gains >= jnp.max(gains) / 2, single)
+    single = indices(gains.size) == first_largest(jnp.where(is_candidate, rank, -jnp.inf))
+    freed = is_candidate & jnp.where(is_first, gains >= jnp.max(gains) / 2, single)
     return replace(
         basis,
         sides=jnp.where(basis.of_constraints(freed) != 0, 0, basis.sides),

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import max_abs
+from jaxopt_nsg.base.numerics import max_abs, nonzero
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.scaling import power_of_two
 from jaxopt_nsg.inputs.bounds import Box
@@ -84,9 +84,8 @@ class Polytope:
 
     def rounding(self, sizes: Array) -> Array:
         """How far rounding may have moved each value, at a point computed from terms of these sizes."""
-        return self.nearness * self.terms(sizes) + jnp.minimum(
-            4 * jnp.finfo(sizes.dtype).eps, self.nearness / 4
-        ) * jnp.max(sizes)
+        own, eps = self.nearness * self.terms(sizes), jnp.finfo(sizes.dtype).eps
+        return own + jnp.minimum(4 * eps, self.nearness / 4) * jnp.max(sizes)
 
     def room(self, u: Array, travelled: Any = 0) -> Box:
         """How far each value may fall and rise. It is exactly 0 on a side, and of the wrong sign beyond."""
@@ -102,7 +101,7 @@ class Polytope:
 
 def longest_step(room: Box, rates: Array) -> Array:
     """The ratio test."""
-    steps = jnp.where(rates > 0, room.upper, room.lower) / jnp.where(rates == 0, 1, rates)
+    steps = jnp.where(rates > 0, room.upper, room.lower) / nonzero(rates)
     return jnp.maximum(jnp.min(jnp.where(rates == 0, jnp.inf, steps)), 0)
 
 

@@ -33,11 +33,9 @@ class DenseSet(FeasibleSet):
 
     def first_scale(self, x: Array) -> Array:
         scale = self.objective.lengths(x)
-        return (
-            stretched(scale, largest_in_columns(self._matrix, scale), self.objective.box)
-            if self.scaled
-            else scale
-        )
+        if not self.scaled:
+            return scale
+        return stretched(scale, largest_in_columns(self._matrix, scale), self.objective.box)
 
     def find_feasible_within(self, x: Array, scale: Array, box: Box) -> tuple[Array, Array, BasisState]:
         polytope = Polytope.build(self._matrix, self.sides, box, scale if self.scaled else None)
@@ -85,8 +83,6 @@ class DenseSet(FeasibleSet):
         reduced: ReducedDirection,
         x: Array,
         room: Box,
-        gradient: Array,
-        change: Array,
     ) -> FeasibleStep:
         """Only a held member's slope is excused, and only with the right sign."""
         basis = reduced.basis
@@ -98,16 +94,8 @@ class DenseSet(FeasibleSet):
             repair=basis.repair(polytope, x / polytope.units) * polytope.units,
             optimality=max_abs(jnp.where(excused, 0, slopes * polytope.gauge)),
             multipliers=jnp.where(excused, -slopes * polytope.weights, 0)[polytope.size :],
-            reduced=_reduced(BasisState(polytope, basis), excused, reduced.slopes, gradient, change),
             set_state=BasisState(polytope, basis),
         )
-
-    def step_towards(self, set_state: BasisState, x: Array, step: Array) -> Array:
-        polytope, basis = set_state.polytope, set_state.basis
-        changes = jnp.where(
-            basis.of_members(polytope.is_equality), 0, basis.normals @ (step / polytope.units)
-        )
-        return self._clip_ray(set_state, x, polytope.room(x / polytope.units), changes)
 
     def project(self, set_state: BasisState, x: Array, step: Array) -> Array:
         inside, found, _ = self.find_feasible_within(
@@ -120,9 +108,7 @@ class DenseSet(FeasibleSet):
         basis, _ = hold_equalities(set_state.polytope, jnp.zeros_like(vector))
         return units * basis.expand(basis.metric @ basis.reduce(vector * units))
 
-    def to_vertex(
-        self, set_state: BasisState, x: Array, gradient: Array, change: Array, reach: Array
-    ) -> FeasibleStep:
+    def to_vertex(self, set_state: BasisState, x: Array, gradient: Array, reach: Array) -> FeasibleStep:
         polytope, n = set_state.polytope, x.size
         units, box = polytope.units, closed_box(self.objective.bounds, x, reach)
         closed = replace(
@@ -133,7 +119,6 @@ class DenseSet(FeasibleSet):
         basis, vertex = lowest_vertex(closed, set_state.basis, x / units, gradient * units)
         along_edges, room = basis.reduce(gradient * units), polytope.room(x / units)
         slopes = basis.of_constraints(along_edges)
-        excused = jnp.where(slopes > 0, room.lower >= 0, room.upper <= 0)
         return FeasibleStep(
             direction=vertex * units - x,
             longest=jnp.ones((), x.dtype),
@@ -142,7 +127,6 @@ class DenseSet(FeasibleSet):
                 projected_slopes(slopes * polytope.gauge, Box(*(side / polytope.gauge for side in room)))
             ),
             multipliers=(-slopes * polytope.weights)[n:],
-            reduced=_reduced(BasisState(polytope, basis), excused, along_edges, gradient, change),
             set_state=BasisState(polytope, basis),
         )
 
@@ -181,15 +165,3 @@ class DenseSet(FeasibleSet):
         rates = polytope.rates(direction)
         length = jnp.minimum(1, longest_step(room, rates))
         return self.step_in_box(x, length * jnp.where(rates[: x.size] == 0, 0, direction) * polytope.units)
-
-
-def _reduced(
-    set_state: BasisState, excused: Array, slopes: Array, gradient: Array, change: Array
-) -> tuple[Array, Array]:
-    """The parts of the gradient and of its change that move members other than the `excused`."""
-    basis, units = set_state.basis, set_state.polytope.units
-    counts = ~basis.of_members(excused)
-    slopes = jnp.where(counts, basis.beyond_rounding(slopes, gradient * units), 0)
-    return slopes @ basis.normals / units, jnp.where(
-        counts, (change * units) @ basis.edges, 0
-    ) @ basis.normals / units

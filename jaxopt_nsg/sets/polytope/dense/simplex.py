@@ -24,8 +24,8 @@ def hold_equalities(polytope: Polytope, u: Array) -> tuple[Basis, Array]:
         rates = basis.reduce(normal)
 
         def hold(pair: tuple[Basis, Array]) -> tuple[Basis, Array]:
-            pull = basis.metric @ rates
-            step = basis.edges @ pull * (polytope.lower[index] - normal @ u) / (pull @ rates)
+            image = basis.metric @ rates
+            step = basis.edges @ image * (polytope.lower[index] - normal @ u) / (image @ rates)
             return basis.hold(polytope, index, jnp.asarray(AT_LOWER)), u + step
 
         is_new = max_abs(jnp.where(basis.held, 0, rates)) > least_pivot(u.dtype) * max_abs(rates)
@@ -70,7 +70,7 @@ def _simplex(
         length = longest_step(room, reduced.rates)
         step = jnp.where(jnp.isfinite(length), length * reduced.direction, 0)
         u = u + step + reduced.basis.repair(polytope, u + step)
-        # A long step blurs the sides, so only a look without one may end the loop.
+        # A step widens the tolerance for being on a side, so the loop ends only after two passes without one.
         goes_on = (max_abs(step) > 0) | (max_abs(travelled) > 0)
         basis = replace(reduced.basis, metric=reduced.basis.plain_metric())
         return basis, u, step, jnp.where(goes_on, steps + 1, most_steps)

@@ -13,7 +13,7 @@ from jaxopt_nsg.sets.polytope.dense.scaled_rows import nearness
 from jaxopt_nsg.sets.polytope.sparse.projection import Projector
 
 POINTS_PER_RAY = 8
-"""A projection is dear, so several random points share one."""
+"""A projection is costly, so several random points share one."""
 FAR = 1e4
 
 
@@ -63,7 +63,7 @@ class HostPolytope:
         room, drift = self._room(x)
         # Rows that differ only by rounding meet far away, where rounding would excuse anything.
         farthest = FAR * max(np.abs(x).max(), np.abs(drift).max())
-        # A long step leaves a rounding error of its own size, which a second look removes.
+        # A long step leaves a rounding error of its own size, which a second projection removes.
         for _ in range(2):
             step, _, found = self.projector.project(np.zeros_like(room.lower), room, -drift)
             if not found:
@@ -107,12 +107,10 @@ class HostPolytope:
         usable = all(projected.found for projected in on_face)
         repair = projector.within(free, np.zeros_like(slopes), -drift)
         # On a degenerate face the drift may be out of reach, and chasing it would throw the point far off.
-        is_usable = (
-            repair.found or np.abs(repair.step).max() <= np.finfo(self.dtype).eps ** 0.5 * np.abs(x).max()
-        )
+        is_small = np.abs(repair.step).max() <= np.finfo(self.dtype).eps ** 0.5 * np.abs(x).max()
         face_slopes, face_change = (usable * projected.step for projected in on_face)
-        mend = is_usable * repair.step[: x.size]
-        return FaceData(room.lower, room.upper, projector.lift(step), slopes, face_slopes, face_change, mend)
+        back = (repair.found or is_small) * repair.step[: x.size]
+        return FaceData(room.lower, room.upper, projector.lift(step), slopes, face_slopes, face_change, back)
 
     def project_steps(
         self, step: np.ndarray, on_face: np.ndarray, lower: np.ndarray, upper: np.ndarray
@@ -152,9 +150,7 @@ class HostPolytope:
             # HiGHS is content with a violation of 1e-7.
             step = self.project(x, answer.x - x) - x
             multipliers = -size * answer.eqlin.marginals * self.projector.weights
-        slopes, room = self._slopes(gradient, multipliers), self._room(x)[0]
-        free = np.where(np.where(slopes > 0, room.lower < 0, room.upper > 0), slopes, 0)
-        return step, multipliers, slopes, *room, free[: x.size] + free[x.size :] @ self.projector.rows
+        return step, multipliers, self._slopes(gradient, multipliers), *self._room(x)[0]
 
     def sample_near(
         self, x: np.ndarray, seed: np.ndarray, lengths: np.ndarray, reach: np.ndarray

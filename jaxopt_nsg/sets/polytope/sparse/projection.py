@@ -5,6 +5,7 @@ equalities B z = 0, where B = [A, -I]. The projection of a step w is clip(w - Bá
 Î½, and Newton's method finds those with one sparse factorisation for each set of variables left unclipped.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ ACCURACY = 1e-15
 TOLERABLE = 1e-11
 """A residual that is accepted once it stops falling, as a share of the step."""
 SMALL_STEP = 1e-4
-"""An answer below this share of the wish is mostly rounding, and is judged as if it were this long."""
+"""An answer below this share of the given step is mostly rounding, and is judged as if it were this long."""
 REFINEMENTS = 6
 SHARP_STEPS = 10
 SMOOTH_STEPS = 15
@@ -77,7 +78,7 @@ class Projector:
         for share in SMOOTHINGS:
             if not search.smooth(share * search.size):
                 break
-            if share <= 1e-4 and (answer := search.copy().sharp(6)).found:
+            if share <= 1e-4 and (answer := copy.copy(search).sharp(6)).found:
                 break
         return answer
 
@@ -125,11 +126,6 @@ class _Search:
         is_blocked = np.where(step > 0, room.upper == 0, room.lower == 0)
         self.size = max(_largest(step[~is_blocked]), _largest(self.target))
 
-    def copy(self) -> "_Search":
-        twin = object.__new__(_Search)
-        vars(twin).update(vars(self))
-        return twin
-
     def sharp(self, steps: int) -> Projected:
         lower, upper = self.room
         previous = np.inf
@@ -142,11 +138,8 @@ class _Search:
                 # At a vertex the answer is 0, and rounding is all that is left of the step.
                 return Projected(np.zeros_like(step), self.multipliers, True)
             is_exact = self.projector.is_rounding(residual, step)
-            if (
-                is_exact
-                or (found and (error > previous / 2 or error < 1e-3 * ACCURACY * size))
-                or done == steps
-            ):
+            has_settled = found and (error > previous / 2 or error < 1e-3 * ACCURACY * size)
+            if is_exact or has_settled or done == steps:
                 break
             previous = error
             unclipped = (lower <= self.shifted) & (self.shifted <= upper) & (lower < upper)

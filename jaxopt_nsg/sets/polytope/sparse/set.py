@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nsg.backend.host_callback import call_host
+from jaxopt_nsg.backend.host_callback import in_numpy
 from jaxopt_nsg.base.numerics import max_abs
 from jaxopt_nsg.core.scaling import power_of_two, stretched, visible
 from jaxopt_nsg.core.stopping import projected_slopes
@@ -17,7 +17,6 @@ from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.matrices import SparseMatrix
 from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep, closed_box
 from jaxopt_nsg.sets.polytope.sparse.numpy_side import FaceData, HostPolytope, generator, projector_for
-from jaxopt_nsg.sets.polytope.sparse.projection import TOLERABLE
 
 
 @dataclass(frozen=True)
@@ -67,25 +66,18 @@ class SparseSet(FeasibleSet):
         (u,) = self._on_host(HostPolytope.project, set_state, (x / set_state, step / set_state), (x,))
         return self.objective.clip(u * set_state)
 
-    def step_towards(self, set_state: Array, x: Array, step: Array) -> Array:
-        return self.project(set_state, x, step)
-
     def along_equalities(self, set_state: Array, vector: Array) -> Array:
-        return (
-            set_state
-            * self._on_host(HostPolytope.along_equalities, set_state, (vector * set_state,), (vector,))[0]
-        )
+        (u,) = self._on_host(HostPolytope.along_equalities, set_state, (vector * set_state,), (vector,))
+        return set_state * u
 
-    def to_vertex(
-        self, set_state: Array, x: Array, gradient: Array, change: Array, reach: Array
-    ) -> FeasibleStep:
-        like = (x, self.sides.lower, *[self.lifted_zeros] * 3, x)
+    def to_vertex(self, set_state: Array, x: Array, gradient: Array, reach: Array) -> FeasibleStep:
+        like = (x, self.sides.lower, *[self.lifted_zeros] * 3)
         inputs = (
             x / set_state,
             gradient * set_state,
             *(side / set_state for side in closed_box(self.objective.bounds, x, reach)),
         )
-        step, multipliers, slopes, lower, upper, free = self._on_host(
+        step, multipliers, slopes, lower, upper = self._on_host(
             HostPolytope.to_vertex, set_state, inputs, like
         )
         return FeasibleStep(
@@ -94,7 +86,6 @@ class SparseSet(FeasibleSet):
             repair=jnp.zeros_like(x),
             optimality=self.optimality(set_state, slopes, Box(lower, upper)),
             multipliers=multipliers,
-            reduced=(beyond_rounding(free, gradient * set_state) / set_state, change),
             set_state=set_state,
         )
 
@@ -109,11 +100,8 @@ class SparseSet(FeasibleSet):
         return self._on_host(HostPolytope.random_walk, set_state, inputs, (x,))[0] * set_state
 
     def uniform(self, key: Array, shape: tuple[int, ...]) -> Array:
-        dtype = self.objective.dtype
-        draw = lambda count, seeds, _: [
-            np.array([generator(seed).random(shape) for seed in seeds[0].reshape(count, -1)], dtype)
-        ]
-        return call_host(draw, [jax.random.key_data(key)], [jax.ShapeDtypeStruct(shape, dtype)])[0]
+        like = jax.ShapeDtypeStruct(shape, self.objective.dtype)
+        return in_numpy(lambda seed: generator(seed).random(shape), (jax.random.key_data(key),), like)
 
     @property
     def lifted_zeros(self) -> Array:
@@ -128,43 +116,19 @@ class SparseSet(FeasibleSet):
         box: Box | None = None,
     ) -> list[Array]:
         """Call a method of `HostPolytope`, whose results are shaped `like` these."""
-        dtype, given = self.objective.dtype, len(inputs)
+        dtype, shapes = self.objective.dtype, [array.shape for array in like]
         blocks = self.matrices or [SparseMatrix((1, self.objective.size))]
         constants = [block if isinstance(block, SparseMatrix) else None for block in blocks]
         dense = [jnp.asarray(block, dtype) for block in blocks if not isinstance(block, SparseMatrix)]
-        outputs = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in like]
 
-        def once(arrays: list[np.ndarray]) -> Sequence[Any]:
-            scale, low, high, lower, upper, *matrices = arrays[given:]
+        def once(given: Sequence[Any], scale: np.ndarray, box: Box, sides: Box, matrices: list[Any]) -> Any:
             # A solve that has already failed may hold anything, and must only get an answer of some kind.
-            is_sound = all(np.isfinite(array).all() for array in (arrays[0], scale, *matrices))
-            if not (is_sound and np.all(low <= high) and np.all(lower <= upper)):
-                return [arrays[0] if method is HostPolytope.find_feasible else 0, *[0] * (len(outputs) - 1)]
+            is_sound = all(np.isfinite(array).all() for array in (given[0], scale, *matrices))
+            if not (is_sound and np.all(box.lower <= box.upper) and np.all(sides.lower <= sides.upper)):
+                zeros = list(map(np.zeros, shapes))
+                return [given[0], *zeros[1:]] if method is HostPolytope.find_feasible else zeros
             matrix = tuple(constant or SparseMatrix(matrices.pop(0)) for constant in constants)
-            polytope = HostPolytope(
-                projector_for(matrix, scale.tobytes()),
-                Box(low / scale, high / scale),
-                Box(lower, upper),
-                dtype,
-            )
-            results = method(polytope, *arrays[:given])
-            return results if isinstance(results, tuple) else [results]
+            projector = projector_for(matrix, scale.tobytes())
+            return method(HostPolytope(projector, Box(*(side / scale for side in box)), sides, dtype), *given)
 
-        def rows(count: int, arrays: Sequence[np.ndarray], is_batched: tuple[bool, ...]) -> list[np.ndarray]:
-            stacks = [np.empty((count, *output.shape), output.dtype) for output in outputs]
-            for lane in range(count):
-                own = [a[lane] if flag else a for a, flag in zip(arrays, is_batched, strict=True)]
-                with np.errstate(all="ignore"):
-                    for stack, result in zip(stacks, once([np.asarray(a, float) for a in own]), strict=True):
-                        stack[lane] = result
-            return stacks
-
-        return call_host(
-            rows, [*inputs, units, *(box or self.objective.bounds), *self.sides, *dense], outputs
-        )
-
-
-def beyond_rounding(slopes: Array, gradient: Array) -> Array:
-    """The slopes that a projection of `gradient` can tell from 0."""
-    accuracy = max(TOLERABLE, 4 * float(jnp.finfo(slopes.dtype).eps))
-    return jnp.where(jnp.abs(slopes) > accuracy * max_abs(gradient), slopes, 0)
+        return in_numpy(once, (inputs, units, box or self.objective.bounds, self.sides, dense), list(like))

@@ -1,17 +1,17 @@
 """One iteration: the quadratic program, the line search, and the update of B."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.base.pytree import select
-from jaxopt_nsg.core.ledger import Point
+from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.status import Status, first_status
-from jaxopt_nsg.core.stopping import negligible
+from jaxopt_nsg.core.stopping import has_run_off
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.sets.quadratic_program import Rows, inverse_root, solve_qp
 from jaxopt_nsg.solvers.constrained.kkt import KKT
@@ -33,6 +33,8 @@ DECREASE = 1e-4
 MOST_TRIALS = 20
 LEVEL_STEPS = 5
 """This many steps in a row that gain nothing beyond rounding count as a failed search."""
+STALLS = 2
+"""A run has stalled when a search fails again with a fresh B."""
 MARGIN = 1.1
 """A row's weight in the merit function is at least this many times its multiplier."""
 
@@ -67,15 +69,17 @@ def plan(objective: Objective, state: SQPState, outcome: Outcome) -> tuple[SQPSt
         if state.differences is None
         else jnp.where(state.is_conclusive, eps**0.7, 10 * eps**0.5).astype(sizes.dtype)
     )
-    scaled, multipliers = solve_qp(inverse_root(hessian / sizes[0]), kkt.gradient, linearized, box, precision)
+    scaled, multipliers = solve_qp(
+        inverse_root(hessian / sizes[0]), ~state.restores * kkt.gradient, linearized, box, precision
+    )
     step, multipliers = scaled * state.lengths, multipliers * kkt.to_user
 
     # Powell's weights: at least the multipliers, and they forget a large one by halves.
     weights = jnp.maximum(MARGIN * jnp.abs(multipliers), (search.weights + jnp.abs(multipliers)) / 2)
     weights = jnp.minimum(weights, ELASTIC * kkt.to_user)
     left = rows.violations(values + state.slopes[1:] @ step)
-    predicted = weights @ (rows.violations(values) - left) - dot(state.slopes[0], step)
-    longest = LONGEST + 2 * max_abs(state.evidence.travel(state.x) / state.lengths)
+    predicted = weights @ (rows.violations(values) - left) - ~state.restores * dot(state.slopes[0], step)
+    longest = LONGEST + 2 * max_abs((state.x - state.origin) / state.lengths)
     share = jnp.minimum(1, longest / nonzero(max_abs(scaled)))
     begun = Search(
         step,
@@ -129,9 +133,9 @@ def judge_trial(
     )
     at_start, eps = ~here.is_defined, objective.model.resolution
     before, after = rows.violations(here.constraints), rows.violations(trial.constraints)
-    gain = here.fun - trial.fun + search.weights @ (before - after)
+    gain = jnp.where(state.restores, 0, here.fun - trial.fun) + search.weights @ (before - after)
     terms = jnp.abs(here.rows) + jnp.abs(state.slopes) @ jnp.abs(state.x)
-    rounding = 4 * eps * (terms[0] + search.weights @ terms[1:])
+    rounding = 4 * eps * (~state.restores * terms[0] + search.weights @ terms[1:])
     expected = search.share * search.predicted
     has_moved = jnp.any(point.x != state.x)
     accepted = point.is_defined & (search.is_forced | (has_moved & (gain >= DECREASE * expected - rounding)))
@@ -157,7 +161,7 @@ def judge_trial(
         state,
         best=select(is_best, point, state.best),
         optimality=jnp.where(is_best, jnp.inf, state.optimality),
-        start=select(state.start.is_defined, state.start, point),
+        first_value=jnp.where(jnp.isinf(state.first_value), point.value, state.first_value),
         arrived=select(accepted, point, state.here),
         status=first_status((at_start & ~accepted, Status.NON_FINITE)),
         search=search,
@@ -170,13 +174,10 @@ def learn(objective: Objective, state: SQPState, slopes: Array) -> SQPState:
     """Move to the point that has arrived, and update B by the change of the Lagrangian's gradient."""
     point, lengths, at_start = state.arrived, state.lengths, ~state.here.is_defined
     slopes = jnp.where(jnp.add(*objective.room(point.x)) > 0, slopes, 0)
-    weights = jnp.append(jnp.ones_like(point.fun), state.multipliers)
+    weights = jnp.append(jnp.ones_like(point.fun) * ~state.restores, state.multipliers)
     step = jnp.where(at_start, 0, point.x - state.x)
     change = weights @ (slopes - state.slopes)
     s, y, has_moved = step / lengths, change * lengths, jnp.any(step != 0)
-    error: Any = 4 * objective.model.resolution * (jnp.abs(weights) @ jnp.abs(slopes))
-    decrease = jnp.abs(state.start.fun - point.fun)
-    evidence = state.evidence.after_step(step, change, change, error, negligible(objective, decrease))
     curvatures = jnp.max(jnp.abs(slopes - state.slopes) * lengths, axis=1) / nonzero(max_abs(s))
     return replace(
         state,
@@ -187,7 +188,6 @@ def learn(objective: Objective, state: SQPState, slopes: Array) -> SQPState:
         hessian=select(has_moved, _damped_bfgs(state.hessian, s, y, state.is_guess), state.hessian),
         is_guess=state.is_guess & ~has_moved,
         curvatures=jnp.where(has_moved, curvatures, state.curvatures),
-        evidence=evidence,
     )
 
 
@@ -205,3 +205,46 @@ def _damped_bfgs(hessian: Array, s: Array, y: Array, is_guess: Array) -> Array:
     u, v = bs / jnp.sqrt(dot(s, bs)), r / jnp.sqrt(dot(s, r))
     updated = hessian - u[:, None] * u + v[:, None] * v
     return jnp.where(jnp.isfinite(dot(u, u) + dot(v, v)), updated, hessian)
+
+
+def claim(
+    objective: Objective, state: SQPState, left: Array, outcome: Outcome, ledger: Ledger
+) -> tuple[SQPState, Ledger]:
+    """End the run at a KKT point, or where it is stuck. The step leaves the linearized violations `left`."""
+    kkt, best = state.kkt(objective), state.best
+    point, multipliers = kkt.point, state.multipliers / kkt.to_user
+    if objective.constraints is None:
+        point, optimality = state.here, max_abs(objective.projected_gradient(point.x, state.slopes[0]))
+    else:
+        optimality = jnp.maximum(kkt.stationarity(multipliers), kkt.slackness(multipliers))
+        best, ledger = kkt.rejudged(best), replace(ledger, best=kkt.rejudged(ledger.best))
+    # A violation that is small enough to pass must also be one that a step can mend.
+    eps = objective.model.resolution
+    is_mendable = jnp.all(left <= kkt.rows.rounding(kkt.point.constraints, kkt.terms) + eps * kkt.sizes[1:])
+    is_met = kkt.point.feasible & is_mendable
+    is_lost = (state.search.predicted <= eps * jnp.abs(point.fun)) & ~state.is_guess
+    ends = is_met & ~outcome.corrects & ~ledger.noisy & ~state.restores
+    ends &= (optimality <= objective.limits.tol) | is_lost | outcome.has_failed
+    is_far = has_run_off(state.x, state.start_size)
+    is_best = ~is_far & ((ends & ~kkt.is_above(best)) | ~best.beats(point))
+    best = select(is_best, point, best)
+    stalls = (state.failures >= STALLS + state.restores) | is_far
+    return replace(
+        state,
+        best=best,
+        optimality=jnp.where(is_best, optimality, state.optimality),
+        best_multipliers=jnp.where(is_best, state.multipliers, state.best_multipliers),
+        status=first_status(
+            (ends, Status.CONVERGED),
+            (is_far & (best.excess == 0) & (point.fun < state.first_value), Status.UNBOUNDED),
+            (stalls & (best.excess == 0) & (is_mendable | ~kkt.point.feasible), Status.STALLED),
+            (stalls, Status.INFEASIBLE),
+        ),
+    ), ledger.record(best)
+
+
+def after_failure(state: SQPState, has_failed: Array) -> SQPState:
+    """A search that fails twice before any point was feasible may be caught on a kink of the objective."""
+    failures = state.failures + has_failed
+    restores = (state.restores | (failures >= STALLS)) & (state.best.excess > 0)
+    return replace(state, failures=jnp.where(state.restores & ~restores, 0, failures), restores=restores)

@@ -18,14 +18,21 @@ from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
-from jaxopt_nsg.core.stopping import Evidence, size_of_start
+from jaxopt_nsg.core.stopping import size_of_start
 from jaxopt_nsg.oracles.base import Oracle
+from jaxopt_nsg.oracles.derivatives import measure, visit_rows
 from jaxopt_nsg.oracles.intervals import ORDER, Intervals, Slopes
 from jaxopt_nsg.oracles.rows import estimate_rows, oracle_for_rows
-from jaxopt_nsg.solvers.constrained.linearization import measure, visit_rows
-from jaxopt_nsg.solvers.constrained.sqp.iteration import Outcome, judge_trial, learn, plan, trial_point
+from jaxopt_nsg.solvers.constrained.sqp.iteration import (
+    Outcome,
+    after_failure,
+    claim,
+    judge_trial,
+    learn,
+    plan,
+    trial_point,
+)
 from jaxopt_nsg.solvers.constrained.sqp.state import Differences, Search, SQPState
-from jaxopt_nsg.solvers.constrained.sqp.verdict import review
 
 MOST_VARIABLES, MOST_ROWS = 500, 5000
 """Each step takes about n² (n + rows) operations."""
@@ -69,7 +76,8 @@ class SQP(Solver[SQPState]):
             )
         return SQPState(
             **opening(objective, x),
-            start=blank,
+            origin=x,
+            first_value=blank.value,
             here=blank,
             slopes=slopes,
             arrived=blank,
@@ -83,27 +91,17 @@ class SQP(Solver[SQPState]):
             search=Search(
                 jnp.zeros_like(x), jnp.zeros_like(x), zero + 1, rows[1:], zero, count, rows[1:], ~no
             ),
-            evidence=Evidence.open(x),
             failures=count,
             level=count,
-            has_probed=no,
+            restores=no,
             start_size=size_of_start(objective, x),
             differences=differences,
         )
 
-    def continuing(self, objective: Objective, start: Point, here: Point, hessian: Array) -> SQPState:
-        """The state with which to verify `here`, to which another method has come from `start`."""
-        state, yes = self.init(objective, start.x), jnp.asarray(True)
-        intervals = state.differences.intervals.having_seen(start.rows)
-        return replace(
-            state,
-            x=here.x,
-            best=here,
-            start=start,
-            hessian=jnp.where(jnp.all(jnp.isfinite(hessian)), hessian, 0),
-            is_guess=~yes,
-            differences=replace(state.differences, intervals=intervals, are_precise=yes),
-        )
+    def continuing(self, objective: Objective, x: Array, hessian: Array) -> SQPState:
+        """The state at a point where another method has found this B."""
+        hessian = jnp.where(jnp.all(jnp.isfinite(hessian)), hessian, 0)
+        return replace(self.init(objective, x), hessian=hessian, is_guess=jnp.asarray(False))
 
     def cost(self, objective: Objective, state: SQPState, ledger: Ledger) -> Any:
         oracle, differences = oracle_for_rows(self.oracle, objective), state.differences
@@ -148,7 +146,12 @@ class SQP(Solver[SQPState]):
 
         def iterate(carry: tuple[SQPState, Ledger]) -> tuple[SQPState, Ledger]:
             state, ledger = carry
-            return review(objective, *plan(objective, state, outcome), outcome, ledger)
+            return claim(
+                objective,
+                *plan(objective, after_failure(state, outcome.has_failed), outcome),
+                outcome,
+                ledger,
+            )
 
         goes_on = (state.status == RUNNING) & (outcome.has_slopes | outcome.has_failed | outcome.corrects)
         state, ledger = when(goes_on, iterate, (state, ledger))
@@ -156,7 +159,7 @@ class SQP(Solver[SQPState]):
             state.nit >= self.inner_steps
         )
         return replace(
-            state, status=first_status((gives_way, Status.STALLED), otherwise=state.status)
+            state, status=first_status((gives_way, Status.MAX_STEPS), otherwise=state.status)
         ), ledger
 
     def multipliers(self, objective: Objective, state: SQPState) -> Array | None:
@@ -187,7 +190,8 @@ class SQP(Solver[SQPState]):
         is_known = state.best.is_defined & ~state.here.is_defined & jnp.all(x == state.best.x)
         point, ledger = when(~is_known, lambda both: objective.evaluate(x, both[1]), (state.best, ledger))
         state, outcome = judge_trial(objective, state, point, ledger.noisy)
-        refines = outcome.has_failed & ~state.differences.are_precise
+        # At a feasible point it is the supervisor that takes better differences.
+        refines = outcome.has_failed & ~state.differences.are_precise & (state.here.excess > 0)
         differences = replace(
             state.differences,
             are_due=outcome.has_slopes | refines,
@@ -215,7 +219,6 @@ class SQP(Solver[SQPState]):
         def precisely() -> tuple[Array, Differences, Ledger]:
             found, intervals, spent = measure(objective, differences.intervals, point, ledger)
             settled = intervals.are_settled
-            intervals = select(settled, Intervals.open(intervals.lengths, intervals.sizes), intervals)
             following = Differences(differences.oracle_state, intervals, found, ~settled, jnp.asarray(True))
             return found.slopes, following, spent
 

@@ -10,7 +10,6 @@ from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import SolverState
-from jaxopt_nsg.core.stopping import Evidence
 from jaxopt_nsg.oracles.intervals import Intervals, Slopes
 from jaxopt_nsg.solvers.constrained.kkt import KKT
 from jaxopt_nsg.solvers.constrained.linearization import Linearization
@@ -47,12 +46,13 @@ class Differences:
     are_due: Array
     """A point has been accepted, and the next pass finds its slopes."""
     are_precise: Array
-    """Five-point differences have replaced the oracle, since only they can bear a verdict."""
+    """Five-point differences have replaced the oracle, which had led nowhere."""
 
 
 @pytree
 class SQPState(SolverState):
-    start: Point
+    origin: Array
+    first_value: Array
     here: Point
     slopes: Array
     """At `here`: of the objective, and then of each constraint."""
@@ -69,12 +69,12 @@ class SQPState(SolverState):
     curvatures: Array
     """Of each row, as `KKT` and `Linearization` define them."""
     search: Search
-    evidence: Evidence
     failures: Array
     """Failed searches since the last real progress."""
     level: Array
     """Steps in a row that have gained nothing beyond rounding."""
-    has_probed: Array
+    restores: Array
+    """The objective is left out until a point is feasible."""
     start_size: Array
     differences: Any
 
@@ -91,7 +91,7 @@ class SQPState(SolverState):
 
     @property
     def is_conclusive(self) -> Any:
-        """Whether the slopes can bear a verdict."""
+        """Whether the slopes are exact, or come from five-point differences."""
         return True if self.differences is None else self.differences.are_precise
 
 

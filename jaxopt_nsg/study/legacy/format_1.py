@@ -198,7 +198,9 @@ _MAKERS: dict[str, Callable[..., Record]] = {
         rule=_record("OptaxRule", optimizer=optimizer), **rest
     ),
     "pso": _pso,
-    "pso_nsg": lambda **rest: _polished(**{"swarm": _pso(20), "generations": 20, "scouting": None} | rest),
+    "pso_nsg": lambda cma_share=None, **rest: _polished(
+        **{"swarm": _pso(20), "generations": 20, "scouting": cma_share} | rest
+    ),
     "hopping": _polished,
     "multistart": lambda **rest: _polished(**rest, hopping=False, steps=100),
     "augmented_lagrangian": lambda **rest: _wrapped(True, **rest),

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_nsg.study.storage.fingerprint import fingerprint, without_addresses
+from jaxopt_nsg.study.identity.fingerprint import fingerprint
+from jaxopt_nsg.study.identity.hashing import without_addresses
 
 _LABELS = {"name", "debug_info"}
 

@@ -1,0 +1,240 @@
+"""The *face* at a point: the moves that its active bounds and rows, and the kinks of an l1 term, leave free.
+
+A move u changes the members of a `Tableau`, which without rows are just the variables.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
+from jaxopt_nsg.base.pytree import pytree
+from jaxopt_nsg.core.ledger import Point
+from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.stopping import projected_slopes
+from jaxopt_nsg.inputs.bounds import Box
+from jaxopt_nsg.inputs.constraint_set import ROUNDINGS
+from jaxopt_nsg.oracles.derivatives import Derivatives
+from jaxopt_nsg.supervisor.tableau import Sides, Tableau, eliminate
+
+
+@pytree
+class Face:
+    x: Array
+    slopes: Array
+    """Of f, along the members."""
+    box: Box | None
+    """The bounds, narrowed under an l1 term to the orthant in which that is linear."""
+    room: Box | None
+    """How far each member may move down and up."""
+    sides: Sides | None
+
+    def gap(self, counts_losses: Any) -> Any:
+        """What f may gain, or also lose, when the active constraints are met exactly."""
+        return 0
+
+    @property
+    def drift(self) -> Any:
+        """How much f changes when rounding moves x off them."""
+        return 0
+
+    def drift_over(self, s: Array) -> Any:
+        """The share of that which comes from a displacement `s`."""
+        return 0
+
+    def expand(self, u: Array) -> Array:
+        """The change of x."""
+        return u
+
+    def reduce(self, gradient: Array) -> Array:
+        return gradient
+
+    def members(self, s: Array) -> Array:
+        """The move that changes x by `s`."""
+        return s
+
+    def member_sizes(self, sizes: Array) -> Array:
+        """How much each member may change when the variables change by at most `sizes`."""
+        return sizes
+
+    def variable_sizes(self, sizes: Array) -> Array:
+        return sizes
+
+    def is_held(self, slopes: Array) -> Array:
+        return jnp.zeros(slopes.shape, bool) if self.sides is None else self.sides.hold(slopes)
+
+    def tangent(self, objective: Objective, slopes: Array, size: Array) -> Array:
+        """`slopes` without the part that the face holds. `size` is a change of f clear of rounding."""
+        return jnp.where(self.is_held(self.slopes), 0, slopes)
+
+    def closing(self, slopes: Array) -> Array:
+        """The move that puts each held member on its side, and each other one in its range."""
+        return jnp.zeros_like(slopes)
+
+    def reach(self, u: Array, start: Any = 0) -> Array:
+        """The largest multiple of `u` that stays feasible after the move `start`."""
+        return self.member_reach(u, start)
+
+    def member_reach(self, u: Array, start: Any = 0) -> Array:
+        """The same for the members' own sides."""
+        return jnp.asarray(jnp.inf, u.dtype) if self.room is None else _reach(self.room, u, start)
+
+    def clipped(self, u: Array) -> Array:
+        """A feasible move like `u`. Unlike `reach`, it lets no one member hold the others back."""
+        return u if self.room is None else jnp.clip(u, *_around_zero(self.room))
+
+    def shortened(self, share: Array) -> "Face":
+        """The face for this share of a step, on which ever smaller shares lead back to x."""
+        return self
+
+    def point(self, objective: Objective, u: Array) -> tuple[Array, Any]:
+        """The point after a move, and how much the slopes of a non-smooth term have changed there."""
+        s = self.expand(u)
+        if self.box is None:
+            return self.x + s, 0
+        # A move to a bound may fall short of it by its own rounding.
+        (lower, upper), beyond = self.box, self.x + s * (1 + 4 * jnp.finfo(s.dtype).eps)
+        return jnp.where(beyond <= lower, lower, jnp.where(beyond >= upper, upper, self.x + s)), 0
+
+    def optimality(self, slopes: Array) -> Array:
+        return max_abs(slopes if self.room is None else projected_slopes(slopes, self.room))
+
+    def optimality_after(self, objective: Objective, x: Array, slopes: Array, size: Array) -> Array:
+        """At a point nearby, where the members have these slopes."""
+        if self.room is None:
+            return max_abs(self.tangent(objective, slopes, size))
+        moved = self.members(x - self.x)
+        return replace(self, room=Box(self.room.lower - moved, self.room.upper - moved)).optimality(slopes)
+
+
+@pytree
+class RowFace(Face):
+    tableau: Tableau
+    jacobian: Array
+    basic_room: Box
+    is_settled: Array
+    """Whether the pivots found the active set."""
+
+    @property
+    def is_row(self) -> Array:
+        return self.tableau.members >= self.x.size
+
+    def gap(self, counts_losses: Any) -> Array:
+        changes = self.slopes * self.closing(self.slopes)
+        total = jnp.sum(jnp.where(counts_losses | (changes < 0), jnp.abs(changes), 0))
+        return jnp.where(self.is_settled, total, jnp.inf)
+
+    @property
+    def drift(self) -> Array:
+        return self.drift_over(self.x)
+
+    def drift_over(self, s: Array) -> Array:
+        slopes = jnp.where(self.is_row & self.is_held(self.slopes), jnp.abs(self.slopes), 0)
+        return jnp.finfo(slopes.dtype).eps * dot(slopes, self.member_sizes(jnp.abs(s)))
+
+    @property
+    def multipliers(self) -> Array:
+        held = jnp.where(self.is_held(self.slopes), -self.slopes, 0)
+        return jnp.pad(held, (0, len(self.jacobian)))[self.tableau.places[self.x.size :]]
+
+    def expand(self, u: Array) -> Array:
+        return self.tableau.expand(u)[: u.size]
+
+    def reduce(self, gradient: Array) -> Array:
+        return self.tableau.reduce(gradient)
+
+    def members(self, s: Array) -> Array:
+        return self.of_members(s, self.jacobian @ s)
+
+    def of_members(self, variables: Array, rows: Array) -> Array:
+        return jnp.concatenate([variables, rows])[self.tableau.members]
+
+    def member_sizes(self, sizes: Array) -> Array:
+        return self.of_members(sizes, jnp.abs(self.jacobian) @ sizes)
+
+    def variable_sizes(self, sizes: Array) -> Array:
+        return replace(self.tableau, rates=jnp.abs(self.tableau.rates)).expand(sizes)[: sizes.size]
+
+    def closing(self, slopes: Array) -> Array:
+        assert self.room is not None
+        side = jnp.where(slopes > 0, self.room.lower, self.room.upper)
+        return jnp.where(self.is_held(slopes), side, jnp.clip(jnp.zeros_like(side), *self.room))
+
+    def reach(self, u: Array, start: Any = 0) -> Array:
+        rates, start = self.tableau.rates, jnp.broadcast_to(start, u.shape)
+        return jnp.minimum(self.member_reach(u, start), _reach(self.basic_room, rates @ u, rates @ start))
+
+    def clipped(self, u: Array) -> Array:
+        u = Face.clipped(self, u)
+        return u * jnp.minimum(_reach(self.basic_room, self.tableau.rates @ u, 0), 1)
+
+    def optimality(self, slopes: Array) -> Array:
+        """A row's slope counts as what it adds to the gradient of the Lagrangian."""
+        gauge = self.of_members(jnp.ones_like(self.x), jnp.max(jnp.abs(self.jacobian), axis=1))
+        return max_abs(jnp.where(self.is_held(self.slopes), 0, slopes * gauge))
+
+
+def open_face(
+    objective: Objective, point: Point, found: Derivatives, sides: Box | None, multipliers: Any
+) -> Face:
+    """`sides` are those of the rows, and `multipliers` tell which of them are believed to be active."""
+    x, gradient, box = point.x, found.gradient, objective.box
+    if objective.proximal is not None:
+        gradient, box = _in_orthant(objective, x, gradient)
+    if box is None and sides is None:
+        return Face(x, gradient, None, None, None)
+    eps, bounds = jnp.finfo(x.dtype).eps, box or objective.bounds
+    room = Box(bounds.lower - x, bounds.upper - x)
+    if sides is None:
+        return Face(
+            x, gradient, box, room, Sides(room.lower >= -eps * jnp.abs(x), room.upper <= eps * jnp.abs(x))
+        )
+
+    jacobian, values, lengths = found.jacobian, point.constraints, objective.lengths(x)
+    row_room = Box(sides.lower - values, sides.upper - values)
+    near, is_equality = (
+        ROUNDINGS * eps * (jnp.abs(values) + jnp.abs(jacobian) @ jnp.abs(x)),
+        sides[0] == sides[1],
+    )
+    row_sides = Sides(
+        is_equality | (row_room.lower >= -near) | ((multipliers < 0) & jnp.isfinite(sides.lower)),
+        is_equality | (row_room.upper <= near) | ((multipliers > 0) & jnp.isfinite(sides.upper)),
+    )
+    # Solving for the rows leaves a variable some roundings away from its bound.
+    close = ROUNDINGS * eps * jnp.maximum(jnp.abs(x), lengths)
+    at_sides = Sides(room.lower >= -close, room.upper <= close)
+    # A variable that is near a bound would make a poor basic one, since it would block every move.
+    clearance = jnp.where(at_sides.lower | at_sides.upper, lengths, jnp.minimum(-room.lower, room.upper))
+    weights = jnp.concatenate([jnp.minimum(lengths, clearance), jnp.abs(jacobian) @ lengths])
+    room = Box(*map(jnp.concatenate, zip(room, row_room, strict=True)))
+    at_sides = Sides(*map(jnp.concatenate, zip(at_sides, row_sides, strict=True)))
+    precision = eps ** (2 / 3 if found.errors is None else 1 / 2)
+    tableau, is_settled = eliminate(jacobian, gradient, at_sides, weights, precision)
+    own, others = (Box(room.lower[i], room.upper[i]) for i in (tableau.members, tableau.basics))
+    slopes = tableau.reduce(gradient)
+    return RowFace(x, slopes, box, own, at_sides.of(tableau.members), tableau, jacobian, others, is_settled)
+
+
+def _in_orthant(objective: Objective, x: Array, gradient: Array) -> tuple[Array, Box]:
+    """The gradient with the l1 term, and the box in which that term is linear."""
+    assert objective.proximal is not None
+    weights = replace(objective.proximal, weight=objective.merit_slope).pull(jnp.ones_like(x))
+    signs = jnp.where(x != 0, jnp.sign(x), jnp.where(gradient > 0, -1, 1)) * (weights > 0)
+    lower, upper = objective.bounds
+    box = Box(
+        jnp.where(signs > 0, jnp.maximum(lower, 0), lower), jnp.where(signs < 0, jnp.minimum(upper, 0), upper)
+    )
+    return gradient + signs * weights, box
+
+
+def _around_zero(room: Box) -> Box:
+    """A violated side stops only the moves that would violate it more."""
+    return Box(jnp.minimum(room.lower, 0), jnp.maximum(room.upper, 0))
+
+
+def _reach(room: Box, u: Array, start: Any) -> Array:
+    lower, upper = _around_zero(room)
+    ends = (jnp.where(u > 0, upper, lower) - start) / nonzero(u)
+    return jnp.maximum(jnp.min(jnp.where(u == 0, jnp.inf, ends)), 0)

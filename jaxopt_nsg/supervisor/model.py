@@ -1,0 +1,170 @@
+"""A quadratic model of f on the face, built from one conjugate direction at a time.
+
+With directions pᵢ such that pᵢᵀH pⱼ = δᵢⱼ, Newton's step is -Σ (gᵀpᵢ) pᵢ and its gain is Σ (gᵀpᵢ)² / 2. Each
+direction is probed at its own size, and again if making it conjugate cancelled most of it. So the floor of a
+narrow valley is measured as well as its walls, in float32 too.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.base.numerics import dot, nonzero
+from jaxopt_nsg.base.pytree import pytree, select
+from jaxopt_nsg.core.ledger import Ledger
+from jaxopt_nsg.supervisor.line import Outcome, Sample
+from jaxopt_nsg.supervisor.local_problem import LocalProblem
+from jaxopt_nsg.supervisor.samples import Sampler
+
+LEAST_SHARE = 1 / 4
+"""A direction is probed again if less than this share of its curvature is left (Daniel, Gragg, Kaufman and
+Stewart's rule for reorthogonalising)."""
+BASIS_ENTRIES = 2**13
+"""Conjugate gradients keep about this many numbers of their earlier directions."""
+WORKER_PAIRS = 4
+"""The pairs of probes in one batch, if workers share them."""
+
+
+@pytree
+class Model:
+    basis: Array
+    """The pᵢ, one to a row of a ring."""
+    images: Any
+    """With gradients, the H pᵢ. From values, each gᵀpᵢ beside the multiple of pᵢ that was probed."""
+    count: Array
+    step: Array
+    residual: Array
+    """The slopes at the end of `step`. From values, those at the centre."""
+    gain: Array
+    doubt: Array
+    """What errors, and slopes without a curvature, may add to the gain."""
+    root_curvature: Array
+    lowest: Array
+    fall: Array
+    """The move to the lowest probe, and how much lower that is."""
+
+    @classmethod
+    def open(cls, problem: LocalProblem, slopes: Array) -> "Model":
+        n, zero, zeros = slopes.size, jnp.zeros((), slopes.dtype), jnp.zeros_like(slopes)
+        rows = n if problem.is_dense else min(n, max(BASIS_ENTRIES // n, 2), 32)
+        basis = jnp.zeros((rows, n), slopes.dtype)
+        images = basis if problem.has_gradients else jnp.zeros((rows, 2), slopes.dtype)
+        return cls(basis, images, jnp.int32(0), zeros, slopes, zero, zero, zeros, zeros, zero)
+
+    @property
+    def probed(self) -> Array:
+        """From values, the root of the curvature that each direction's probe has spanned."""
+        return jnp.where(jnp.arange(len(self.basis)) < self.count, self.images[:, 1], jnp.inf)
+
+    def conjugate(self, u: Array) -> Array:
+        """`u` less its parts along the basis, as far as the images can tell."""
+        following = u - (self.images @ u) @ self.basis
+        return jnp.where(jnp.all(jnp.isfinite(following)), following, u)
+
+    def having_seen(self, sample: Sample, rounding: Array) -> "Model":
+        is_lowest = sample.change < -jnp.maximum(self.fall, 4 * rounding)
+        return select(is_lowest, replace(self, lowest=sample.lowest, fall=-sample.change), self)
+
+    def cross_terms(self, sampler: Sampler, sample: Sample, ledger: Ledger) -> tuple[Array, Ledger]:
+        """Each pᵢᵀH u. From values, that is the change of the slope along pᵢ over the move u."""
+        if sample.y is not None:
+            return self.basis @ sample.y, ledger
+        face, u, group = sampler.centre.face, sample.u, pairs_in_batch(sampler.problem)
+        slopes, probed = self.images.T
+
+        def size(p: Array, most: Array) -> Array:
+            reach = jnp.minimum(face.reach(p, u), face.reach(-p, u))
+            return jnp.minimum(jnp.minimum(most, jnp.sqrt(sample.curvature)), reach)
+
+        def add_batch(i: Array, carry: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
+            rows = jnp.minimum(i * group + jnp.arange(group, dtype=jnp.int32), len(slopes) - 1)
+            t = jax.vmap(size)(self.basis[rows], probed[rows])
+            shifts = t[:, None] * self.basis[rows]
+            later = cross_cost(sampler.problem, self.count) - 2 * group * (i + 1)
+            changes, ledger = sampler.changes(u[None] + jnp.concatenate([shifts, -shifts]), later, carry[1])
+            terms = (changes[:group] - changes[group:]) / nonzero(2 * t) - slopes[rows]
+            terms = jnp.where((t * t > sampler.levels.rounding) & jnp.isfinite(terms), terms, 0)
+            is_row = jnp.arange(len(slopes))[:, None] == rows[None]
+            return jnp.where(is_row.any(axis=1), terms[jnp.argmax(is_row, axis=1)], carry[0]), ledger
+
+        batches = (self.count + group - 1) // group
+        return jax.lax.fori_loop(jnp.int32(0), batches, add_batch, (jnp.zeros_like(slopes), ledger))
+
+    def remainder(self, sample: Sample, cross: Array) -> tuple[Array, Array]:
+        """The part of the move that is conjugate to the basis, and the share of the curvature that it has."""
+        cross_share = cross / jnp.sqrt(sample.curvature)
+        return sample.u - cross @ self.basis, 1 - dot(cross_share, cross_share)
+
+    def with_direction(self, sampler: Sampler, sample: Sample, cross: Array, own: Any) -> "Model":
+        """Minimise along the conjugate part of a curved sample. `own` marks the member that it began as."""
+        p, share = self.remainder(sample, cross)
+        root = jnp.sqrt(share * sample.curvature)
+        p, face = p / root, sampler.centre.face
+        if sample.y is None:
+            slope = (sample.slope - dot(cross, self.images[:, 0])) / root
+            image = jnp.stack([slope, root])
+        else:
+            slope, image = dot(self.residual, p), (sample.y - cross @ self.images) / root
+        # An error of a slope matters as much as the whole secant's curvature says.
+        error = sample.error / jnp.sqrt(share * jnp.maximum(sample.curvature, sample.roughness))
+
+        # A member that is too near a side to be probed both ways leaves the others' directions alone.
+        ahead, behind = (_own_reach(face, sign * jnp.where(slope > 0, -p, p), own) for sign in (1, -1))
+        is_tight = jnp.minimum(ahead, behind) ** 2 < sampler.levels.aim
+        length = jnp.where(is_tight, jnp.minimum(jnp.abs(slope), ahead), jnp.abs(slope))
+        doubt = jnp.where(
+            is_tight & (jnp.abs(slope) > error + ahead), error * ahead, error * (length + error / 2)
+        )
+        alpha = -jnp.sign(slope) * length
+        following = replace(
+            self,
+            step=self.step + alpha * p,
+            residual=self.residual if sample.y is None else self.residual + alpha * image,
+            gain=self.gain + length * (jnp.abs(slope) - length / 2),
+            doubt=self.doubt + jnp.where(jnp.isnan(doubt), jnp.inf, doubt),
+        )
+        if sample.y is not None and sampler.problem.is_dense:
+            following = replace(following, root_curvature=jnp.hypot(self.root_curvature, image))
+        is_row = (jnp.arange(len(self.basis)) == self.count % len(self.basis)) & ~is_tight
+        put = lambda rows, new: jnp.where(is_row[:, None], new[None], rows)
+        return replace(
+            following, basis=put(self.basis, p), images=put(self.images, image), count=self.count + ~is_tight
+        )
+
+    def with_flat(self, sampler: Sampler, sample: Sample, outcome: Outcome, own: Any) -> "Model":
+        """A slope without a curvature lasts until a side ends it."""
+        face, slope = sampler.centre.face, jnp.abs(sample.slope)
+        downhill = jnp.where(sample.slope > 0, -sample.u, sample.u)
+        counts = (
+            (sample.has_slope | outcome.is_blocked | ~sample.is_smooth)
+            & (sample.slope != 0)
+            & ~outcome.descends
+        )
+        ahead, reach = _own_reach(face, downhill, own), face.reach(downhill)
+        doubt = jnp.where(counts & (ahead > 0), slope * ahead, 0)
+        # Nothing is known of a direction along which every move leaves the domain.
+        doubt = jnp.where(outcome.is_blocked & jnp.all(sample.u == 0), jnp.inf, doubt)
+        reaches_side = counts & jnp.isfinite(reach * slope)
+        return replace(
+            self,
+            step=self.step + jnp.where(reaches_side, reach * downhill, 0),
+            doubt=self.doubt + jnp.where(jnp.isnan(doubt), jnp.inf, doubt),
+        )
+
+
+def _own_reach(face: Any, u: Array, own: Any) -> Array:
+    """How far the `own` member lets u go. Where another blocks it, there may be a way around."""
+    return jnp.asarray(jnp.inf, u.dtype) if own is None else face.member_reach(jnp.where(own, u, 0))
+
+
+def pairs_in_batch(problem: LocalProblem) -> int:
+    has_workers = any(box.executor.value is not None for box in problem.objective.black_boxes)
+    return WORKER_PAIRS if has_workers else 1
+
+
+def cross_cost(problem: LocalProblem, count: Any) -> Any:
+    group = pairs_in_batch(problem)
+    return 2 * group * ((count + group - 1) // group)

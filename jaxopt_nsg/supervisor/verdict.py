@@ -1,0 +1,128 @@
+"""The stopping test on a finished model, and what follows if the point fails it."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nsg.base.numerics import max_abs
+from jaxopt_nsg.core.status import first_status
+from jaxopt_nsg.core.stopping import relative_tol, step_share
+from jaxopt_nsg.supervisor.examination import (
+    CLEARLY,
+    JUDGING,
+    PASSED,
+    REFUSED,
+    STEPPING,
+    STUCK,
+    WALKING,
+    Examination,
+    Examiner,
+)
+from jaxopt_nsg.supervisor.newton_step import Step
+from jaxopt_nsg.supervisor.prox_face import ProxFace
+
+DEEP = 1e-4
+"""A step is deep inside the probes if its gain is this share of their curvature, so it is 1% as long."""
+STALLS = 3
+"""An examination gives up after this many models and steps in a row that bring no progress."""
+
+
+def measured(examiner: Examiner, exam: Examination) -> Examination:
+    """Take in a finished model of a claimed point."""
+    centre, survey = exam.centre, exam.survey
+    if not examiner.problem.has_gradients:
+        slopes = survey.model.residual
+        worst = jnp.sign(slopes) * (jnp.abs(slopes) + survey.errors)
+        centre = replace(centre, optimality=replace(centre.face, slopes=slopes).optimality(worst))
+    value, gain = centre.point.value, exam.gain
+    is_lower = value < exam.least_value - 4 * exam.levels.rounding
+    progresses = is_lower | (gain < exam.least_gain / 2)
+    return replace(
+        exam,
+        stage=jnp.int32(JUDGING),
+        centre=centre,
+        progress=exam.progress.after(examiner.problem.objective, centre.point, centre.optimality, True),
+        least_value=jnp.where(is_lower, value, exam.least_value),
+        least_gain=jnp.where(progresses, gain, exam.least_gain),
+        idle=jnp.where(progresses, 0, exam.idle + 1),
+        is_degenerate=_is_degenerate(examiner, exam),
+    )
+
+
+def _is_degenerate(examiner: Examiner, exam: Examination) -> Array:
+    face, model = exam.centre.face, exam.survey.model
+    slopes = face.slopes if examiner.problem.has_gradients else model.residual
+    slopes = exam.centre.derivatives.gradient if isinstance(face, ProxFace) else slopes
+    travel = face.member_sizes(jnp.abs(face.x - examiner.origin))
+    sizes = jnp.maximum(travel, face.member_sizes(jnp.abs(examiner.origin)))
+    effect = (model.root_curvature * sizes) ** 2 + jnp.abs(slopes * sizes)
+    is_ignored = (sizes > 0) & (effect < exam.levels.rounding)
+    return (is_ignored | ((travel == 0) & (slopes == 0))) & ~face.is_held(slopes)
+
+
+def judge(examiner: Examiner, exam: Examination, noisy: Array) -> Examination:
+    """Put the stopping test, and choose what follows."""
+    problem, centre, gain, rounding = examiner.problem, exam.centre, exam.gain, exam.levels.rounding
+    limits, optimality, is_smooth = problem.objective.limits, centre.optimality, ~exam.survey.is_rough
+    step = Step.open(examiner.sampler(exam), exam.survey.model, exam.idle > 1)
+    is_rounded = gain <= rounding / jnp.where((exam.idle > 0) | (not examiner.may_move), 1, CLEARLY)
+    is_final = (gain <= rounding) & is_smooth & jnp.logical_not(limits.requires_tol)
+    if not problem.has_gradients:
+        spanned = jnp.min(exam.survey.model.probed) ** 2
+        is_sure = (exam.survey.model.doubt <= gain / CLEARLY) & is_smooth & jnp.isfinite(spanned)
+        # Where f and x both vanish and even a restart gains nothing, the range over which f has proved
+        # quadratic sets the rounding.
+        is_rounded |= (
+            (exam.idle > 1) & is_sure & (gain <= CLEARLY * problem.objective.model.resolution * spanned)
+        )
+        # A second model is dear, and needless if the step stays deep inside the first one's probes.
+        is_deep = (gain <= jnp.minimum(DEEP * spanned, limits.tol)) & (exam.survey.model.doubt <= DEEP * gain)
+        is_final |= is_deep & (optimality <= limits.tol) & is_smooth & ~step.is_ray
+    is_near = (gain <= examiner.relative_gain(exam)) & _is_short(examiner, exam, step.direction)
+    may_pass = _may_pass(examiner, exam)
+    passes = (
+        may_pass
+        & (is_rounded | is_near)
+        & ((optimality <= limits.tol) | jnp.logical_not(limits.requires_tol))
+    )
+    if not examiner.may_move:
+        return replace(exam, stage=jnp.where(passes, PASSED, STUCK).astype(jnp.int32))
+
+    is_in_doubt = (exam.idle > 0) | (~is_smooth & (problem.oracle is None))
+    polishes = ((gain > rounding / CLEARLY) | (optimality > limits.tol)) & (exam.idle == 0)
+    stage = first_status(
+        (passes & ~polishes, PASSED),
+        (passes, STEPPING),
+        (is_in_doubt & jnp.isnan(centre.noise) & ~noisy, WALKING),
+        (exam.idle >= STALLS, STUCK),
+        (exam.has_failed, REFUSED),
+        otherwise=STEPPING,
+    )
+    return replace(exam, stage=stage, step=step, is_last=passes, is_final=passes | (may_pass & is_final))
+
+
+def _may_pass(examiner: Examiner, exam: Examination) -> Array:
+    """Whether a small gain at this point would mean anything."""
+    objective, point, face = examiner.problem.objective, exam.centre.point, exam.centre.face
+    may_pass = (point.excess == 0) | (objective.merit is not None)
+    if objective.model.residuals is not None and objective.scalarize is None:
+        # Residuals that no variable changes lie on a plateau, unless they are 0.
+        is_flat = exam.is_degenerate.any() & (max_abs(exam.survey.model.root_curvature) == 0)
+        may_pass &= ~is_flat | (point.fun == 0)
+    if examiner.problem.method.onto_linear_rows(objective) is not None:
+        # Far from a feasible start, the rounding of the rows may account for all that f has fallen.
+        fall = jnp.abs(examiner.first_value - point.value)
+        may_pass &= 4 * face.drift_over(point.x - examiner.origin) <= jnp.maximum(fall, face.drift)
+    return may_pass
+
+
+def _is_short(examiner: Examiner, exam: Examination, step: Array) -> Array:
+    """Whether Newton's step is negligible beside the way from the anchor, or else beside the scale."""
+    objective, face, root = examiner.problem.objective, exam.centre.face, examiner.root_curvature(exam)
+    if examiner.may_move:
+        way = step_share(objective) * face.members(face.x - exam.progress.x)
+    else:
+        sizes = jnp.maximum(objective.lengths(face.x), jnp.abs(face.x))
+        way = jnp.sqrt(relative_tol(objective)) * face.member_sizes(sizes)
+    return max_abs(root * step) <= max_abs(root * way)
