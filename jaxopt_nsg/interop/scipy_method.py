@@ -36,6 +36,7 @@ OPTIONS = {
     **{name: name for name in ("max_steps", "max_evals", "key", "target", "progress")},
 }
 """Each option and the argument of `minimize` that it sets. A later one wins, as `gtol` does in SciPy."""
+FOR_BOUNDS_ONLY = (Descent, UnlessNoisy, PrintedDescent, Approximation)
 UPPER_SIDES = {"eq": 0.0, "ineq": np.inf}
 
 
@@ -88,7 +89,7 @@ def _minimize(
     settings = {ours: options[name] for name, ours in OPTIONS.items() if options.get(name) is not None}
     is_one = isinstance(constraints, dict) or hasattr(constraints, "lb")
     constraints = [constraints] if is_one else [] if constraints is None else list(constraints)
-    if constraints and isinstance(solver, Descent | UnlessNoisy | PrintedDescent | Approximation):
+    if constraints and solver is not None and isinstance(solver.bare, FOR_BOUNDS_ONLY):
         solver = augmented_lagrangian(solver)
 
     with jax.enable_x64(True):

@@ -62,8 +62,7 @@ class ProxFace(Face):
         x, gradient, eps = self.x, self.slopes, jnp.finfo(self.x.dtype).eps
         steps = jnp.where(root_curvature > 0, 1 / root_curvature / root_curvature, self.steps / eps)
         face = replace(self, steps=self._usable(objective, steps))
-        found = face._prox(objective, -face.steps * gradient)
-        mapping = (x - found.x) / face.steps
+        found, mapping = face._prox(objective, -gradient, jnp.zeros_like(x))
         v = mapping - gradient
         gap = dot(v, found.x - x)
         if objective.proximal is not None:
@@ -77,18 +76,22 @@ class ProxFace(Face):
         return replace(self, steps=share * self.steps)
 
     def point(self, objective: Objective, u: Array) -> tuple[Array, Array]:
-        x = self._prox(objective, self.steps * self.subgradient + u).x_or(self.x)
-        return x, (u - (x - self.x)) / self.steps
+        found, change = self._prox(objective, self.subgradient, u)
+        return found.x_or(self.x), jnp.where(found.is_feasible, change, u / self.steps)
 
     def tangent(self, objective: Objective, slopes: Array, size: Array) -> Array:
         t = jnp.sqrt(size) / nonzero(row_norms((slopes * jnp.sqrt(self.steps))[None])[0])
-        return (self.x - self.point(objective, -t * self.steps * slopes)[0]) / (t * self.steps)
+        found, _ = self._prox(objective, self.subgradient - t * slopes, jnp.zeros_like(slopes))
+        return (self.x - found.x_or(self.x)) / (t * self.steps)
 
-    def _prox(self, objective: Objective, shift: Array) -> Prox:
+    def _prox(self, objective: Objective, v: Array, u: Array) -> tuple[Prox, Array]:
+        """prox(x + γ v + u), and by how much the subgradient there exceeds v."""
         if objective.proximal is None:
-            x = SparseSet(objective).project(jnp.sqrt(self.steps), self.x, shift)
-            return Prox.exact(x)
-        return self._with_rows(objective)(self.x + shift, self.steps, self.duals, prox_share(objective))
+            x, left, is_found = SparseSet(objective).prox(jnp.sqrt(self.steps), self.x, self.steps * v, u)
+            return Prox.exact(x)._replace(is_accurate=is_found, is_feasible=is_found), left / self.steps
+        z = self.x + (self.steps * v + u)
+        found = self._with_rows(objective)(z, self.steps, self.duals, prox_share(objective))
+        return found, (u - (found.x - self.x)) / self.steps
 
     def _with_rows(self, objective: Objective) -> Proximal:
         proximal = _proximal(objective)

@@ -234,11 +234,6 @@ class Supervised(Solver[SupervisedState]):
             # A method that has gone on from a feasible point cannot show that there is none.
             is_claim |= (claim != RUNNING) & stays
         ends = state.is_confirmed & stays & ((claim != RUNNING) | is_due)
-        if problem.has_prox_face and problem.objective.proximal is None:
-            # Projections onto very many rows can be too inexact for probes, so a small gradient has to do.
-            fallen = relative_tol(objective) * state.exam.progress.first_optimality
-            is_small = optimality <= jnp.minimum(objective.limits.tol, fallen)
-            ends |= (claim == Status.CONVERGED) & ~noisy & is_small
         if (decrement := self.method.decrement(objective, method)) is not None:
             passes = decrement[0] <= fit_allowance(objective, best, decrement[1])
             ends |= (claim == Status.CONVERGED) & ~stays & ~noisy & passes

@@ -61,6 +61,7 @@ DISC = {"type": "ineq", "fun": lambda x, r: r**2 - x @ x, "jac": lambda x, r: -2
 CASES = {
     "dicts": (jn.nsgsp(), None, [DISC, {"type": "eq", "fun": lambda x: x[0] - 0.6}]),
     "jac": (None, lambda x, centre, calls: 2 * (x - centre), DISC),
+    "a solver for bounds": (jn.nsg(), lambda x, centre, calls: 2 * (x - centre), DISC),
     "objects": (
         None,
         None,

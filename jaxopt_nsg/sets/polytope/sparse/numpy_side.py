@@ -135,6 +135,13 @@ class HostPolytope:
         step, _, found = self.projector.project(self.projector.lift(step), self._room(x)[0])
         return self._moved(x, step) if found else x
 
+    def prox(self, x: np.ndarray, force: np.ndarray, move: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The feasible x + s of least ½ ‖s - move‖² - force·s in the norm of M = I + AᵀA, and M (move - s)."""
+        projector = self.projector
+        step, _, found = projector.project(self._padded(force) + projector.lift(move), self._room(x)[0])
+        left = move - step[: x.size]
+        return self._moved(x, step), left + (projector.rows @ left) @ projector.rows, found
+
     def along_equalities(self, vector: np.ndarray) -> np.ndarray:
         free = np.concatenate([lower < upper for lower, upper in (self.box, self.sides)])
         return self.projector.within(free, self._padded(vector)).step[: vector.size]

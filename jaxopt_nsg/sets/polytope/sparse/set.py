@@ -66,6 +66,12 @@ class SparseSet(FeasibleSet):
         (u,) = self._on_host(HostPolytope.project, set_state, (x / set_state, step / set_state), (x,))
         return self.objective.clip(u * set_state)
 
+    def prox(self, set_state: Array, x: Array, force: Array, move: Array) -> tuple[Array, Array, Array]:
+        """`HostPolytope.prox` in the user's units, and whether it was found."""
+        inputs, like = (x / set_state, force / set_state, move / set_state), (x, x, jnp.asarray(False))
+        u, left, found = self._on_host(HostPolytope.prox, set_state, inputs, like)
+        return self.objective.clip(u * set_state), left * set_state, found
+
     def along_equalities(self, set_state: Array, vector: Array) -> Array:
         (u,) = self._on_host(HostPolytope.along_equalities, set_state, (vector * set_state,), (vector,))
         return set_state * u
