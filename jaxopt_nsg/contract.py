@@ -126,9 +126,8 @@ class Contract:
         for budget in (0, 1, 3):
             result = self.solve(max_steps=budget)
             require(result.nit <= budget, f"nit is at most max_steps={budget}")
-            require(
-                result.status != Status.MAX_STEPS or result.nit == budget, "MAX_STEPS means all were made"
-            )
+            is_right = result.status != Status.MAX_STEPS or result.nit == budget
+            require(is_right, "MAX_STEPS means all were made")
             require(budget > 0 or result.status == Status.MAX_STEPS, "max_steps=0 ends as MAX_STEPS")
             self.is_consistent(result)
 
@@ -151,9 +150,8 @@ class Contract:
     def ends_at_once_on_a_non_finite_start(self) -> None:
         for bad in (np.nan, np.inf):
             result = self.solve(np.array([bad, 0, 0, 0]))
-            require(
-                (result.status, result.nit, result.nfev) == (Status.NON_FINITE, 0, 0), "nothing is evaluated"
-            )
+            ending = (result.status, result.nit, result.nfev)
+            require(ending == (Status.NON_FINITE, 0, 0), "nothing is evaluated")
 
     def repeats_a_run_from_its_key(self) -> None:
         before: Any = np.random.get_state()
@@ -178,9 +176,8 @@ class Contract:
         require(results.status[:, 1] == Status.NON_FINITE, "the lane that starts at NaN is NON_FINITE")
         for i, j in [(0, 0), (0, 2), (1, 2)]:
             alone = self.solve(starts[j], centres[i], j, max_evals=200)
-            require_close(
-                [results.status[i, j], results.nfev[i, j]], [alone.status, alone.nfev], "lane's end"
-            )
+            in_batch = [results.status[i, j], results.nfev[i, j]]
+            require_close(in_batch, [alone.status, alone.nfev], "lane's end")
             require_close(flat([x[i, j] for x in results.x.values()]), flat(alone.x), "lane's x", atol=1e-8)
 
     def keeps_float32_and_a_history_under_vmap(self) -> None:
@@ -228,9 +225,8 @@ class Contract:
                 result = self.minimize(fun, START, args=(centre,), max_evals=budget, key=budget)
             jax.block_until_ready(result)
             jax.effects_barrier()
-            require_close(
-                [result.nfev, result.njev], [len(calls), len(gradients) / self.pullbacks], "nfev and njev"
-            )
+            real_counts = [len(calls), len(gradients) / self.pullbacks]
+            require_close([result.nfev, result.njev], real_counts, "nfev and njev")
             require(result.nfev + result.njev <= budget, "the real calls keep the budget")
             require(np.abs(calls) <= 3, "fun is called only in the box")
         require(len(traces) == 2, "each call traces fun once")

@@ -78,6 +78,5 @@ def explain(
     with standard_promotion():
         traced = trace(solve, replace(call, choose_solver=noting))
     name = choices[0].name or repr(named)
-    return Explanation(
-        name, choices[0].reason, *path_of(traced, call.batching), len(list(traced.equations()))
-    )
+    equations = len(list(traced.equations()))
+    return Explanation(name, choices[0].reason, *path_of(traced, call.batching), equations)

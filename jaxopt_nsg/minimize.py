@@ -220,9 +220,8 @@ def read_call(
     constraints = read_constraints(given.constraints, start if is_eager() else None)
     staging = Staging(layout, args, has_key, boxes)
     staged = staging.objective("fun" if fit is None else fit.name, function, has_aux)
-    solver, constraints, regularizer = freeze(
-        (staging.solver(solver), staging.constraints(constraints), staging.regularizer(given.regularizer))
-    )
+    parts = (staging.solver(solver), staging.constraints(constraints), staging.regularizer(given.regularizer))
+    solver, constraints, regularizer = freeze(parts)
     return Call(
         fun=staged,
         functions=tuple(staging.functions),
@@ -276,9 +275,8 @@ def _read_reports(callback: Any, every: Any, progress: Any) -> Reports | None:
     every, progress = checks.size("callback_every", every), checks.flag("progress", progress)
     if callback is None and not progress:
         return None
-    return Reports(
-        Static(None if callback is None else checks.function("callback", callback)), every, progress
-    )
+    callback = None if callback is None else checks.function("callback", callback)
+    return Reports(Static(callback), every, progress)
 
 
 def read_key(key: Any) -> Any:

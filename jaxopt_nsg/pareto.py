@@ -85,9 +85,8 @@ class _SeeingFronts:
 def _as_front(result: Result, layout: Layout, count: int) -> Result:
     search = result.state.solver
     archive, objectives = search.archive, search.archive.objectives
-    chosen, valid = front(
-        objectives, search.scaled(objectives), archive.is_feasible, archive.is_stationary, count
-    )
+    scaled = search.scaled(objectives)
+    chosen, valid = front(objectives, scaled, archive.is_feasible, archive.is_stationary, count)
     order = jnp.argsort(jnp.where(valid, objectives[0, chosen], jnp.inf), stable=True)
     valid = valid[order]
     # Rows that are not valid repeat the first member, which is the least infeasible if none is feasible.

@@ -15,8 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_nsg.backend.control_flow import Body, bodies_of
-from jaxopt_nsg.backend.evaluation import Values, evaluate, opened_jaxpr, with_bodies
+from jaxopt_nsg.backend.evaluation import Body, Values, bodies_of, evaluate, opened_jaxpr, with_bodies
 from jaxopt_nsg.backend.expansions import MOST_ENTRIES, expansion_of
 from jaxopt_nsg.backend.fusible import (
     LARGEST_REDUCTION,

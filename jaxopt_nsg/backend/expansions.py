@@ -130,9 +130,8 @@ def _scatter(combine: Any, dimensions: Any, mode: Any, array: Array, indices: Ar
     spanned = _others(array, dimensions.inserted_window_dims, dimensions.operand_batching_dims)
     sizes = {axis: updates.shape[of] for axis, of in zip(spanned, dimensions.update_window_dims, strict=True)}
     window = [sizes.get(axis, 1) for axis in range(array.ndim)]
-    windows = _grouped(
-        updates, _others(updates, dimensions.update_window_dims), dimensions.update_window_dims
-    )
+    window_axes = dimensions.update_window_dims
+    windows = _grouped(updates, _others(updates, window_axes), window_axes)
     starts = {axis: indices[..., k] for k, axis in enumerate(dimensions.scatter_dims_to_operand_dims)}
     batched = zip(dimensions.operand_batching_dims, dimensions.scatter_indices_batching_dims, strict=True)
     starts |= {axis: jax.lax.broadcasted_iota(indices.dtype, indices.shape[:-1], of) for axis, of in batched}

@@ -9,8 +9,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jaxopt_nsg.backend.control_flow import bodies_of
-from jaxopt_nsg.backend.evaluation import opened_jaxpr
+from jaxopt_nsg.backend.evaluation import bodies_of, opened_jaxpr
 from jaxopt_nsg.backend.expansions import expansion_of
 from jaxopt_nsg.backend.tracing import HOST_CALLS
 

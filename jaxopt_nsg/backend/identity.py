@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxopt_nsg.backend.control_flow import bodies_of
-from jaxopt_nsg.backend.evaluation import opened_jaxpr
+from jaxopt_nsg.backend.evaluation import bodies_of, opened_jaxpr
 from jaxopt_nsg.backend.host_callback import without_keys
 from jaxopt_nsg.backend.tracing import Static, bind, is_literal
 

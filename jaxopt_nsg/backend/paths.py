@@ -27,8 +27,5 @@ def path_of(traced: Traced, batching: str) -> tuple[str, str, str | None]:
         what = "a black box or a step in NumPy" if name == "host_rows" else name
         return "ordinary", f"{what} calls back to Python", name
     place = source_info_util.summarize(equation.source_info)
-    return (
-        "partly fused",
-        f"{name} on arrays of shape {shapes} fits in no kernel" + f", at {place}" * bool(place),
-        name,
-    )
+    reason = f"{name} on arrays of shape {shapes} fits in no kernel" + f", at {place}" * bool(place)
+    return ("partly fused", reason, name)

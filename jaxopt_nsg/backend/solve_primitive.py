@@ -52,9 +52,8 @@ def _in_turn(one: Callable[..., list[Any]], inputs: Sequence[Any], mapped: Seque
     if not any(mapped):
         return one(*inputs)
     rows = [array if flag else None for array, flag in zip(inputs, mapped, strict=True)]
-    return jax.lax.map(
-        lambda row: one(*(a if r is None else r for a, r in zip(inputs, row, strict=True))), rows
-    )
+    of_row = lambda row: one(*(a if r is None else r for a, r in zip(inputs, row, strict=True)))
+    return jax.lax.map(of_row, rows)
 
 
 def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any, mode: str, mapped: tuple[bool, ...]) -> Any:

@@ -8,9 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_nsg.backend.control_flow import rebuild
 from jaxopt_nsg.backend.devices import named_axes, varying_axes, without_variance
-from jaxopt_nsg.backend.evaluation import Values
+from jaxopt_nsg.backend.evaluation import Values, rebuild
 from jaxopt_nsg.backend.identity import Structure, bodies_with_data, is_datum, structure_of, summarize
 from jaxopt_nsg.backend.tracing import freeze, is_eager, thaw, trace_flat
 from jaxopt_nsg.base.pytree import pytree, static
@@ -28,9 +27,8 @@ class Staged:
 
     def __call__(self, *inputs: Any) -> Any:
         closed = self.program.jaxpr
-        flat = jax.core.eval_jaxpr(
-            closed.jaxpr, closed.consts, *self.numbers, *self.arrays, *jax.tree.leaves(inputs)
-        )
+        operands = [*self.numbers, *self.arrays, *jax.tree.leaves(inputs)]
+        flat = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *operands)
         return thaw(self.outputs.unflatten(flat))
 
     @property
@@ -47,9 +45,8 @@ def stage(function: Callable[..., Any], *examples: Any, args: tuple[Any, ...] = 
 
     def flat(*arrays: Any) -> list[Any]:
         function, args = thaw(jax.tree.unflatten(given, arrays[: len(leaves)]))
-        results, tree = jax.tree.flatten(
-            freeze(function(*jax.tree.unflatten(inputs, arrays[len(leaves) :]), *args))
-        )
+        returned = function(*jax.tree.unflatten(inputs, arrays[len(leaves) :]), *args)
+        results, tree = jax.tree.flatten(freeze(returned))
         outputs.append(tree)
         return results
 
@@ -75,9 +72,8 @@ def stage(function: Callable[..., Any], *examples: Any, args: tuple[Any, ...] = 
         return _replay(closed, [data[i] for i in sorted(data)], *arrays[len(rest) :], *inputs)
 
     if program.jaxpr is None:
-        program.jaxpr = jax.make_jaxpr(with_data)(
-            numbers, list(map(kind_of, arrays)), *closed.in_avals[len(leaves) :]
-        )
+        array_kinds = list(map(kind_of, arrays))
+        program.jaxpr = jax.make_jaxpr(with_data)(numbers, array_kinds, *closed.in_avals[len(leaves) :])
     return Staged(numbers, arrays, program, outputs[0])
 
 
@@ -102,9 +98,8 @@ def _replay(closed: Any, data: list[Any], *inputs: Any) -> list[Any]:
     values.update(zip(jaxpr.constvars, values.data, strict=False))
 
     def replay_body(body: Any) -> Callable[..., list[Any]]:
-        return functools.partial(
-            _replay, body, list(itertools.islice(values.data, len(summarize(body).data)))
-        )
+        taken = list(itertools.islice(values.data, len(summarize(body).data)))
+        return functools.partial(_replay, body, taken)
 
     for equation in jaxpr.eqns:
         bodies = bodies_with_data(equation)

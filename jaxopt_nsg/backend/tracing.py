@@ -88,9 +88,8 @@ def trace(function: Callable[..., Any], *examples: Any) -> Traced:
 def trace_flat(function: Callable[..., list[Any]], examples: list[Any]) -> Any:
     """`jax.make_jaxpr` without the `jax.jit` inside it, which takes longer than a small function does."""
     about = core.DebugInfo("minimize", "the function", ("",) * len(examples), None)
-    jaxpr, _, constants = partial_eval.trace_to_jaxpr_dynamic(
-        linear_util.wrap_init(function, debug_info=about), list(map(jax.typeof, examples))
-    )
+    wrapped = linear_util.wrap_init(function, debug_info=about)
+    jaxpr, _, constants = partial_eval.trace_to_jaxpr_dynamic(wrapped, list(map(jax.typeof, examples)))
     return core.ClosedJaxpr(jaxpr, constants)
 
 

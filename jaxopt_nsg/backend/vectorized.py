@@ -10,8 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxopt_nsg.backend.control_flow import Body, bodies_of
-from jaxopt_nsg.backend.evaluation import evaluate, with_bodies
+from jaxopt_nsg.backend.evaluation import Body, bodies_of, evaluate, with_bodies
 from jaxopt_nsg.backend.tracing import inner_equations
 from jaxopt_nsg.base.pytree import when_in_place
 

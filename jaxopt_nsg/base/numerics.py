@@ -40,6 +40,11 @@ def finite_or_inf(value: Array) -> Array:
     return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
+def first_known(value: Array, otherwise: Array) -> Array:
+    """For a field that is infinite until it is first set, and then stays."""
+    return jnp.where(jnp.isinf(value), otherwise, value)
+
+
 def nonzero(value: Array) -> Array:
     """A safe divisor, for quotients that are 0 or unused where `value` is 0."""
     return jnp.where(value == 0, 1, value)

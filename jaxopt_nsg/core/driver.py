@@ -30,6 +30,13 @@ def status_of(solver: Solver, objective: Objective, state: Any, ledger: Ledger) 
     )
 
 
+def outcome(solver: Solver, objective: Objective, state: Any) -> Array:
+    """How an inner run has ended, or `RUNNING`. The budget of values is not its own, so that ends none."""
+    is_spent = (state.status == RUNNING) & (state.nit >= objective.limits.max_steps)
+    status = first_status((is_spent, Status.MAX_STEPS), otherwise=state.status)
+    return solver.verdict(objective, state, status)
+
+
 def may_go_on(solver: Solver, objective: Objective, state: Any, ledger: Ledger, spent_before: Array) -> Array:
     going = status_of(solver, objective, state, ledger) == RUNNING
     if objective.pause is None:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nsg.base.numerics import first_known
 from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.core.driver import advance
 from jaxopt_nsg.core.ledger import Ledger
@@ -32,6 +33,9 @@ class FallbackState(SolverState):
     first: Any
     second: Any
     best_multipliers: Array
+
+
+Carry = tuple[FallbackState, Ledger]
 
 
 @pytree
@@ -75,21 +79,15 @@ class Fallback(Solver[FallbackState]):
         second = jnp.where(state.stage == SECOND, self.second.cost(objective, state.second, ledger), 1)
         return jnp.where(state.stage == FIRST, first, second)
 
-    def step(
-        self, objective: Objective, state: FallbackState, ledger: Ledger
-    ) -> tuple[FallbackState, Ledger]:
+    def step(self, objective: Objective, state: FallbackState, ledger: Ledger) -> Carry:
         return self._pass(objective, state, ledger, lambda solver, *rest: solver.step(*rest))
 
-    def steps_unwatched(
-        self, objective: Objective, state: FallbackState, ledger: Ledger
-    ) -> tuple[FallbackState, Ledger]:
+    def steps_unwatched(self, objective: Objective, state: FallbackState, ledger: Ledger) -> Carry:
         return self._pass(objective, state, ledger, advance)
 
     def reopened(self, objective: Objective, state: FallbackState) -> FallbackState:
-        first, second = (
-            self.first.reopened(objective, state.first),
-            self.second.reopened(objective, state.second),
-        )
+        first = self.first.reopened(objective, state.first)
+        second = self.second.reopened(objective, state.second)
         return replace(super().reopened(objective, state), first=first, second=second)
 
     def observe(self, objective: Objective, state: FallbackState) -> dict[str, Array]:
@@ -100,17 +98,15 @@ class Fallback(Solver[FallbackState]):
 
     def _pass(
         self, objective: Objective, state: FallbackState, ledger: Ledger, run: Callable[..., Any]
-    ) -> tuple[FallbackState, Ledger]:
+    ) -> Carry:
         first = lambda: self._pass_of_first(objective, state, ledger, run)
         second = lambda: self._pass_of_second(objective, state, ledger, run)
         return first() if self.defers else jax.lax.cond(state.stage == FIRST, first, second)
 
     def _pass_of_first(
         self, objective: Objective, state: FallbackState, ledger: Ledger, run: Callable[..., Any]
-    ) -> tuple[FallbackState, Ledger]:
-        state = replace(
-            state, first_value=jnp.where(jnp.isinf(state.first_value), state.best.fun, state.first_value)
-        )
+    ) -> Carry:
+        state = replace(state, first_value=first_known(state.first_value, state.best.fun))
         first, ledger = run(self.first, objective, with_start(state.first, state), ledger)
         gives_way = (first.status != RUNNING) & (first.status != Status.CONVERGED) & first.best.is_defined
         return replace(
@@ -124,23 +120,17 @@ class Fallback(Solver[FallbackState]):
 
     def _pass_of_second(
         self, objective: Objective, state: FallbackState, ledger: Ledger, run: Callable[..., Any]
-    ) -> tuple[FallbackState, Ledger]:
-        has_begun, left = (
-            state.stage == SECOND,
-            objective.with_steps(objective.limits.max_steps - state.first.nit),
-        )
-        second = when(
-            ~has_begun, lambda _: self.hand_over(objective, self.second, state, ledger), state.second
-        )
+    ) -> Carry:
+        has_begun = state.stage == SECOND
+        left = objective.with_steps(objective.limits.max_steps - state.first.nit)
+        hand_over = lambda _: self.hand_over(objective, self.second, state, ledger)
+        second = when(~has_begun, hand_over, state.second)
         second, ledger = when(has_begun, lambda carry: run(self.second, left, *carry), (second, ledger))
         wins = jnp.where(ledger.noisy, second.nit >= NOISY_STEPS, ~state.best.beats(second.best))
         # A dear point that is clearly lower is not given up for one that is only known to be stationary.
         size = jnp.abs(state.best.fun) + jnp.abs(state.first_value - state.best.fun)
-        is_above = (
-            objective.calls_host
-            & (state.best.excess == 0)
-            & (second.best.fun > state.best.fun + CLEARLY * size)
-        )
+        is_higher = second.best.fun > state.best.fun + CLEARLY * size
+        is_above = objective.calls_host & (state.best.excess == 0) & (is_higher)
         converged = second.status == Status.CONVERGED
         wins = (wins & second.best.is_defined) | (converged & ~is_above)
         # The first may have met rows that the second cannot. If they contradict each other, it has not.
@@ -154,16 +144,11 @@ class Fallback(Solver[FallbackState]):
             otherwise=second.status,
         )
         nit = state.first.nit + second.nit
-        return replace(
-            following, x=second.x, nit=nit, status=status, stage=jnp.int32(SECOND), second=second
-        ), ledger
+        state = replace(following, x=second.x, nit=nit, status=status, stage=jnp.int32(SECOND), second=second)
+        return state, ledger
 
 
 def _nominating(objective: Objective, state: FallbackState, solver: Solver, inner: Any) -> FallbackState:
     multipliers = solver.multipliers(objective, inner)
-    return replace(
-        state,
-        best=inner.best,
-        optimality=inner.optimality,
-        best_multipliers=state.best_multipliers if multipliers is None else multipliers,
-    )
+    multipliers = state.best_multipliers if multipliers is None else multipliers
+    return replace(state, best=inner.best, optimality=inner.optimality, best_multipliers=multipliers)

@@ -44,11 +44,8 @@ class Point:
     @property
     def rows(self) -> Array:
         """`fun`, and then the constraints."""
-        return (
-            self.fun[None]
-            if self.constraints is None
-            else jnp.concatenate([self.fun[None], self.constraints])
-        )
+        first = self.fun[None]
+        return first if self.constraints is None else jnp.concatenate([first, self.constraints])
 
     @property
     def outputs(self) -> tuple[Array, Any, Any]:

@@ -47,13 +47,8 @@ class Memory:
             rows, jnp.where(is_kept, row, rows[place]), place, 0
         )
         names, rows = jax.tree.map(put, (self.names, self.outputs), (_name(x), outputs))
-        return replace(
-            self,
-            names=names,
-            outputs=rows,
-            count=self.count + is_kept,
-            recalls=jnp.where(is_new, 0, self.recalls + 1),
-        )
+        recalls = jnp.where(is_new, 0, self.recalls + 1)
+        return replace(self, names=names, outputs=rows, count=self.count + is_kept, recalls=recalls)
 
 
 def _name(x: Array) -> tuple[Array, Array]:

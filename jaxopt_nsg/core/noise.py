@@ -31,9 +31,8 @@ class Mean(NamedTuple):
 
     def stderr(self, ledger: Ledger) -> Array:
         """Of `fun`. Discrete values that all tie may still have missed one step."""
-        error = jnp.hypot(
-            self.errors[0], ledger.quantum / jnp.maximum(self.repeats, 1).astype(self.errors.dtype)
-        )
+        count = jnp.maximum(self.repeats, 1).astype(self.errors.dtype)
+        error = jnp.hypot(self.errors[0], ledger.quantum / count)
         return jnp.where(ledger.noisy, jnp.where(self.repeats > 1, error, jnp.inf), 0)
 
 
@@ -65,12 +64,8 @@ def mean_of_repeats(
         rows = jnp.where(count == 0, point.rows, mean.rows + change / (count + 1).astype(x.dtype))
         squares += jnp.where((count > 0) & point.is_defined, change * (point.rows - rows), 0)
         updated = objective.assemble(x, rows[0], point.aux, None if point.constraints is None else rows[1:])
-        return (
-            calls + 1,
-            count + point.is_defined,
-            select(point.is_defined | (count == 0), updated, mean),
-            squares,
-        )
+        mean = select(point.is_defined | (count == 0), updated, mean)
+        return calls + 1, count + point.is_defined, mean, squares
 
     def errors(count: Array, squares: Array) -> Array:
         n = count.astype(x.dtype)
@@ -82,9 +77,8 @@ def mean_of_repeats(
         return ~is_enough & (calls < repeats + spare)
 
     zero, blank = jnp.int32(0), objective.blank(x)
-    calls, count, point, squares = jax.lax.while_loop(
-        goes_on, repeat, (zero, zero, blank, jnp.zeros_like(blank.rows))
-    )
+    start = (zero, zero, blank, jnp.zeros_like(blank.rows))
+    calls, count, point, squares = jax.lax.while_loop(goes_on, repeat, start)
     return Mean(point, errors(count, squares), count), ledger.charge(values=calls)
 
 

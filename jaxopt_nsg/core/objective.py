@@ -106,6 +106,11 @@ class Objective:
         return [box for function in self.functions for box in boxes_in(function)]
 
     @property
+    def has_workers(self) -> bool:
+        """Whether an executor shares out the calls of a batch."""
+        return any(box.executor.value is not None for box in self.black_boxes)
+
+    @property
     def has_open_constraints(self) -> bool:
         """Whether there are constraints that no outer solver has folded into the value."""
         return self.constraints is not None and self.merit is None
@@ -125,6 +130,12 @@ class Objective:
         """The flat vectors `(lower, upper)`, which are infinite where there is no bound."""
         far = jnp.full(self.size, jnp.inf, self.dtype)
         return Box(-far, far) if self.box is None else Box(*map(jnp.asarray, self.box))
+
+    @property
+    def rows(self) -> ConstraintSet:
+        """`constraints`, or a set of no rows."""
+        none = jnp.zeros(0, self.dtype)
+        return self.constraints or ConstraintSet((), (), self.model.traced, none, none, none)
 
     @property
     def is_regularized(self) -> bool:
@@ -224,9 +235,8 @@ class Objective:
         point = Point(x, inf, inf, aux, smooth=inf if self.is_regularized else None)
         if self.constraints is None:
             return point
-        return replace(
-            point, constraints=jnp.zeros_like(self.constraints.lower), maxcv=inf, feasible=jnp.asarray(False)
-        )
+        values = jnp.zeros_like(self.constraints.lower)
+        return replace(point, constraints=values, maxcv=inf, feasible=jnp.asarray(False))
 
     def evaluate(self, x: Array, ledger: Ledger) -> tuple[Point, Ledger]:
         """Count one evaluation, and offer the point to the record. `x` is clipped to the box first."""

@@ -120,11 +120,8 @@ class Proximal:
             """The primal point of the duals v, its images, and the points of each term that go with them."""
             x = self._direct(z - steps * jax.linear_transpose(images, z)(v)[0], steps, step)
             pairs = zip(dual_terms, images(x), v, strict=True)
-            return (
-                x,
-                images(x),
-                [term.prox(image + u / sigma, self.weight / sigma) for term, image, u in pairs],
-            )
+            proxes = [term.prox(image + u / sigma, self.weight / sigma) for term, image, u in pairs]
+            return (x, images(x), proxes)
 
         def judge(v: tuple[Array, ...]) -> Prox:
             x, found, points = evaluate(v)
@@ -136,9 +133,8 @@ class Proximal:
                     slack += norm(u) * tolerance
                 else:
                     value = self.weight * term.value(image)
-                    gap += (
-                        value - self.weight * term.value(y) - jnp.sum(rest * (u.ravel() + sigma * rest / 2))
-                    )
+                    coupling = jnp.sum(rest * (u.ravel() + sigma * rest / 2))
+                    gap += value - self.weight * term.value(y) - coupling
                     allowed += share * jnp.abs(value)
             return Prox(x, v, jnp.maximum(gap, allowed) + slack, is_met & (gap <= allowed), is_met)
 
@@ -149,11 +145,8 @@ class Proximal:
             turns_back = sum(jnp.sum((w - a) * (a - b)) for w, a, b in zip(v, u, before, strict=True)) > 0
             t = jnp.where(turns_back, 1, t)
             following = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
-            return (
-                tuple(a + (t - 1) / following * (a - b) for a, b in zip(u, before, strict=True)),
-                u,
-                following,
-            )
+            extrapolated = tuple(a + (t - 1) / following * (a - b) for a, b in zip(u, before, strict=True))
+            return (extrapolated, u, following)
 
         def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             # Judging costs as much as a step, so it is done ever more rarely. The first round only judges.

@@ -27,9 +27,8 @@ def uniform(key: Array, dtype: Any, *shapes: tuple[int, ...]) -> list[Array]:
     """One array of uniform draws from (0, 1) for each shape."""
     ends = np.cumsum([0, *map(math.prod, shapes)])
     indices = (jnp.arange(start, end, dtype=jnp.uint32) for start, end in itertools.pairwise(ends))
-    return [
-        as_fraction(words(key, i), dtype).reshape(shape) for i, shape in zip(indices, shapes, strict=True)
-    ]
+    pairs = zip(indices, shapes, strict=True)
+    return [as_fraction(words(key, i), dtype).reshape(shape) for i, shape in pairs]
 
 
 def uniform_pairs(key: Array, dtype: Any, index: Array) -> list[Array]:

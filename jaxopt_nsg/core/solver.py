@@ -136,9 +136,8 @@ class Solver(ABC, Generic[State]):
 
     def reopened(self, objective: Objective, state: State) -> State:
         """The state for a run that continues under a stricter test, so that nothing counts as converged."""
-        return replace(
-            state, status=first_status((state.status == Status.CONVERGED, RUNNING), otherwise=state.status)
-        )
+        status = first_status((state.status == Status.CONVERGED, RUNNING), otherwise=state.status)
+        return replace(state, status=status)
 
     def check(self, objective: Objective) -> None:
         """Refuse a problem that this solver cannot honour."""

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import dot, max_abs
+from jaxopt_nsg.base.numerics import dot, first_known, max_abs
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
@@ -64,7 +64,7 @@ class Progress:
 
     def after(self, objective: Objective, point: Point, optimality: Array, is_due: Any = False) -> "Progress":
         """A faint function has a small gradient everywhere, so that must also fall from its first size."""
-        first = jnp.where(jnp.isinf(self.first_optimality), optimality, self.first_optimality)
+        first = first_known(self.first_optimality, optimality)
         is_due |= optimality <= jnp.sqrt(relative_tol(objective)) * jnp.minimum(first, 1)
         anchored = Progress(first, point.x, point.value, optimality)
         kept = Progress(first, self.x, self.value, self.optimality)
@@ -103,7 +103,7 @@ class Extent:
 
     def having_seen(self, size: Array) -> "Extent":
         """`size` is that of the first value, or of its change over the scale."""
-        return Extent(self.x, jnp.where(jnp.isinf(self.value), size, self.value))
+        return Extent(self.x, first_known(self.value, size))
 
     def is_exceeded(self, point: Point) -> Array:
         return has_run_off(point.x, self.x) | (point.value < -(DIVERGED**2) * self.value)

@@ -103,9 +103,8 @@ def move_to(
     first_step = FIRST_STEP if objective.first_step is None else objective.first_step
     project = partial(objective.project_step, x)
     prox = None if objective.projection is None else lambda step, alpha: project(step)
-    return Move(
-        x, gradient, s, y, decrease, step, fresh, True, room, project, objective.lengths(x), first_step, prox
-    )
+    lengths = objective.lengths(x)
+    return Move(x, gradient, s, y, decrease, step, fresh, True, room, project, lengths, first_step, prox)
 
 
 State = TypeVar("State")

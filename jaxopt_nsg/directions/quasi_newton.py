@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import dot
+from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.base.pytree import pytree, static, when
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.directions.base import Move, ScaledDirection
@@ -15,7 +15,9 @@ from jaxopt_nsg.directions.base import Move, ScaledDirection
 LARGEST_DENSE = 4096
 LARGEST_MEMORY = 2**30
 LARGEST_GROWTH = 2.0
-"""The most by which BFGS scales its model up in one step."""
+"""The most by which BFGS scales its inverse Hessian up in one step."""
+DAMPING = 0.2
+"""Powell's: the curvature along a step falls to no less than this share."""
 
 
 @pytree
@@ -64,9 +66,8 @@ class QuasiNewton(ScaledDirection[QuasiNewtonState]):
             return -product, 1.0, QuasiNewtonState(scale, updates + learns, model)
         plain = -scale * gradient
         held = (plain <= move.room.lower) & (gradient > 0) | (plain >= move.room.upper) & (gradient < 0)
-        product, model = self.learn_and_apply(
-            state.model, updates, scale, move, rho, jnp.where(held, 0, gradient)
-        )
+        free_gradient = jnp.where(held, 0, gradient)
+        product, model = self.learn_and_apply(state.model, updates, scale, move, rho, free_gradient)
         direction = jnp.where(held, move.project(plain), move.without_blocked(-product))
         return direction, 1.0, QuasiNewtonState(scale, updates + learns, model)
 
@@ -75,6 +76,20 @@ def bfgs_update(inverse: Array, s: Array, y: Array, hy: Array, rho: Array) -> Ar
     """(I - ρ s yᵀ) H (I - ρ y sᵀ) + ρ s sᵀ, given H y (Nocedal and Wright, 6.17). With ρ = 0 it is H."""
     w = jnp.where(rho > 0, rho * (0.5 * (1 + rho * dot(y, hy)) * s - hy), 0)
     return inverse + (s[:, None] * w[None, :] + w[:, None] * s[None, :])
+
+
+def damped_bfgs(B: Array, s: Array, y: Array, is_guess: Array) -> Array:
+    """Nocedal and Wright, 18.15 and 18.16, after Oren and Luenberger's scaling of a B that is too stiff."""
+    s, y = s / nonzero(max_abs(s)), y / nonzero(max_abs(s))
+    Bs = B @ s
+    ratio = dot(s, y) / dot(s, Bs)
+    factor = jnp.where(is_guess, jnp.clip(ratio, 1e-2, 1e2), jnp.clip(ratio, 1 / LARGEST_GROWTH, 1))
+    factor = jnp.where(ratio > 0, factor, 1)
+    B, Bs, ratio = factor * B, factor * Bs, ratio / factor
+    theta = jnp.where(ratio >= DAMPING, 1, (1 - DAMPING) / (1 - ratio))
+    r = theta * y + (1 - theta) * Bs
+    u, v = Bs / jnp.sqrt(dot(s, Bs)), r / jnp.sqrt(dot(s, r))
+    return jnp.where(jnp.isfinite(dot(u, u) + dot(v, v)), B - u[:, None] * u + v[:, None] * v, B)
 
 
 @pytree

@@ -21,7 +21,6 @@ class Steepest(ScaledDirection[Array]):
         # would have been exact last time keeps it from hopping to and fro across a valley.
         longer, exact = 2 * move.step * state, dot(move.s, move.s) / dot(move.s, move.y)
         scale = jnp.where(move.reliable & (exact > 0), jnp.minimum(longer, exact), longer)
-        scale = jnp.where(
-            move.fresh | ~(scale > 0), move.first_scale(), jnp.minimum(scale, move.longest_scale())
-        )
+        is_unknown = move.fresh | ~(scale > 0)
+        scale = jnp.where(is_unknown, move.first_scale(), jnp.minimum(scale, move.longest_scale()))
         return move.project(-scale * move.gradient), 1.0, scale

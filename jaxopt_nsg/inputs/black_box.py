@@ -86,9 +86,8 @@ class _Outputs:
         typed = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         if not leaves or any(np.dtype(leaf.dtype).kind not in "biufc" for leaf in typed):
             raise TypeError(f"returns must be an example of the output, made of numbers, got {example!r}.")
-        dtypes = tuple(
-            None if type(leaf) is float else np.dtype(t.dtype) for leaf, t in zip(leaves, typed, strict=True)
-        )
+        pairs = zip(leaves, typed, strict=True)
+        dtypes = tuple(None if type(leaf) is float else np.dtype(t.dtype) for leaf, t in pairs)
         return cls(tree, tuple(tuple(leaf.shape) for leaf in typed), dtypes)
 
     def types(self, real: Any) -> list[jax.ShapeDtypeStruct]:

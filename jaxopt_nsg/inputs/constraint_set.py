@@ -153,9 +153,8 @@ class ConstraintSet:
 
     def scaled(self, x0: Array, scale: Array) -> "ConstraintSet":
         """With the sizes of the linear rows. The others need measuring, and until then count as large."""
-        return replace(
-            self, sizes=jnp.where(self.is_linear, self.terms(scale), jnp.inf), first_terms=self.terms(x0)
-        )
+        sizes = jnp.where(self.is_linear, self.terms(scale), jnp.inf)
+        return replace(self, sizes=sizes, first_terms=self.terms(x0))
 
     def rounding(self, values: Array, terms: Any) -> Array:
         """The violations that show no contradiction."""
@@ -215,9 +214,8 @@ def trace_constraints(
             ]
         )
 
-    traced = trace(
-        values, jax.ShapeDtypeStruct((layout.size,), layout.dtype), aux if _read_outputs(parts) else None
-    )
+    vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    traced = trace(values, vector, aux if _read_outputs(parts) else None)
     counts = tuple(map(math.prod, shapes))
     return ConstraintSet(parts, counts, traced, side("lower"), side("upper")) if traced.outputs.size else None
 

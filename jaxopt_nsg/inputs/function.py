@@ -70,9 +70,8 @@ def trace_model(
         return _strongly_typed(value.astype(layout.dtype)), jax.tree.map(_strongly_typed, aux)
 
     with suggesting_black_box("fun" if fit is None else fit.name):
-        traced = trace(
-            flat_fun, jax.ShapeDtypeStruct((layout.size,), layout.dtype), example_key() if has_key else None
-        )
+        vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        traced = trace(flat_fun, vector, example_key() if has_key else None)
     return Model(traced, layout, has_key, max(resolutions), None if fit is None else fit.bind(shapes[0]))
 
 

@@ -145,9 +145,8 @@ def _entries(grid: Any, layout: Layout) -> list[Any]:
         if not isinstance(grid, list | tuple | np.ndarray):
             raise ValueError(f"grid must be a scalar or a pytree like x0, {layout.tree}.") from None
         return _leaf_entries(grid, layout.size)
-    return [
-        entry for leaf, size in zip(leaves, layout.sizes, strict=True) for entry in _leaf_entries(leaf, size)
-    ]
+    pairs = zip(leaves, layout.sizes, strict=True)
+    return [entry for leaf, size in pairs for entry in _leaf_entries(leaf, size)]
 
 
 def _leaf_entries(given: Any, size: int) -> list[Any]:

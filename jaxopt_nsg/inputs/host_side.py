@@ -46,10 +46,8 @@ class Returns:
     def many(self, returned: Any, count: int) -> list[np.ndarray]:
         """The leaves of a vectorized output."""
         leaves = self._blank((count,)) if isinstance(returned, Failure) else self._leaves(returned)
-        return [
-            _checked(leaf, kind, count).reshape(count, *kind.shape)
-            for leaf, kind in zip(leaves, self.types, strict=True)
-        ]
+        pairs = zip(leaves, self.types, strict=True)
+        return [_checked(leaf, kind, count).reshape(count, *kind.shape) for leaf, kind in pairs]
 
     def _blank(self, batch: tuple[int, ...]) -> list[np.ndarray]:
         return [np.full(batch + t.shape, 0 if t.dtype.kind in "biu" else np.nan, t.dtype) for t in self.types]

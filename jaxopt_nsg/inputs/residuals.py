@@ -62,9 +62,8 @@ class Fit:
             return Residuals(self, layout, None)
         if m > 1 and getattr(sigma, "shape", None) == (m, m):
             factor = jnp.linalg.cholesky(jnp.asarray(sigma, layout.dtype))
-            return Residuals(
-                self, layout, solve_triangular(factor, jnp.eye(m, dtype=layout.dtype), lower=True)
-            )
+            whitener = solve_triangular(factor, jnp.eye(m, dtype=layout.dtype), lower=True)
+            return Residuals(self, layout, whitener)
         flat = jnp.asarray(flat_side("sigma", sigma, 1.0, layout, "the residuals"), layout.dtype)
         # A traced sigma cannot be refused, so an unusable one fails the run.
         return Residuals(self, layout, jnp.where(flat > 0, 1 / flat, jnp.nan))

@@ -94,9 +94,8 @@ def _map_fields(change: Callable[[Any, Any], Any], tree: Any) -> Any:
         changed = {}
         for field in dataclasses.fields(node):
             value = getattr(node, field.name)
-            changed[field.name] = (
-                change(field, value) if "takes" in field.metadata else _map_fields(change, value)
-            )
+            is_function = "takes" in field.metadata
+            changed[field.name] = change(field, value) if is_function else _map_fields(change, value)
         return dataclasses.replace(node, **changed)
 
     return jax.tree.map(visit, tree, is_leaf=_has_functions)

@@ -30,9 +30,8 @@ class Layout:
 
     @property
     def sizes(self) -> list[int]:
-        return [
-            math.prod(shape) * (1 + pair) for shape, pair in zip(self.shapes, self.is_complex, strict=True)
-        ]
+        leaves = zip(self.shapes, self.is_complex, strict=True)
+        return [math.prod(shape) * (1 + pair) for shape, pair in leaves]
 
     @property
     def size(self) -> int:
@@ -58,10 +57,8 @@ class Layout:
     def unflatten(self, x: Array) -> Any:
         ends = np.cumsum(self.sizes).tolist()
         parts = [x] if len(ends) == 1 else [x[a:b] for a, b in zip([0, *ends[:-1]], ends, strict=True)]
-        parts = [
-            jax.lax.complex(*p.reshape(-1, 2).T) if pair else p
-            for p, pair in zip(parts, self.is_complex, strict=True)
-        ]
+        marked = zip(parts, self.is_complex, strict=True)
+        parts = [jax.lax.complex(*p.reshape(-1, 2).T) if pair else p for p, pair in marked]
         return self.tree.unflatten([p.reshape(shape) for p, shape in zip(parts, self.shapes, strict=True)])
 
     @property

@@ -94,7 +94,6 @@ def from_optax(optimizer: Any, *, oracle: Oracle | None = None, averaging: bool 
     """
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(0.01), got {optimizer!r}.")
-    method = Approximation(
-        OptaxRule(optimizer), read_oracle(oracle), averaging=checks.flag("averaging", averaging)
-    )
+    averaging = checks.flag("averaging", averaging)
+    method = Approximation(OptaxRule(optimizer), read_oracle(oracle), averaging=averaging)
     return Supervised(method, Help.WATCH)

@@ -87,9 +87,8 @@ def to_optax(solver: Solver) -> Any:
             "solver has an oracle of its own, but under Optax the caller supplies the gradients. Leave the "
             "oracle unset. For Optax's steps on estimated gradients, use jn.from_optax or jn.value_and_grad."
         )
-    return optax.GradientTransformationExtraArgs(
-        functools.partial(_init, solver), functools.partial(_update, solver)
-    )
+    init, update = functools.partial(_init, solver), functools.partial(_update, solver)
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _open(solver: Solver, params: Any) -> tuple[Any, Objective, _Memory]:
@@ -108,9 +107,8 @@ def _open(solver: Solver, params: Any) -> tuple[Any, Objective, _Memory]:
 def _init(solver: Solver, params: Any) -> DescentTransformState:
     memory = _open(solver, params)[2]
     unknown = jnp.full_like(memory.value, jnp.inf)
-    return DescentTransformState(
-        unknown, jax.tree.map(jnp.zeros_like, params), tuple(jax.tree.leaves(memory))
-    )
+    no_gradient = jax.tree.map(jnp.zeros_like, params)
+    return DescentTransformState(unknown, no_gradient, tuple(jax.tree.leaves(memory)))
 
 
 def _update(
@@ -153,9 +151,8 @@ def _update(
         # From outside the set, as at the start, the way in may lead uphill.
         step = jnp.where(end.step > 0, step, objective.project_step(x, step))
         end = end._replace(value=jnp.where(end.step > 0, end.value, jnp.inf))
-    return unflatten(step), DescentTransformState(
-        end.value, unflatten(end.gradient), tuple(jax.tree.leaves(memory))
-    )
+    following = DescentTransformState(end.value, unflatten(end.gradient), tuple(jax.tree.leaves(memory)))
+    return unflatten(step), following
 
 
 def _search(

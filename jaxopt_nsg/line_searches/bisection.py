@@ -71,9 +71,10 @@ class Bisection(LineSearch[BisectionState]):
         step = jnp.where(widens, high, low + (high - low) * following.astype(high.dtype) / 4)
         step = jnp.where(stage == CHOSEN, 0, jnp.where(following == CHOSEN, best, step))
         left, middle = jnp.where(stage == LEFT, value, left), jnp.where(stage == MIDDLE, value, middle)
-        return self.needs_slope(state, line, value), BisectionState(
+        narrowed = BisectionState(
             step, following.astype(jnp.int32), low, high, left, middle, best, best_value
         )
+        return self.needs_slope(state, line, value), narrowed
 
 
 @maker("line_searches")
@@ -96,8 +97,5 @@ def bisection(*, tolerance: float = 1e-4, relative: float = 0.0, max_trials: int
         >>> print(result.success, result.fun.round(3))
         True 1.0
     """
-    return Bisection(
-        checks.real("tolerance", tolerance, 0),
-        checks.real("relative", relative, 0, 1),
-        checks.size("max_trials", max_trials),
-    )
+    tolerance, relative = checks.real("tolerance", tolerance, 0), checks.real("relative", relative, 0, 1)
+    return Bisection(tolerance, relative, checks.size("max_trials", max_trials))

@@ -27,9 +27,8 @@ class Bracket:
     def narrow(self, too_long: Array, line: Line, shrink: Any = 0.5) -> "Bracket":
         """Make `step` one of the ends. The next step is twice as long, or lies between them if both exist."""
         low, high = jnp.where(too_long, self.low, self.step), jnp.where(too_long, self.step, self.high)
-        following = jnp.where(
-            jnp.isinf(high), jnp.minimum(2 * low, line.longest), low + shrink * (high - low)
-        )
+        doubled = jnp.minimum(2 * low, line.longest)
+        following = jnp.where(jnp.isinf(high), doubled, low + shrink * (high - low))
         return Bracket(following, low, high)
 
 
@@ -81,9 +80,8 @@ def backtracking(*, shrink: float = 0.5, max_trials: int = 60) -> LineSearch:
         >>> print(result.success, result.fun.round(3))
         True 1.0
     """
-    return Bracketing(
-        0.0, shrink=checks.fraction("shrink", shrink), max_trials=checks.size("max_trials", max_trials)
-    )
+    shrink = checks.fraction("shrink", shrink)
+    return Bracketing(0.0, shrink=shrink, max_trials=checks.size("max_trials", max_trials))
 
 
 @maker("line_searches")
@@ -104,11 +102,8 @@ def armijo(*, decrease: float = 1e-4, shrink: float = 0.5, max_trials: int = 60)
         >>> print(result.success, result.fun.round(3))
         True 1.0
     """
-    return Bracketing(
-        checks.fraction("decrease", decrease),
-        shrink=checks.fraction("shrink", shrink),
-        max_trials=checks.size("max_trials", max_trials),
-    )
+    decrease, shrink = checks.fraction("decrease", decrease), checks.fraction("shrink", shrink)
+    return Bracketing(decrease, shrink=shrink, max_trials=checks.size("max_trials", max_trials))
 
 
 @maker("line_searches")

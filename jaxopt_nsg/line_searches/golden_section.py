@@ -88,8 +88,5 @@ def golden_section(*, tolerance: float = 1e-8, decrease: float = 1e-4, max_trial
         >>> print(result.success, result.fun.round(3))
         True 1.0
     """
-    return GoldenSection(
-        checks.fraction("tolerance", tolerance),
-        checks.fraction("decrease", decrease),
-        checks.size("max_trials", max_trials),
-    )
+    tolerance, decrease = checks.fraction("tolerance", tolerance), checks.fraction("decrease", decrease)
+    return GoldenSection(tolerance, decrease, checks.size("max_trials", max_trials))

@@ -93,11 +93,8 @@ def nonmonotone(*, memory: int = 10, decrease: float = 1e-4, max_trials: int = 2
         >>> print(result.success, result.fun.round(3))
         True 1.0
     """
-    return GrippoLamparielloLucidi(
-        checks.size("memory", memory, most=4000),
-        checks.real("decrease", decrease, 0, 1),
-        checks.size("max_trials", max_trials),
-    )
+    memory, decrease = checks.size("memory", memory, most=4000), checks.real("decrease", decrease, 0, 1)
+    return GrippoLamparielloLucidi(memory, decrease, checks.size("max_trials", max_trials))
 
 
 @maker("line_searches")
@@ -118,8 +115,5 @@ def zhang_hager(*, weight: float = 0.85, decrease: float = 1e-4, max_trials: int
         >>> print(result.success, result.fun.round(3))
         True 1.0
     """
-    return ZhangHager(
-        checks.real("weight", weight, 0, 1),
-        checks.real("decrease", decrease, 0, 1),
-        checks.size("max_trials", max_trials),
-    )
+    weight, decrease = checks.real("weight", weight, 0, 1), checks.real("decrease", decrease, 0, 1)
+    return ZhangHager(weight, decrease, checks.size("max_trials", max_trials))

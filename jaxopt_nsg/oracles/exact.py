@@ -59,9 +59,8 @@ class UserGradient(ExactOracle):
             if model.residuals is None:
                 gradient = _flat_gradient(model.layout, model.call_like_fun(self.grad, x, key))
             else:
-                gradient = self.columns(model, x, key) @ jax.grad(
-                    objective.scalarize or model.residuals.cost
-                )(point.aux.residuals)
+                by_residuals = jax.grad(objective.scalarize or model.residuals.cost)(point.aux.residuals)
+                gradient = self.columns(model, x, key) @ by_residuals
             if objective.merit is None:
                 return gradient
 
@@ -80,9 +79,8 @@ class UserGradient(ExactOracle):
         if any(model.layout.is_complex + model.residuals.layout.is_complex):
             raise TypeError("user_gradient takes the Jacobian of real residuals of real variables only.")
         given = model.call_like_fun(self.grad, x, key)
-        blocks = [
-            jnp.asarray(leaf, x.dtype) for leaf in jax.tree.leaves(given, is_leaf=checks.is_listed_array)
-        ]
+        leaves = jax.tree.leaves(given, is_leaf=checks.is_listed_array)
+        blocks = [jnp.asarray(leaf, x.dtype) for leaf in leaves]
         shapes = [block.shape for block in blocks]
         leading = model.residuals.layout.shapes[0] if model.residuals.layout.is_array else (m,)
         if shapes != [(m, n)] and shapes != [leading + shape for shape in model.layout.shapes]:

@@ -62,9 +62,7 @@ class AlongRows(Objective):
         identity = jnp.eye(x.size, dtype=x.dtype)
         matrix = jnp.concatenate([jax.lax.map(lambda axis: rows.at(axis, None), identity).T, identity])
         levels = jnp.concatenate([point.constraints, x])
-        lower, upper = (
-            jnp.concatenate(pair) for pair in zip((rows.lower, rows.upper), objective.bounds, strict=True)
-        )
+        lower, upper = map(jnp.concatenate, zip((rows.lower, rows.upper), objective.bounds, strict=True))
         rounding = 32 * jnp.finfo(x.dtype).eps * (jnp.abs(matrix) @ jnp.maximum(jnp.abs(x), lengths))
         inputs = (matrix, levels - lower, upper - levels, rounding, lengths)
         found = in_numpy(_directions, inputs, like=Directions(identity, identity, x, x))
@@ -80,12 +78,8 @@ class AlongRows(Objective):
     def in_axes(self, estimate: Estimate) -> Estimate:
         """The curvatures stay those along the directions, which are near the axes."""
         matrix = self.directions.to_gradient
-        return replace(
-            estimate,
-            gradient=matrix @ estimate.gradient,
-            error=jnp.abs(matrix) @ estimate.error,
-            sketch=None if estimate.sketch is None else matrix @ estimate.sketch,
-        )
+        sketch = None if estimate.sketch is None else matrix @ estimate.sketch
+        return Estimate(matrix @ estimate.gradient, jnp.abs(matrix) @ estimate.error, sketch)
 
 
 def _directions(

@@ -99,9 +99,8 @@ def probe_axes(
 
     shifts, values = stencil(0) * h[:, None], read(point)
     shifts = (shifts if count == n else shifts[moving]).reshape(-1, size, order)
-    ledger, found = jax.lax.scan(
-        probe_batch, ledger, (jnp.arange(count, dtype=jnp.int32).reshape(-1, size), shifts)
-    )
+    batches = jnp.arange(count, dtype=jnp.int32).reshape(-1, size)
+    ledger, found = jax.lax.scan(probe_batch, ledger, (batches, shifts))
     changes = jnp.moveaxis(found.reshape(count, order, -1), -1, 0) - values[:, None, None]
     if count < n:
         is_probed = np.isin(np.arange(n), moving)

@@ -46,8 +46,6 @@ class Slopes(NamedTuple):
     errors: Array
     curvature: Array
     """√|Hᵢᵢ| with its sign, and 0 where it cannot be seen."""
-    faintest: Array
-    """The root of the least curvature that could have been seen."""
     hidden: Array
     """The root of the most that rounding and roughness may have hidden."""
 
@@ -67,32 +65,21 @@ class Intervals:
 
     @classmethod
     def open(cls, lengths: Array, sizes: Array) -> "Intervals":
-        return cls(
-            lengths, jnp.zeros_like(lengths), jnp.full_like(lengths, jnp.inf), lengths, sizes, jnp.int32(0)
-        )
+        low, high = jnp.zeros_like(lengths), jnp.full_like(lengths, jnp.inf)
+        return cls(lengths, low, high, lengths, sizes, jnp.int32(0))
 
     @property
     def are_settled(self) -> Array:
         return self.rounds == 0
 
     def having_seen(self, values: Array) -> "Intervals":
-        return replace(
-            self, sizes=jnp.maximum(self.sizes, jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
-        )
+        seen = jnp.where(jnp.isfinite(values), jnp.abs(values), 0)
+        return replace(self, sizes=jnp.maximum(self.sizes, seen))
 
     def measure(
-        self,
-        objective: Objective,
-        point: Point,
-        ledger: Ledger,
-        *,
-        rows: bool = False,
-        least: Array | float = 0,
+        self, objective: Objective, point: Point, ledger: Ledger, *, rows: bool = False
     ) -> tuple[Slopes, "Intervals", Ledger]:
-        """One round, at a cost of 4n. It measures `point.value`, or with `rows` f and each constraint.
-
-        Intervals are widened to `least` if the function is smooth enough.
-        """
+        """One round, at a cost of 4n. It measures `point.value`, or with `rows` f and each constraint."""
         width = finest_width(objective, point.x, POWER, self.lengths)
         central = 0.49 * jnp.minimum(*objective.room(point.x))
         is_squeezed = (central < width) & (ONE_SIDED_LOSS * central > width)
@@ -103,14 +90,12 @@ class Intervals:
         is_objective = (jnp.arange(len(first)) == 0)[:, None]
         if rows:
             # A constraint that is met has a value near 0, and the rounding of its terms.
-            terms = jnp.sum(
-                jnp.nan_to_num(jnp.abs(table.slopes * point.x[None, :]), posinf=0), axis=1, keepdims=True
-            )
+            products = jnp.nan_to_num(jnp.abs(table.slopes * point.x[None, :]), posinf=0)
+            terms = jnp.sum(products, axis=1, keepdims=True)
             rounding += jnp.where(is_objective, 0, eps * terms)
         signal, is_flat = jnp.maximum(jnp.abs(first), jnp.abs(second)), jnp.all(table.changes == 0, axis=-1)
-        is_smooth = (
-            rough <= jnp.minimum(eps**ROUGH * signal, jnp.abs(second) / 2 + eps**0.5 * signal) + 16 * rounding
-        )
+        tolerable = jnp.minimum(eps**ROUGH * signal, jnp.abs(second) / 2 + eps**0.5 * signal)
+        is_smooth = rough <= tolerable + 16 * rounding
         is_faint = (jnp.abs(second) <= eps**RESOLVED * rounding) & (signal <= eps**LINEAR * rounding)
         known = self.having_seen(table.values)._seeing_steps(table.changes, eps)
         sizes = known.sizes
@@ -118,25 +103,22 @@ class Intervals:
         is_noise = ~is_smooth & (rough > jnp.abs(second) / 2) & (rough <= eps ** (1 + NOISE) * sizes[:, None])
         is_faint |= is_noise
         # Changes that dwarf the function bring their own rounding, which would hide all of the above.
-        excess = jnp.where(
-            is_objective & (sizes[:, None] > 0), signal * eps**LARGEST / nonzero(sizes)[:, None], 0
-        )
+        has_size = is_objective & (sizes[:, None] > 0)
+        excess = jnp.where(has_size, signal * eps**LARGEST / nonzero(sizes)[:, None], 0)
         # Most constraints leave most variables out.
         is_faint &= ~is_flat | is_objective
 
-        wanted = jnp.minimum(
-            jnp.sqrt(eps**AMPLE * rounding / jnp.abs(second)), 4 * eps**LINEAR * rounding / signal
-        )
+        to_curvature = jnp.sqrt(eps**AMPLE * rounding / jnp.abs(second))
+        wanted = jnp.minimum(to_curvature, 4 * eps**LINEAR * rounding / signal)
         growth = jnp.max(jnp.where(is_faint, jnp.where(signal > 0, wanted, FASTEST), 0), axis=0)
-        growth = jnp.clip(jnp.maximum(growth, 2 * least / width), 4, FASTEST)
-        shrink = jnp.where(
-            is_smooth, 1 / jnp.maximum(excess, 1), jnp.nan_to_num(eps**ROUGH * signal / (3 * rough))
-        )
+        growth = jnp.clip(growth, 4, FASTEST)
+        to_smooth = jnp.nan_to_num(eps**ROUGH * signal / (3 * rough))
+        shrink = jnp.where(is_smooth, 1 / jnp.maximum(excess, 1), to_smooth)
         following = known.moved(
             width / eps**POWER,
             is_wide=~jnp.all((is_smooth | is_noise) & (excess <= 1), axis=0)
             & (width > finest_width(objective, point.x, POWER, 0)),
-            is_narrow=(jnp.any(is_faint, axis=0) | (width < least)) & ~table.fills_box & ~is_squeezed,
+            is_narrow=jnp.any(is_faint, axis=0) & ~table.fills_box & ~is_squeezed,
             is_undefined=~jnp.all(jnp.isfinite(rough), axis=0),
             growth=growth,
             shrink=jnp.clip(jnp.min(shrink, axis=0), eps**ROUGH / 3, 0.3),
@@ -148,28 +130,23 @@ class Intervals:
         higher = jnp.where(is_noise, 0, jnp.maximum(rough - 8 * rounding, 0))
         # At an inflection it is the third difference that limits how far the slope lasts.
         third = jnp.where(is_smooth, jnp.sqrt(jnp.abs(first)) * jnp.sqrt(higher), 0)
-        bend = jnp.where(is_seen, jnp.sign(second), 1) * jnp.sqrt(
-            jnp.maximum(jnp.where(is_seen, jnp.abs(second), second - blur / 2), third)
-        )
+        least_second = jnp.where(is_seen, jnp.abs(second), second - blur / 2)
+        bend = jnp.where(is_seen, jnp.sign(second), 1) * jnp.sqrt(jnp.maximum(least_second, third))
         # The fifth difference is taken to continue the fall from the second to the higher ones.
         fifth = higher * jnp.minimum(higher / nonzero(jnp.abs(second)), 1) ** 2
         truncation = fifth * jnp.where(table.is_central, 1, ONE_SIDED_LOSS)[None, :] / 30 * over_h
         errors = jnp.where(is_flat, 0, table.error(rounding / 4) + truncation)
-        faintest, hidden = (jnp.where(is_flat, 0, jnp.sqrt(each)) * over_h for each in (rounding, blur))
-        return Slopes(table.slopes, errors, bend * over_h, faintest, hidden), following, ledger
+        hidden = jnp.where(is_flat, 0, jnp.sqrt(blur)) * over_h
+        return Slopes(table.slopes, errors, bend * over_h, hidden), following, ledger
 
     def _seeing_steps(self, changes: Array, eps: float) -> "Intervals":
         """A function that falls in steps just beyond where it is flat shows the rounding of its terms."""
         least = jnp.min(jnp.where(changes == 0, jnp.inf, jnp.abs(changes)), axis=-1)
         is_stepped = jnp.any(changes == 0, axis=-1) & jnp.any(changes < 0, axis=-1)
-        terms = jnp.max(
-            jnp.where(is_stepped & (self.high <= 100 * self.low)[None, :], least / eps, 0), axis=1
-        )
-        reopened = replace(
-            Intervals.open(self.lengths, jnp.maximum(self.sizes, terms)),
-            first=self.first,
-            rounds=jnp.int32(1),
-        )
+        is_closed = (self.high <= 100 * self.low)[None, :]
+        terms = jnp.max(jnp.where(is_stepped & is_closed, least / eps, 0), axis=1)
+        afresh = Intervals.open(self.lengths, jnp.maximum(self.sizes, terms))
+        reopened = replace(afresh, first=self.first, rounds=jnp.int32(1))
         return select(jnp.any(terms > 10 * self.sizes), reopened, self)
 
     def moved(
@@ -209,9 +186,8 @@ def differences(table: Table, eps: float) -> tuple[Array, Array, Array, Array]:
     p, q, r, s = jnp.moveaxis(table.changes, -1, 0)
     zero = jnp.zeros_like(p)
     central, one_sided = (s, q, zero, p, r), (zero, p, q, r, s)
-    a, b, c, d, e = (
-        jnp.where(table.is_central[None, :], *pair) for pair in zip(central, one_sided, strict=True)
-    )
+    pairs = zip(central, one_sided, strict=True)
+    a, b, c, d, e = (jnp.where(table.is_central[None, :], *pair) for pair in pairs)
     rough = jnp.abs(e - 2 * d + 2 * b - a) / 2 + jnp.abs(a - 4 * b + 6 * c - 4 * d + e)
     rounding = eps * (jnp.abs(table.values)[:, None] + jnp.maximum(jnp.abs(a), jnp.abs(e)))
     return (d - b) / 2, b - 2 * c + d, jnp.where(jnp.isfinite(rough), rough, jnp.nan), rounding

@@ -15,11 +15,11 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.inputs.constraint_set import trace_constraints
 from jaxopt_nsg.inputs.constraints import OutputConstraint
 from jaxopt_nsg.oracles.base import Oracle
+from jaxopt_nsg.oracles.derivatives import NOISY_WIDTH, estimate_rows
 from jaxopt_nsg.oracles.exact import Autodiff, UserGradient
 from jaxopt_nsg.oracles.finite_difference import probe_axes
 from jaxopt_nsg.oracles.intervals import FASTEST, ORDER, POWER, Intervals, differences
 from jaxopt_nsg.oracles.probing import finest_width
-from jaxopt_nsg.oracles.rows import NOISY_WIDTH, estimate_rows
 
 BATCH = 32
 """Automatic differentiation takes this many columns or rows at once."""
@@ -138,19 +138,14 @@ def measure_jacobian(
 def first_intervals(objective: Objective, x: Array) -> Intervals:
     """A variable that is far below its length is probed on its own scale: many models are singular at 0."""
     lengths = objective.lengths(x)
-    return Intervals.open(
-        jnp.where(x == 0, lengths, jnp.clip(jnp.abs(x), FAINT * lengths, lengths)), jnp.zeros(1, x.dtype)
-    )
+    own = jnp.where(x == 0, lengths, jnp.clip(jnp.abs(x), FAINT * lengths, lengths))
+    return Intervals.open(own, jnp.zeros(1, x.dtype))
 
 
 def _with_residuals_as_rows(objective: Objective, point: Point) -> tuple[Objective, Point]:
     """Oracles probe f and the constraints together. So the residuals stand in as rows with no sides."""
     model = objective.model
-    rows = trace_constraints(
-        (OutputConstraint(lambda outputs: outputs.residuals),),
-        model.layout,
-        model.traced.outputs[1],
-        reads_fit=True,
-    )
+    residuals = OutputConstraint(lambda outputs: outputs.residuals)
+    rows = trace_constraints((residuals,), model.layout, model.traced.outputs[1], reads_fit=True)
     objective = replace(objective, constraints=rows, merit=None, proximal=None)
     return objective, objective.assemble(point.x, point.fun, point.aux, point.aux.residuals)

@@ -38,17 +38,15 @@ class ProbingOracle(Oracle[ProbeState]):
     width: Any
 
     def init(self, objective: Objective, x: Array) -> ProbeState:
-        share = (
-            FIRST_SHARE if objective.first_step is None else jnp.minimum(objective.first_step, FIRST_SHARE)
-        )
+        first_step = objective.first_step
+        share = FIRST_SHARE if first_step is None else jnp.minimum(first_step, FIRST_SHARE)
         return ProbeState(jnp.asarray(share, x.dtype), jnp.int32(0), jnp.asarray(False))
 
     def follow(self, objective: Objective, state: ProbeState, x: Array, step: Array) -> ProbeState:
         """Without noise, a probe is never wider than the last step."""
         moved = max_abs(step / objective.lengths(x))
-        return replace(
-            state, share=jnp.where(state.noisy | (moved == 0), state.share, jnp.minimum(state.share, moved))
-        )
+        share = jnp.where(state.noisy | (moved == 0), state.share, jnp.minimum(state.share, moved))
+        return replace(state, share=share)
 
     def adapt(
         self, objective: Objective, state: ProbeState, site: Site, bend: Array, change: Array

@@ -57,33 +57,29 @@ class SPSA(ProbingOracle):
             signs = signs_from(i * size)
             moves = jnp.stack([signs, -signs], axis=1).reshape(-1, n) * width[None, :]
             probes = centre[None, :] + moves
-            points, ledger = objective.probe_retrying(
-                probes, ledger, later=2 * (pairs - (i + 1) * size), sharing=2 if self.common_noise else 1
-            )
+            later, sharing = 2 * (pairs - (i + 1) * size), 2 if self.common_noise else 1
+            points, ledger = objective.probe_retrying(probes, ledger, later=later, sharing=sharing)
             up, down = points.value.reshape(-1, 2).T
             slopes = (up - down) / 2
             bend += jnp.sum(jnp.abs(up + down - 2 * site.point.value))
             return total + slopes @ signs, squares + dot(slopes, slopes), bend, ledger
 
         zero = jnp.zeros((), centre.dtype)
+        start = (jnp.zeros_like(centre), zero, zero, ledger)
         total, squares, bend, ledger = jax.lax.fori_loop(
-            jnp.int32(0), jnp.int32(pairs // size), add_batch, (jnp.zeros_like(centre), zero, zero, ledger)
+            jnp.int32(0), jnp.int32(pairs // size), add_batch, start
         )
         over_width = jnp.where(width == 0, 0, 1 / nonzero(width))
         finite_bend = jnp.where(jnp.isfinite(bend), bend, 0)
-        error = (
-            (value_error(objective, site) + objective.model.resolution * finite_bend / pairs / 4)
-            * over_width
-            * (2 * pairs) ** -0.5
-        )
+        of_value = value_error(objective, site) + objective.model.resolution * finite_bend / pairs / 4
+        error = of_value * over_width * (2 * pairs) ** -0.5
         estimate = Estimate(total / pairs * over_width, error)
         if self.partial(objective):
             # The true slope along `total * width` is known exactly: it is `squares`.
             norm = nonzero(max_abs(width)) * nonzero(max_abs(total))
             explored = total / nonzero(max_abs(total)) * (width / nonzero(max_abs(width)))
-            estimate = replace(
-                estimate, sketch=explored * (squares / norm / nonzero(dot(explored, explored)))
-            )
+            sketch = explored * (squares / norm / nonzero(dot(explored, explored)))
+            estimate = replace(estimate, sketch=sketch)
         if self.width is not None:
             return estimate, replace(state, estimates=state.estimates + 1), ledger
         return estimate, self.adapt(objective, state, site, bend / pairs, jnp.sqrt(squares / pairs)), ledger

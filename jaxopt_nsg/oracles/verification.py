@@ -14,6 +14,7 @@ from jax import Array
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.base import Estimate, Oracle, Site
 from jaxopt_nsg.oracles.exact import Autodiff
 from jaxopt_nsg.oracles.feasible_probes import AlongRows, keeps_rows
@@ -68,12 +69,10 @@ class Verified:
         if keeps_rows(objective):
             objective = AlongRows.around(objective, site.point, moves_all=isinstance(self.oracle, SPSA))
         probing = replace(self, objective=objective)
-        own, reference = (
-            lambda make=make: make(site, state, ledger) for make in (probing._own, probing._reference)
-        )
-        estimate, state, ledger = (
-            own() if state.reference is None else jax.lax.cond(state.reference.is_due, reference, own)
-        )
+        own = lambda: probing._own(site, state, ledger)
+        reference = lambda: probing._reference(site, state, ledger)
+        due = state.reference and state.reference.is_due
+        estimate, state, ledger = own() if due is None else jax.lax.cond(due, reference, own)
         return objective.in_axes(estimate) if isinstance(objective, AlongRows) else estimate, state, ledger
 
     def blank(self, x: Array) -> Estimate:
@@ -95,21 +94,16 @@ class Verified:
             return state
         on_bound = jnp.minimum(*self.objective.room(x)) == 0
         asks = allowed & jnp.any(on_bound) & (reference.age >= 2 * self.objective.size)
-        return replace(
-            state,
-            reference=Reference(
-                reference.is_due | asks, reference.was_used, reference.held & on_bound, reference.age + 1
-            ),
-        )
+        is_due, held = reference.is_due | asks, reference.held & on_bound
+        return replace(state, reference=Reference(is_due, reference.was_used, held, reference.age + 1))
 
     def refine(self, state: VerifiedState, x: Array, factor: Any) -> tuple[VerifiedState, Any]:
         """Ask for a better estimate, with probes narrower by `factor`. Also tell whether there is one."""
         inner, is_narrower = self.oracle.narrow(self.objective, state.inner, x, factor)
         if state.reference is None:
             return VerifiedState(inner, None), is_narrower
-        return VerifiedState(
-            inner, replace(state.reference, is_due=jnp.asarray(True))
-        ), ~state.reference.was_used
+        asked = replace(state.reference, is_due=jnp.asarray(True))
+        return VerifiedState(inner, asked), ~state.reference.was_used
 
     def _own(
         self, site: Site, state: VerifiedState, ledger: Ledger
@@ -148,9 +142,14 @@ def _linearised(objective: Objective, point: Point) -> Objective:
         return objective
     value, change = jax.linearize(objective.merit, point.fun, point.constraints)
     difference = lambda new, old: jax.tree.map(jnp.subtract, new, old)
-    return replace(
-        objective, merit=lambda *rows: value + change(*difference(rows, (point.fun, point.constraints)))
-    )
+    tangent = lambda *rows: value + change(*difference(rows, (point.fun, point.constraints)))
+    return replace(objective, merit=tangent)
+
+
+def exact_oracle(solver: Solver, objective: Objective) -> Oracle | None:
+    """The solver's, if all of its are exact. One that estimates may be there because JAX's is wrong."""
+    oracles = [oracle_or_default(oracle, objective) for oracle in solver.oracles]
+    return oracles[0] if oracles and all(oracle.exact for oracle in oracles) else None
 
 
 def oracle_or_default(oracle: Oracle | None, objective: Objective) -> Oracle:

@@ -46,28 +46,20 @@ class PrintedDescent(Solver[PrintedState]):
     oracle: Oracle | None
 
     def step(self, objective: Objective, state: PrintedState, ledger: Ledger) -> tuple[PrintedState, Ledger]:
-        search, gradients, searches = (
-            self.line_search,
-            self._gradients(objective),
-            jnp.isfinite(state.line.value),
-        )
+        search, gradients = self.line_search, self._gradients(objective)
+        searches = jnp.isfinite(state.line.value)
         t = jnp.where(searches, state.search_state.step, 0)
         x, heading = along(objective, self.direction, state, t)
-        site, ledger = gradients.oracle.visit(
-            objective, x, ledger.charge(values=-repeats_start(state).astype(jnp.int32))
-        )
+        ledger = ledger.charge(values=-repeats_start(state).astype(jnp.int32))
+        site, ledger = gradients.oracle.visit(objective, x, ledger)
         point, is_defined = site.point, jnp.isfinite(site.point.value)
 
         waits = is_defined & (gradients.cost(state.oracle_state) > objective.limits.max_evals - ledger.cost)
-        wanted = (
-            is_defined
-            & ~waits
-            & (~searches | search.needs_slope(state.search_state, state.line, point.value))
-        )
+        needs_slope = search.needs_slope(state.search_state, state.line, point.value)
+        wanted = is_defined & ~waits & (~searches | needs_slope)
+        skipped = gradients.blank(x), state.oracle_state, ledger
         estimate, oracle_state, ledger = when(
-            wanted,
-            lambda skipped: gradients.estimate(site, *skipped[1:]),
-            (gradients.blank(x), state.oracle_state, ledger),
+            wanted, lambda _: gradients.estimate(site, *skipped[1:]), skipped
         )
         slope = dot(estimate.gradient, heading)
         value = jnp.where(jnp.isfinite(slope), point.value, jnp.inf)
@@ -96,12 +88,10 @@ class PrintedDescent(Solver[PrintedState]):
 
         stops = optimality <= objective.limits.tol
         idle = jnp.where(point.value < before.best.value, 0, before.idle + (decrease == 0))
-        extent = before.extent.having_seen(
-            jnp.maximum(jnp.abs(point.value), max_abs(g * objective.lengths(x)))
-        )
-        best, optimality = select(
-            stops | (point.value <= before.best.value), (point, optimality), (before.best, before.optimality)
-        )
+        size = jnp.maximum(jnp.abs(point.value), max_abs(g * objective.lengths(x)))
+        extent = before.extent.having_seen(size)
+        is_best = stops | (point.value <= before.best.value)
+        best, optimality = select(is_best, (point, optimality), (before.best, before.optimality))
         return PrintedState(
             x=x,
             best=best,

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
+from jaxopt_nsg.base.numerics import first_known
 from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.base.recipe import maker, part
-from jaxopt_nsg.core.driver import advance
+from jaxopt_nsg.core.driver import advance, outcome
 from jaxopt_nsg.core.incumbent import Incumbent, verdict
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
@@ -62,7 +63,7 @@ class PSONSG(Solver[PSONSGState]):
         self, objective: Objective, state: PSONSGState, ledger: Ledger
     ) -> tuple[PSONSGState, Ledger]:
         swarm, ledger = self.swarm.step(objective, state.swarm, ledger)
-        first_value = jnp.where(jnp.isinf(state.first_value), swarm.best.value, state.first_value)
+        first_value = first_known(state.first_value, swarm.best.value)
         is_due = (swarm.nit > 0) & (swarm.nit % self.interval == 0) & jnp.isfinite(swarm.best.value)
         polish = when(is_due, lambda _: self.nsg.init(self._local(objective), swarm.best.x), state.polish)
         return replace(
@@ -77,16 +78,15 @@ class PSONSG(Solver[PSONSGState]):
 
     def _polish(self, objective: Objective, state: PSONSGState, ledger: Ledger) -> tuple[PSONSGState, Ledger]:
         polish, ledger = advance(self.nsg, self._local(objective), state.polish, ledger)
-        is_over = (polish.status != RUNNING) | (polish.nit >= self.polish_steps)
+        is_over = outcome(self.nsg, self._local(objective), polish) != RUNNING
 
         def new_swarm(carry: tuple[PopulationState, Ledger]) -> tuple[PopulationState, Ledger]:
             key, ledger = carry[1].draw_quickly()
             (fractions,) = uniform(key, objective.dtype, (1, objective.size))
             return self.swarm.init(objective, anywhere(objective.bounds, fractions)[0]), ledger
 
-        swarm, ledger = when(
-            is_over & (state.swarm.nit >= self.generations), new_swarm, (state.swarm, ledger)
-        )
+        is_spent = is_over & (state.swarm.nit >= self.generations)
+        swarm, ledger = when(is_spent, new_swarm, (state.swarm, ledger))
         return replace(
             _offer(objective, state, Incumbent(polish.best, polish.optimality, polish.status, None)),
             nit=state.nit + is_over,

@@ -70,9 +70,8 @@ def _swap_out_vanished(polytope: Polytope, basis: Basis, room: Box) -> Basis:
         return basis, waiting & (indices(waiting.size) != index)
 
     is_basic = basis.of_constraints(jnp.ones_like(basis.members)) == 0
-    return jax.lax.while_loop(
-        lambda carry: jnp.any(carry[1]), swap_next, (basis, is_basic & (clearance <= 0))
-    )[0]
+    vanished = is_basic & (clearance <= 0)
+    return jax.lax.while_loop(lambda carry: jnp.any(carry[1]), swap_next, (basis, vanished))[0]
 
 
 def _direction_for(objective: Objective) -> ReducedSteepest:

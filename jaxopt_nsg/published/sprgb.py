@@ -37,26 +37,20 @@ class PrintedSPRGBState(SolverState):
     """Step 1 has counted this iteration. One in which RGB cannot move still draws its perturbations."""
 
 
+Carry = tuple[PrintedSPRGBState, Ledger]
+
+
 @part
 class PrintedSPRGB(Solver[PrintedSPRGBState]):
     rgb: FeasibleDescent
     k_sto: int = static()
     a: Any
 
-    def step(
-        self, objective: Objective, state: PrintedSPRGBState, ledger: Ledger
-    ) -> tuple[PrintedSPRGBState, Ledger]:
-        return jax.lax.cond(
-            state.perturbs,
-            partial(self._perturb, objective),
-            partial(self._descend, objective),
-            state,
-            ledger,
-        )
+    def step(self, objective: Objective, state: PrintedSPRGBState, ledger: Ledger) -> Carry:
+        passes = (partial(make, objective) for make in (self._perturb, self._descend))
+        return jax.lax.cond(state.perturbs, *passes, state, ledger)
 
-    def _descend(
-        self, objective: Objective, state: PrintedSPRGBState, ledger: Ledger
-    ) -> tuple[PrintedSPRGBState, Ledger]:
+    def _descend(self, objective: Objective, state: PrintedSPRGBState, ledger: Ledger) -> Carry:
         run, ledger = self.rgb.step(objective, state.run, ledger)
         has_stepped = run.nit > state.run.nit
         is_final = (run.status == Status.UNBOUNDED) | (run.status == Status.INFEASIBLE)
@@ -73,9 +67,7 @@ class PrintedSPRGB(Solver[PrintedSPRGBState]):
             has_stepped=has_stepped,
         ), ledger
 
-    def _perturb(
-        self, objective: Objective, state: PrintedSPRGBState, ledger: Ledger
-    ) -> tuple[PrintedSPRGBState, Ledger]:
+    def _perturb(self, objective: Objective, state: PrintedSPRGBState, ledger: Ledger) -> Carry:
         set_state, x = state.run.feasible_step.set_state, state.best.x
         polytope, basis = set_state.polytope, set_state.basis
         room, is_movable = polytope.room(x), ~basis.of_members(polytope.is_equality)

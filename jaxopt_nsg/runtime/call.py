@@ -71,21 +71,14 @@ class Call:
             None if value is None else jnp.asarray(value, self.layout.dtype)
         )
         as_budget = lambda value: jnp.where(value == UNSET, checks.LARGEST_COUNT, value).astype(jnp.int32)
-        named, parts, regularizer = fill_slots(
-            thaw((self.solver, self.constraints, self.regularizer)), self.functions
-        )
-        model = trace_model(
-            self.fun, self.layout, (), has_aux=self.has_aux, has_key=self.has_key, fit=self.fit
-        )
+        slotted = thaw((self.solver, self.constraints, self.regularizer))
+        named, parts, regularizer = fill_slots(slotted, self.functions)
+        has_aux, has_key = self.has_aux, self.has_key
+        model = trace_model(self.fun, self.layout, (), has_aux=has_aux, has_key=has_key, fit=self.fit)
         if model.residuals is not None and model.residuals.fit.covariance:
             model.residuals.require_dense(self.layout.size, "covariance=True", "Leave covariance unset.")
-        limits = Limits(
-            as_real(self.tol),
-            as_budget(self.max_steps),
-            as_budget(self.max_evals),
-            as_real(self.target),
-            jnp.asarray(self.requires_tol),
-        )
+        budgets = as_budget(self.max_steps), as_budget(self.max_evals)
+        limits = Limits(as_real(self.tol), *budgets, as_real(self.target), jnp.asarray(self.requires_tol))
         with suggesting_black_box("constraints: a function"):
             constraints = trace_constraints(parts, self.layout, model.traced.outputs[1])
         x0 = jax.lax.stop_gradient(jnp.asarray(self.x0) if self.box is None else jnp.clip(self.x0, *self.box))

@@ -113,11 +113,8 @@ class _Solve:
         if self.program.calls_host:
             calls = int(result.nfev)
             self.pace.spend = 1 if self.reports_within_steps else min(self.pace.spend, 1 + calls // AT_RISK)
-            is_due |= (
-                self.reports_within_steps
-                and running
-                and calls > self.reported_calls + self.state.solver.x.size + 1
-            )
+            has_gradients_worth = calls > self.reported_calls + self.state.solver.x.size + 1
+            is_due |= self.reports_within_steps and running and has_gradients_worth
             self.reported_calls = calls if is_due or only_opens else self.reported_calls
         self.bar.show(result, share)
         if self.reports is not None and is_due:
@@ -143,9 +140,8 @@ def _is_unfinished(result: Result) -> bool:
 
 def _kind(leaf: Any) -> Any:
     """What `jax.jit` would tell this argument apart by."""
-    return (
-        (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) if hasattr(leaf, "dtype") else type(leaf)
-    )
+    is_weak = getattr(leaf, "weak_type", False)
+    return (leaf.shape, leaf.dtype, is_weak) if hasattr(leaf, "dtype") else type(leaf)
 
 
 class _Program:

@@ -87,9 +87,8 @@ def as_fit(result: Result, objective: Objective) -> Result:
     is_fixed = jnp.equal(*objective.pinned(objective.model.layout.flatten(result.x)).bounds)
     columns = jnp.where(is_fixed[:, None], 0, jacobian.columns)
     covariance, stderr = _covariance(residuals, r, columns, jacobian.error, is_fixed)
-    return replace(
-        result, jac=columns.T, covariance=covariance, stderr=objective.model.layout.unflatten(stderr)
-    )
+    stderr = objective.model.layout.unflatten(stderr)
+    return replace(result, jac=columns.T, covariance=covariance, stderr=stderr)
 
 
 def _covariance(
@@ -109,12 +108,10 @@ def _covariance(
         freedom = (residuals.count - rank).astype(r.dtype)
         spread *= jnp.sqrt(2 * residuals.summed_loss(whitened) / jnp.maximum(freedom, 1))
         is_open |= (freedom < 1) & ~is_fixed
-    covariance = jnp.where(
-        is_open[:, None] | is_open[None, :], jnp.inf, spread[:, None] * inverse * spread[None, :]
-    )
-    stderr = jnp.where(
-        is_open, jnp.inf, spread * jnp.sqrt(jnp.where(is_open | is_fixed, 1, jnp.diag(inverse)))
-    )
+    has_open = is_open[:, None] | is_open[None, :]
+    covariance = jnp.where(has_open, jnp.inf, spread[:, None] * inverse * spread[None, :])
+    variances = jnp.where(is_open | is_fixed, 1, jnp.diag(inverse))
+    stderr = jnp.where(is_open, jnp.inf, spread * jnp.sqrt(variances))
     return jnp.where(is_known, covariance, jnp.nan), jnp.where(is_known, stderr, jnp.nan)
 
 

@@ -32,9 +32,8 @@ class History:
     capacity: int = 512
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "fields", (self.fields,) if isinstance(self.fields, str) else tuple(self.fields)
-        )
+        names = (self.fields,) if isinstance(self.fields, str) else tuple(self.fields)
+        object.__setattr__(self, "fields", names)
         checks.size("history: stride", self.stride)
         checks.size("history: capacity", self.capacity, least=4)
 
@@ -101,12 +100,9 @@ class Recorder:
             return jax.lax.dynamic_update_index_in_dim(column, jnp.where(keep, value, old), row, 0)
 
         full = keep & (index // self.spacing == self.rows - 1)
-        return replace(
-            self,
-            columns=jax.tree.map(write, self.columns, entry),
-            events=self.events + happened,
-            spacing=jnp.where(full, 2 * self.spacing, self.spacing),
-        )
+        columns = jax.tree.map(write, self.columns, entry)
+        spacing = jnp.where(full, 2 * self.spacing, self.spacing)
+        return replace(self, columns=columns, events=self.events + happened, spacing=spacing)
 
     def close(self, last: dict[str, Array], capacity: int) -> Trace:
         """The entries in order, ending with `last`."""

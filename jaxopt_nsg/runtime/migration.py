@@ -63,9 +63,8 @@ def migrate(call: Call, stored: StoredState) -> State:
         kept |= {n: old[source] for n in names if re.fullmatch(places, n) and source in old}
     if "solver.archive.attempts" in old:
         # A front keeps all but its current polish, and goes on with a generation.
-        kept |= {
-            n: a for n, a in old.items() if n.startswith("solver.") and not n.startswith("solver.polish.")
-        }
+        is_kept = lambda name: name.startswith("solver.") and not name.startswith("solver.polish.")
+        kept |= {name: array for name, array in old.items() if is_kept(name)}
         kept["solver.phase"] = jnp.minimum(old["solver.phase"], 1)
 
     def opened_at(x: jax.Array) -> State:

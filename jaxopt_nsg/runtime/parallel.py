@@ -8,8 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_nsg.backend.all_cores import on_one_core
-from jaxopt_nsg.backend.chunked_map import Batch, ChunkedMap
+from jaxopt_nsg.backend.all_cores import Batch, ChunkedMap, on_one_core
 from jaxopt_nsg.backend.host_callback import original_errors, without_keys
 from jaxopt_nsg.backend.tracing import is_eager, trace, uses_x64
 from jaxopt_nsg.base import checks

@@ -72,10 +72,8 @@ class Run:
     def open(self, x0: Array, key: Array) -> State:
         objective = self.objective
         box_is_empty = objective.box is not None and ~jnp.all(objective.box.lower <= objective.box.upper)
-        status = first_status(
-            (~jnp.all(jnp.isfinite(x0) & jnp.isfinite(objective.lengths(x0))), Status.NON_FINITE),
-            (box_is_empty, Status.INFEASIBLE),
-        )
+        is_finite = jnp.all(jnp.isfinite(x0) & jnp.isfinite(objective.lengths(x0)))
+        status = first_status((~is_finite, Status.NON_FINITE), (box_is_empty, Status.INFEASIBLE))
         x = jnp.where(status == RUNNING, objective.nearest(x0), x0)
         is_outside = _outside_sets(objective, x, x0, EMPTY)[1]
         status = first_status((status != RUNNING, status), (is_outside, Status.INFEASIBLE))
@@ -108,17 +106,15 @@ class Run:
         limits, inner = self.objective.limits, state.solver
         is_stricter = (limits.tol < state.driver.tol) | (limits.requires_tol & ~state.driver.requires_tol)
         inner = select(is_stricter, self.solver.reopened(self.objective, inner), inner)
-        return State(
-            inner, state.ledger, replace(state.driver, tol=limits.tol, requires_tol=limits.requires_tol)
-        )
+        driver = replace(state.driver, tol=limits.tol, requires_tol=limits.requires_tol)
+        return State(inner, state.ledger, driver)
 
     def advance(self, state: State) -> State:
         objective = self._leaving_reserve(state.ledger)
         defers = isinstance(self.solver, Fallback) and self.solver.defers
         until = (lambda inner, _: inner.stage != FIRST) if defers else None
-        return State(
-            *drive(self.solver, objective, state.solver, state.ledger, state.driver, self._watch, until)
-        )
+        ended = drive(self.solver, objective, state.solver, state.ledger, state.driver, self._watch, until)
+        return State(*ended)
 
     def status(self, state: State) -> Array:
         return status_of(self.solver, self._leaving_reserve(state.ledger), state.solver, state.ledger)
@@ -130,9 +126,8 @@ class Run:
         stderr = jnp.zeros_like(point.fun)
         if self._reevaluates:
             needed = (status != Status.TARGET) & (status != Status.NON_FINITE) & (ledger.nfev > 0)
-            repeats = jnp.minimum(
-                self._repeats(ledger, ledger.cost), objective.limits.max_evals - ledger.cost
-            )
+            left = objective.limits.max_evals - ledger.cost
+            repeats = jnp.minimum(self._repeats(ledger, ledger.cost), left)
             repeats = jnp.maximum(repeats, 0) * needed
             fresh, ledger = mean_of_repeats(objective, point.x, ledger, repeats)
             point = select((repeats > 0) & (fresh.point.is_defined | ~point.is_defined), fresh.point, point)
@@ -142,9 +137,8 @@ class Run:
         status = self.solver.verdict(objective, inner, status)
         record_wins = (status != Status.CONVERGED) & ~ledger.noisy & ledger.best.beats(point)
         point = select(record_wins | (status == Status.TARGET), ledger.best, point)
-        status = first_status(
-            ((status == Status.CONVERGED) & (point.excess > 0), Status.STALLED), otherwise=status
-        )
+        is_false = (status == Status.CONVERGED) & (point.excess > 0)
+        status = first_status((is_false, Status.STALLED), otherwise=status)
         distance, is_outside = _outside_sets(objective, point.x, objective.lengths(point.x), MET)
         has_ended = (status == Status.CONVERGED) | (status == Status.TARGET) | (status == Status.STALLED)
         status = first_status((has_ended & is_outside, Status.INFEASIBLE), otherwise=status)
@@ -195,10 +189,8 @@ class Run:
         result = replace(self, objective=replace(objective, limits=limits)).close(state)
         running = self.is_running(state)
         if not self.solver.evaluates_iterates:
-            latest = (
-                objective.model.layout.unflatten(best.x),
-                jnp.where(jnp.isinf(best.fun), jnp.nan, best.fun),
-            )
+            known = jnp.where(jnp.isinf(best.fun), jnp.nan, best.fun)
+            latest = (objective.model.layout.unflatten(best.x), known)
             x, fun = select(closing | (result.success & ~running), (result.x, result.fun), latest)
             result = replace(result, x=x, fun=fun)
         status = first_status((running, Status.STOPPED), otherwise=result.status)
@@ -287,17 +279,15 @@ class Run:
                 driver = replace(driver, target_stderr=stderr)
             # Spacing the tests keeps their cost, and the chance of one lucky pass, small.
             later = ledger.cost + jnp.maximum(ledger.cost // 8, 4 * REPEATS)
-            driver = replace(
-                driver, next_target_test=jnp.where(tested & ledger.noisy, later, driver.next_target_test)
-            )
+            next_test = jnp.where(tested & ledger.noisy, later, driver.next_target_test)
+            driver = replace(driver, next_target_test=next_test)
         return select(repeats > 0, fresh.point, point), ledger, driver
 
     def _entry(self, state: Any, ledger: Ledger, point: Point, step: Any) -> dict[str, Array]:
         assert self.history is not None
         offered = {"step": step, "optimality": state.optimality, **self.solver.observe(self.objective, state)}
-        chosen = {
-            name: offered[checks.one_of("history: fields", name, offered)] for name in self.history.fields
-        }
+        names = self.history.fields
+        chosen = {name: offered[checks.one_of("history: fields", name, offered)] for name in names}
         return {"cost": ledger.cost, "nit": state.nit, "fun": point.fun, "maxcv": _violation(point), **chosen}
 
 

@@ -56,6 +56,14 @@ def mirrored(box: Box, x: Array) -> Array:
     return jnp.where(x < lower, lower + depth, jnp.where(x > upper, upper - depth, x))
 
 
+def stepped(box: Box | None, x: Array, step: Array) -> Array:
+    """`x + step` in the box. A step that was scaled there and back may miss a bound by its own rounding."""
+    if box is None:
+        return x + step
+    beyond = x + step * (1 + 8 * jnp.finfo(x.dtype).eps)
+    return jnp.where(beyond <= box.lower, box.lower, jnp.where(beyond >= box.upper, box.upper, x + step))
+
+
 def in_spans(step: Array, span: Array) -> Array:
     """`step` as a share of each variable's span. A fixed variable has none, and cannot move."""
     return step / jnp.where(span > 0, span, 1)

@@ -45,9 +45,8 @@ def inverse_root(hessian: Array) -> Array:
     def conjugate(k: Array, columns: Array) -> Array:
         column, index = columns[k], jnp.arange(n)
         image = hessian @ column
-        pivot = jnp.maximum(
-            column @ image, 4 * eps * (column**2 @ jnp.sum(hessian * jnp.eye(n, dtype=hessian.dtype), 1))
-        )
+        diagonal = jnp.sum(hessian * jnp.eye(n, dtype=hessian.dtype), 1)
+        pivot = jnp.maximum(column @ image, 4 * eps * (column**2 @ diagonal))
         shares = jnp.where(index > k, columns @ image / pivot, 0)
         return jnp.where((index == k)[:, None], column * pivot**-0.5, columns - shares[:, None] * column)
 
@@ -117,9 +116,8 @@ def _change(active: _ActiveSet, rows: Rows, precision: Array) -> _ActiveSet:
 
         z, shares = orthogonalised(rows.matrix[p], 0)
         # Doing it twice keeps z accurate when the row is nearly dependent.
-        z, shares = when(
-            z @ z < jnp.finfo(z.dtype).eps ** 0.125, lambda both: orthogonalised(*both), (z, shares)
-        )
+        has_cancelled = z @ z < jnp.finfo(z.dtype).eps ** 0.125
+        z, shares = when(has_cancelled, lambda both: orthogonalised(*both), (z, shares))
         squared = z @ z
         is_dependent = squared <= precision**2
         to_meet = jnp.where(is_dependent, jnp.inf, jnp.abs(gaps[p]) / squared)

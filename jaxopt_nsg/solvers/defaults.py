@@ -12,13 +12,12 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.inputs.constraints import LinearConstraint
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
-from jaxopt_nsg.solvers.constrained.sqp.solver import SQP
+from jaxopt_nsg.solvers.constrained.sqp import SQP
 from jaxopt_nsg.solvers.derivative_free.solver import TrustRegion
-from jaxopt_nsg.solvers.global_search.basin_hopping import Hops
 from jaxopt_nsg.solvers.global_search.explorers import CMAStarts
 from jaxopt_nsg.solvers.global_search.grid_descent import GridDescent
 from jaxopt_nsg.solvers.global_search.restarts import RestartedLocalSearch
-from jaxopt_nsg.solvers.global_search.sources import EvenStarts
+from jaxopt_nsg.solvers.global_search.sources import EvenStarts, Hops
 from jaxopt_nsg.solvers.least_squares.solver import LevenbergMarquardt, levenberg_marquardt
 from jaxopt_nsg.solvers.linear.methods import reduced_gradient
 from jaxopt_nsg.solvers.local.default import DefaultDescent
@@ -72,22 +71,19 @@ def _suits_sqp(objective: Objective) -> bool:
 def _polish(objective: Objective, local: Solver) -> Solver:
     """A local solver that honours the constraints and the grid. It runs many times, so it has no fallback."""
     if isinstance(local, DefaultDescent) and objective.constraints is not None:
-        local = (
-            Supervised(SQP(local.oracle, POLISH_STEPS))
-            if _suits_sqp(objective)
-            else augmented_lagrangian(local)
-        )
+        sqp = Supervised(SQP(local.oracle, POLISH_STEPS))
+        local = sqp if _suits_sqp(objective) else augmented_lagrangian(local)
     return local if objective.grid is None else GridDescent(local)
 
 
 def _continuous(objective: Objective) -> Choice:
     rows, has_key = objective.constraints, objective.model.has_key
-    facts = f"the problem has {objective.size:,} variables and " + (
+    limits = (
         "no constraints other than bounds" if rows is None else f"{rows.lower.size:,} rows of constraints"
     )
-    facts += ", and fun is noisy" * has_key + ", and JAX cannot differentiate it" * (
-        not objective.is_differentiable
-    )
+    facts = f"the problem has {objective.size:,} variables and {limits}"
+    facts += ", and fun is noisy" * has_key
+    facts += ", and JAX cannot differentiate it" * (not objective.is_differentiable)
     if LevenbergMarquardt().suits(objective):
         return Choice(levenberg_marquardt(), "jn.levenberg_marquardt()", "the problem is a fit")
     general = DefaultDescent().choose(objective) if rows is None else augmented_lagrangian()
@@ -107,11 +103,8 @@ def _continuous(objective: Objective) -> Choice:
         return Choice(Fallback(models, general, _after_models), name, facts)
     if rows is None:
         return Choice(general, name, facts)
-    return Choice(
-        Fallback(Supervised(SQP(None, SQP_STEPS)), general, _from_origin),
-        f"jn.sqp(), and if that fails {name}",
-        facts,
-    )
+    chain = Fallback(Supervised(SQP(None, SQP_STEPS)), general, _from_origin)
+    return Choice(chain, f"jn.sqp(), and if that fails {name}", facts)
 
 
 def _from_origin(objective: Objective, second: Solver, state: FallbackState, ledger: Ledger) -> Any:
@@ -133,7 +126,6 @@ def _with_models(objective: Objective, sqp: Any, state: FallbackState, ledger: L
     """The supervisor examines the trust region's answer, and SQP goes on if it must, without noise."""
     ended = state.first
     begun = sqp.around(objective, sqp.method.continuing(objective, ended.here.x, ended.region.hessian))
-    begun = sqp.examining(
-        objective, replace(begun, origin=ended.start.x, first_value=ended.start.value), ended.here
-    )
+    begun = replace(begun, origin=ended.start.x, first_value=ended.start.value)
+    begun = sqp.examining(objective, begun, ended.here)
     return replace(begun, status=first_status((ledger.noisy, Status.STALLED)))

@@ -166,9 +166,8 @@ def scores(table: pd.DataFrame, value: str, counts: str = "feasible") -> pd.Data
         )
     score = np.where(table[counts] & table[value].notna(), table[value], np.inf)
     wide = table[keys].assign(score=score).pivot(index=keys[:2], columns="solver", values="score")
-    return wide.reindex(index=pd.MultiIndex.from_frame(table[keys[:2]].drop_duplicates()))[
-        list(table.solver.unique())
-    ]
+    cases = pd.MultiIndex.from_frame(table[keys[:2]].drop_duplicates())
+    return wide.reindex(index=cases)[list(table.solver.unique())]
 
 
 def shared(wide: pd.DataFrame) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxopt_nsg.base.numerics import dot, max_abs
 from jaxopt_nsg.base.pytree import pytree, select, when
 from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.status import first_status
 from jaxopt_nsg.core.stopping import Progress, relative_tol
 from jaxopt_nsg.oracles.derivatives import Derivatives
 from jaxopt_nsg.oracles.intervals import Intervals
@@ -68,9 +69,8 @@ class Examination:
     def gradient(self) -> Array:
         """The objective's, at the last examined point. From values, the model's lines have found it."""
         found, face = self.centre.derivatives, self.centre.face
-        return (
-            self.survey.model.residual if found.errors is not None and type(face) is Face else found.gradient
-        )
+        is_from_lines = found.errors is not None and type(face) is Face
+        return self.survey.model.residual if is_from_lines else found.gradient
 
     def noise_at(self, point: Point) -> Array:
         """The rounding that was measured at the centre says nothing at a far lower value."""
@@ -79,9 +79,8 @@ class Examination:
 
     def of(self, point: Point, optimality: Array, multipliers: Any) -> "Examination":
         noise = self.noise_at(point)
-        centre = replace(
-            self.centre, point=point, optimality=optimality, multipliers=multipliers, noise=noise
-        )
+        moved = replace(self.centre, point=point, noise=noise)
+        centre = replace(moved, optimality=optimality, multipliers=multipliers)
         return replace(self, stage=jnp.int32(VISITING), centre=centre)
 
 
@@ -103,13 +102,7 @@ class Examiner:
             centre = Centre(point, found, multipliers, problem.face(point, found, multipliers), inf, inf, inf)
             sampler = Sampler(problem, centre, x, Levels(inf, inf, inf, inf))
             survey = Survey.open(problem, x, x)
-            return (
-                centre,
-                sampler.levels,
-                survey,
-                Step.open(sampler, survey.model, no),
-                Walk.open(x, x > 0),
-            )
+            return centre, sampler.levels, survey, Step.open(sampler, survey.model, no), Walk.open(x, x > 0)
 
         centre, *rest = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(parts))
         intervals = None
@@ -152,9 +145,8 @@ class Examiner:
 
     def _with_levels(self, exam: Examination) -> Examination:
         root_curvature = exam.survey.model.root_curvature
-        return replace(
-            exam, levels=Levels.at(self.problem, exam.centre, root_curvature, self.relative_gain(exam))
-        )
+        levels = Levels.at(self.problem, exam.centre, root_curvature, self.relative_gain(exam))
+        return replace(exam, levels=levels)
 
     def cost(self, exam: Examination) -> Any:
         problem = self.problem
@@ -183,14 +175,9 @@ class Examiner:
         # The probes of one examination share their noise, so that they see one function.
         ledger = replace(ledger, noise_draws=ledger.noise_draws + (stage == VISITING))
         needs_slopes = (stage == VISITING) | ((stage == SURVEYING) & problem.has_gradients)
-        point, found, intervals, spent = problem.visit(
-            jnp.where(stays, centre.point.x, x),
-            centre.point,
-            self._needs_value(exam),
-            needs_slopes,
-            exam.intervals,
-            ledger,
-        )
+        x, needs_value = jnp.where(stays, centre.point.x, x), self._needs_value(exam)
+        visited = problem.visit(x, centre.point, needs_value, needs_slopes, exam.intervals, ledger)
+        point, found, intervals, spent = visited
         if problem.oracle is not None:
             spent = replace(spent, noise_draws=ledger.noise_draws)
         change, sample = sampler.change(point, u), None
@@ -205,9 +192,8 @@ class Examiner:
             sample = sampler.from_gradient(u, point, found, extra, change)
 
         def visit() -> tuple[Examination, Ledger]:
-            visited = replace(
-                exam, intervals=intervals, centre=replace(centre, point=_as_known(point, centre.point))
-            )
+            known = _as_known(point, centre.point)
+            visited = replace(exam, intervals=intervals, centre=replace(centre, point=known))
             settled = intervals is None or intervals.are_settled
             return when(settled, lambda exam: self._with_face(exam, found), visited), spent
 
@@ -232,9 +218,8 @@ class Examiner:
             walked = when(walked.walk.is_over, self._after_walk, walked)
             if problem.objective.calls_host:
                 # Random or coarse values are for the methods that average, and prove nothing here.
-                size = jnp.maximum(
-                    jnp.abs(centre.point.value), jnp.nan_to_num(jnp.abs(self.first_value), posinf=0)
-                )
+                first_size = jnp.nan_to_num(jnp.abs(self.first_value), posinf=0)
+                size = jnp.maximum(jnp.abs(centre.point.value), first_size)
                 gives_up = is_random | (walked.walk.is_over & (walked.walk.noise > RIPPLES * size))
                 walked = replace(walked, stage=jnp.where(gives_up, STUCK, walked.stage))
             return walked, replace(spent, noisy=spent.noisy | is_random)
@@ -243,9 +228,8 @@ class Examiner:
         exam = self._with_levels(exam)
         # Between a probe that shows nothing and one that is rough, there may be only a step of the rounding.
         line = exam.survey.line
-        is_caught = (
-            (line.short > 0) & jnp.isfinite(line.long) & (line.tries > 1) & jnp.isnan(exam.centre.noise)
-        )
+        is_bracketed = (line.short > 0) & jnp.isfinite(line.long) & (line.tries > 1)
+        is_caught = is_bracketed & jnp.isnan(exam.centre.noise)
         is_caught &= (exam.stage == SURVEYING) & ~ledger.noisy & self.may_move
         exam = replace(exam, stage=jnp.where(is_caught, WALKING, exam.stage))
         turns = (exam.stage == SURVEYING) & (exam.survey.line.tries < 0)
@@ -319,9 +303,8 @@ class Examiner:
         moves = (step.best_t > 0) & jnp.any(step.best.x != centre.point.x)
         moves &= ~exam.is_last | (step.optimality <= jnp.maximum(centre.optimality, limits.tol))
         moved = replace(centre, point=step.best, optimality=step.optimality, noise=exam.noise_at(step.best))
-        is_foretold = (step.best_t == 1) & (
-            jnp.abs(step.change + step.predicted) <= step.predicted / 8 + exam.levels.rounding
-        )
+        miss = jnp.abs(step.change + step.predicted)
+        is_foretold = (step.best_t == 1) & (miss <= step.predicted / 8 + exam.levels.rounding)
         passes = exam.is_last | (exam.is_final & is_foretold)
         stage = jnp.select([passes, ~moves, step.is_sound], [PASSED, JUDGING, VISITING], REFUSED)
         return replace(
@@ -346,14 +329,9 @@ class Examiner:
         if not self.problem.has_gradients:
             is_clear = jnp.min(exam.survey.model.probed) ** 2 > CLEAR * noise
             matters &= ~(is_clear & exam.survey.is_done & ~exam.survey.is_rough)
-        return replace(
-            exam,
-            stage=jnp.select([matters, exam.survey.is_done], [VISITING, JUDGING], SURVEYING).astype(
-                jnp.int32
-            ),
-            centre=replace(exam.centre, noise=noise),
-            least_gain=jnp.where(matters, jnp.inf, exam.least_gain),
-        )
+        stage = first_status((matters, VISITING), (exam.survey.is_done, JUDGING), otherwise=SURVEYING)
+        least_gain = jnp.where(matters, jnp.inf, exam.least_gain)
+        return replace(exam, stage=stage, centre=replace(exam.centre, noise=noise), least_gain=least_gain)
 
 
 def _as_known(point: Point, known: Point) -> Point:

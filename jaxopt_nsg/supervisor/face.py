@@ -17,6 +17,7 @@ from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import ROUNDINGS
 from jaxopt_nsg.oracles.derivatives import Derivatives
+from jaxopt_nsg.sets.box import stepped
 from jaxopt_nsg.supervisor.tableau import Sides, Tableau, eliminate
 
 
@@ -91,12 +92,7 @@ class Face:
 
     def point(self, objective: Objective, u: Array) -> tuple[Array, Any]:
         """The point after a move, and how much the slopes of a non-smooth term have changed there."""
-        s = self.expand(u)
-        if self.box is None:
-            return self.x + s, 0
-        # A move to a bound may fall short of it by its own rounding.
-        (lower, upper), beyond = self.box, self.x + s * (1 + 4 * jnp.finfo(s.dtype).eps)
-        return jnp.where(beyond <= lower, lower, jnp.where(beyond >= upper, upper, self.x + s)), 0
+        return stepped(self.box, self.x, self.expand(u)), 0
 
     def optimality(self, slopes: Array) -> Array:
         return max_abs(slopes if self.room is None else projected_slopes(slopes, self.room))
@@ -188,16 +184,13 @@ def open_face(
     eps, bounds = jnp.finfo(x.dtype).eps, box or objective.bounds
     room = Box(bounds.lower - x, bounds.upper - x)
     if sides is None:
-        return Face(
-            x, gradient, box, room, Sides(room.lower >= -eps * jnp.abs(x), room.upper <= eps * jnp.abs(x))
-        )
+        at_bounds = Sides(room.lower >= -eps * jnp.abs(x), room.upper <= eps * jnp.abs(x))
+        return Face(x, gradient, box, room, at_bounds)
 
     jacobian, values, lengths = found.jacobian, point.constraints, objective.lengths(x)
     row_room = Box(sides.lower - values, sides.upper - values)
-    near, is_equality = (
-        ROUNDINGS * eps * (jnp.abs(values) + jnp.abs(jacobian) @ jnp.abs(x)),
-        sides[0] == sides[1],
-    )
+    near = ROUNDINGS * eps * (jnp.abs(values) + jnp.abs(jacobian) @ jnp.abs(x))
+    is_equality = sides[0] == sides[1]
     row_sides = Sides(
         is_equality | (row_room.lower >= -near) | ((multipliers < 0) & jnp.isfinite(sides.lower)),
         is_equality | (row_room.upper <= near) | ((multipliers > 0) & jnp.isfinite(sides.upper)),
@@ -223,9 +216,8 @@ def _in_orthant(objective: Objective, x: Array, gradient: Array) -> tuple[Array,
     weights = replace(objective.proximal, weight=objective.merit_slope).pull(jnp.ones_like(x))
     signs = jnp.where(x != 0, jnp.sign(x), jnp.where(gradient > 0, -1, 1)) * (weights > 0)
     lower, upper = objective.bounds
-    box = Box(
-        jnp.where(signs > 0, jnp.maximum(lower, 0), lower), jnp.where(signs < 0, jnp.minimum(upper, 0), upper)
-    )
+    lower = jnp.where(signs > 0, jnp.maximum(lower, 0), lower)
+    box = Box(lower, jnp.where(signs < 0, jnp.minimum(upper, 0), upper))
     return gradient + signs * weights, box
 
 

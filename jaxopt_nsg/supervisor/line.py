@@ -95,11 +95,8 @@ class Line:
         is_lower = sample.change < -4 * allowed
         seen = jnp.maximum(curvature, sample.roughness)
         overshoots = seen > 8 * slope
-        is_long = (
-            rough
-            & (seen > jnp.where(sample.is_resolved, WINDOW, 1) * aim)
-            & (~is_lower | (overshoots & ~sample.is_resolved))
-        )
+        may_shrink = seen > jnp.where(sample.is_resolved, WINDOW, 1) * aim
+        is_long = rough & may_shrink & (~is_lower | (overshoots & ~sample.is_resolved))
         eps = jnp.finfo(aim.dtype).eps
         ideal = aim * eps ** (-1 / 3)
         if sample.y is None:
@@ -115,14 +112,12 @@ class Line:
         is_short = ~is_long & (~sample.is_resolved | stops_early | (rough & (curvature < slope / 4)))
         short, long = jnp.where(is_short, size, self.short), jnp.where(is_long, size, self.long)
 
-        wanted = jnp.sqrt(
-            3 * jnp.maximum(aim, jnp.where(is_long & overshoots, slope * (slope / seen), 0)) / jnp.abs(seen)
-        )
+        at_minimum = jnp.where(is_long & overshoots, slope * (slope / seen), 0)
+        wanted = jnp.sqrt(3 * jnp.maximum(aim, at_minimum) / jnp.abs(seen))
         wanted = jnp.where(is_huge & ~rough, jnp.maximum(wanted, jnp.sqrt(ideal / curvature)), wanted)
         factor = jnp.where(is_long, jnp.clip(wanted, CLOSED, 0.5), jnp.clip(wanted, 4, STRIDE))
-        factor = jnp.where(
-            sample.is_defined, jnp.where(is_short & (curvature <= 0), STRIDE, factor), 1 / STRIDE
-        )
+        factor = jnp.where(is_short & (curvature <= 0), STRIDE, factor)
+        factor = jnp.where(sample.is_defined, factor, 1 / STRIDE)
         is_bracketed = (short > 0) & jnp.isfinite(long)
         following = jnp.where(is_bracketed, jnp.sqrt(short) * jnp.sqrt(long), size * factor)
 
@@ -137,8 +132,7 @@ class Line:
         is_blocked = jnp.where(self.is_reversed, self.was_blocked, is_closed)
         reverse = replace(Line.along(-self.direction), is_reversed=reverses, was_blocked=is_closed)
         onward = replace(self, size=nonzero(following), short=short, long=long, tries=self.tries + 1)
-        onward = replace(
-            onward, roughness=jnp.where(is_long & sample.is_defined, sample.roughness, self.roughness)
-        )
+        roughness = jnp.where(is_long & sample.is_defined, sample.roughness, self.roughness)
+        onward = replace(onward, roughness=roughness)
         is_over = is_curved | descends | (ends & ~reverses)
         return select(reverses, reverse, onward), Outcome(is_over, is_curved, descends, is_blocked)

@@ -19,7 +19,7 @@ from jaxopt_nsg.oracles.base import Estimate, Oracle
 from jaxopt_nsg.oracles.derivatives import Derivatives, measure, visit_rows
 from jaxopt_nsg.oracles.feasible_probes import AlongRows, keeps_rows
 from jaxopt_nsg.oracles.intervals import ORDER, Intervals
-from jaxopt_nsg.oracles.verification import oracle_or_default
+from jaxopt_nsg.oracles.verification import exact_oracle
 from jaxopt_nsg.supervisor.face import Face, open_face
 from jaxopt_nsg.supervisor.prox_face import ProxFace
 
@@ -36,9 +36,7 @@ class LocalProblem:
 
     @cached_property
     def oracle(self) -> Oracle | None:
-        """The method's, if that is exact. One that estimates may have been chosen because JAX's is wrong."""
-        oracles = [oracle_or_default(oracle, self.objective) for oracle in self.method.oracles]
-        return oracles[0] if oracles and all(oracle.exact for oracle in oracles) else None
+        return exact_oracle(self.method, self.objective)
 
     @cached_property
     def sides(self) -> Box | None:
@@ -48,9 +46,8 @@ class LocalProblem:
             return None if rows is None else Box(rows.lower, rows.upper)
         if self.method.onto_linear_rows(self.objective) is None or not rows.is_linear.any():
             return None
-        return Box(
-            jnp.where(rows.is_linear, rows.lower, -jnp.inf), jnp.where(rows.is_linear, rows.upper, jnp.inf)
-        )
+        is_kept = rows.is_linear
+        return Box(jnp.where(is_kept, rows.lower, -jnp.inf), jnp.where(is_kept, rows.upper, jnp.inf))
 
     @property
     def has_curved_rows(self) -> bool:
@@ -103,16 +100,14 @@ class LocalProblem:
             return point, Derivatives(slopes[0], slopes[1:]), None, ledger
         if self.oracle is not None:
             site, ledger = self.oracle.visit(objective, x, ledger)
-            estimate, _, ledger = self.oracle.estimate(
-                objective, site, self.oracle.init(objective, x), ledger
-            )
+            unused = self.oracle.init(objective, x)
+            estimate, _, ledger = self.oracle.estimate(objective, site, unused, ledger)
             return site.point, Derivatives(estimate.gradient), None, ledger
         point, ledger = when(needs_value, lambda carry: objective.evaluate(x, carry[1]), (known, ledger))
         found = (self.blank(x), intervals, ledger)
         if self.takes_differences:
-            found = when(
-                needs_slopes & point.is_defined, lambda _: self._differences(point, *found[1:]), found
-            )
+            is_due = needs_slopes & point.is_defined
+            found = when(is_due, lambda _: self._differences(point, *found[1:]), found)
         return point, *found
 
     def _differences(
@@ -126,9 +121,8 @@ class LocalProblem:
         if isinstance(objective, AlongRows):
             estimate = objective.in_axes(estimate)
         jacobian = select(jnp.abs(found.slopes) > found.errors, found.slopes, 0 * found.slopes)[1:]
-        found_here = Derivatives(
-            estimate.gradient, jacobian if self.has_curved_rows else None, estimate.error
-        )
+        of_rows = jacobian if self.has_curved_rows else None
+        found_here = Derivatives(estimate.gradient, of_rows, estimate.error)
         return found_here, intervals, ledger
 
     def jacobian(self, found: Derivatives) -> Array:

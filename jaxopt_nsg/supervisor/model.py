@@ -115,9 +115,8 @@ class Model:
         ahead, behind = (_own_reach(face, sign * jnp.where(slope > 0, -p, p), own) for sign in (1, -1))
         is_tight = jnp.minimum(ahead, behind) ** 2 < sampler.levels.aim
         length = jnp.where(is_tight, jnp.minimum(jnp.abs(slope), ahead), jnp.abs(slope))
-        doubt = jnp.where(
-            is_tight & (jnp.abs(slope) > error + ahead), error * ahead, error * (length + error / 2)
-        )
+        is_held = is_tight & (jnp.abs(slope) > error + ahead)
+        doubt = jnp.where(is_held, error * ahead, error * (length + error / 2))
         alpha = -jnp.sign(slope) * length
         following = replace(
             self,
@@ -130,29 +129,22 @@ class Model:
             following = replace(following, root_curvature=jnp.hypot(self.root_curvature, image))
         is_row = (jnp.arange(len(self.basis)) == self.count % len(self.basis)) & ~is_tight
         put = lambda rows, new: jnp.where(is_row[:, None], new[None], rows)
-        return replace(
-            following, basis=put(self.basis, p), images=put(self.images, image), count=self.count + ~is_tight
-        )
+        basis, images = put(self.basis, p), put(self.images, image)
+        return replace(following, basis=basis, images=images, count=self.count + ~is_tight)
 
     def with_flat(self, sampler: Sampler, sample: Sample, outcome: Outcome, own: Any) -> "Model":
         """A slope without a curvature lasts until a side ends it."""
         face, slope = sampler.centre.face, jnp.abs(sample.slope)
         downhill = jnp.where(sample.slope > 0, -sample.u, sample.u)
-        counts = (
-            (sample.has_slope | outcome.is_blocked | ~sample.is_smooth)
-            & (sample.slope != 0)
-            & ~outcome.descends
-        )
+        may_be_real = sample.has_slope | outcome.is_blocked | ~sample.is_smooth
+        counts = may_be_real & (sample.slope != 0) & ~outcome.descends
         ahead, reach = _own_reach(face, downhill, own), face.reach(downhill)
         doubt = jnp.where(counts & (ahead > 0), slope * ahead, 0)
         # Nothing is known of a direction along which every move leaves the domain.
         doubt = jnp.where(outcome.is_blocked & jnp.all(sample.u == 0), jnp.inf, doubt)
         reaches_side = counts & jnp.isfinite(reach * slope)
-        return replace(
-            self,
-            step=self.step + jnp.where(reaches_side, reach * downhill, 0),
-            doubt=self.doubt + jnp.where(jnp.isnan(doubt), jnp.inf, doubt),
-        )
+        step = self.step + jnp.where(reaches_side, reach * downhill, 0)
+        return replace(self, step=step, doubt=self.doubt + jnp.where(jnp.isnan(doubt), jnp.inf, doubt))
 
 
 def _own_reach(face: Any, u: Array, own: Any) -> Array:
@@ -161,8 +153,7 @@ def _own_reach(face: Any, u: Array, own: Any) -> Array:
 
 
 def pairs_in_batch(problem: LocalProblem) -> int:
-    has_workers = any(box.executor.value is not None for box in problem.objective.black_boxes)
-    return WORKER_PAIRS if has_workers else 1
+    return WORKER_PAIRS if problem.objective.has_workers else 1
 
 
 def cross_cost(problem: LocalProblem, count: Any) -> Any:

@@ -56,9 +56,8 @@ class Step:
         direction, predicted = select(is_ray, (model.lowest, model.fall), (newton, gain))
         zero, count = jnp.zeros_like(gain), jnp.int32(0)
         tried = (face.reach(direction), zero + 1, jnp.zeros_like(newton), count, count)
-        return cls(
-            direction, predicted, *tried, centre.point, zero, zero, centre.optimality, is_ray, no, no, no
-        )
+        best = centre.point, zero, zero, centre.optimality
+        return cls(direction, predicted, *tried, *best, is_ray, no, no, no)
 
     def after(self, sampler: Sampler, u: Array, point: Point, sample: Any, is_final: Array) -> "Step":
         """Judge the trial at `point`, after the move u. A step that `is_final` gets only one trial."""
@@ -69,9 +68,8 @@ class Step:
         if problem.sides is not None:
             added, is_feasible = _violation(sampler, point)
             change += added
-            point = replace(
-                point, feasible=is_feasible if problem.objective.merit is None else point.feasible
-            )
+            feasible = is_feasible if problem.objective.merit is None else point.feasible
+            point = replace(point, feasible=feasible)
         if problem.has_curved_rows and isinstance(face, RowFace):
             reached = face.of_members(point.x - face.x, point.constraints - centre.point.constraints)
             miss = jnp.where(face.is_row, u - self.correction - reached, 0)
@@ -88,18 +86,16 @@ class Step:
             trapezoid = sample.slope + sample.curvature / 2
             is_foretold = (trapezoid < -DECREASE * expected) & (trapezoid > -4 * expected)
             is_level |= is_whole & is_foretold & (jnp.abs(change - trapezoid) <= GENEROUS * rounding)
-            optimality = face.optimality_after(
-                problem.objective, point.x, face.slopes + sample.y, sampler.levels.aim
-            )
+            slopes = face.slopes + sample.y
+            optimality = face.optimality_after(problem.objective, point.x, slopes, sampler.levels.aim)
             is_feasible &= sample.is_defined
         has_best = self.best_t > 0
         is_lower = jnp.where(has_best, point.value < self.best.value, change < -DECREASE * expected)
         accepts = is_feasible & (is_lower | (is_level & ~has_best))
 
         gains_more = change < BETTER * jnp.where(has_best, self.change, -self.predicted)
-        extends = (
-            accepts & (t >= 1) & ~is_final & (change < -4 * rounding) & (gains_more | has_best | self.is_ray)
-        )
+        may_gain_more = (change < -4 * rounding) & (gains_more | has_best | self.is_ray)
+        extends = accepts & (t >= 1) & ~is_final & may_gain_more
         extends &= t < ENDLESS
         was_growing = has_best & self.is_endless
         shorter = jnp.where((t > reach) & (reach > 0), reach, t / jnp.where(change > expected, 10, 3))
@@ -114,9 +110,8 @@ class Step:
             is_endless=jnp.where(accepts, gains_more, was_growing & ~point.is_defined),
             is_over=jnp.where(accepts, ~extends, gives_up),
         )
-        is_sound = is_whole & ~self.is_ray & (is_level | (change < -expected / 2)) | (
-            has_best & self.is_sound
-        )
+        is_sound = is_whole & ~self.is_ray & (is_level | (change < -expected / 2))
+        is_sound |= has_best & self.is_sound
         accepted = replace(
             judged, best=point, best_t=t, change=change, optimality=optimality, is_sound=is_sound
         )

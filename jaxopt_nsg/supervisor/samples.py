@@ -117,11 +117,8 @@ class Sampler:
         defect = jnp.where(change == 0, 0, jnp.abs(change - trapezoid))
         # The longest probe along a valley that barely shows must do with less, if the values agree.
         is_full = own_grid > 16 * self.levels.allowed
-        is_faint = (
-            is_full
-            & (curvature > self.levels.aim + 4 * own_grid)
-            & (jnp.abs(change - trapezoid) < curvature / 8)
-        )
+        values_agree = jnp.abs(change - trapezoid) < curvature / 8
+        is_faint = is_full & (curvature > self.levels.aim + 4 * own_grid) & values_agree
         is_sure = jnp.abs(change) > GENEROUS * level
         return Sample(
             u,
@@ -160,9 +157,8 @@ class Sampler:
         truncation = odd * jnp.minimum(higher / nonzero(jnp.abs(second)), 1) ** 2
         quartic = jnp.where(is_central, jnp.clip(fourth / 12, 0, (1 - QUADRATIC) * second), 0)
         curvature = second - jnp.where(higher > 0, jnp.maximum(quartic, 0), 0)
-        harmless = (
-            jnp.sqrt(jnp.abs(second)) * jnp.sqrt(self.levels.allowed / (16 * u.size)) + jnp.abs(slope) / 100
-        )
+        root_share = jnp.sqrt(self.levels.allowed / (16 * u.size))
+        harmless = jnp.sqrt(jnp.abs(second)) * root_share + jnp.abs(slope) / 100
 
         is_level = jnp.abs(changes) <= 4 * level
         is_flat = is_level[:2].all() | (is_central & (is_level[1:3].all() | is_level[2:].all()))

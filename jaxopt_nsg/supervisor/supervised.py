@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.base.numerics import max_abs
+from jaxopt_nsg.base.numerics import first_known, max_abs
 from jaxopt_nsg.base.pytree import pytree, select, static, when, when_in_place
 from jaxopt_nsg.base.recipe import maker, part
 from jaxopt_nsg.core.driver import may_go_on
@@ -25,7 +25,7 @@ from jaxopt_nsg.core.scaling import WRONG
 from jaxopt_nsg.core.solver import Solver, SolverState, opening, with_start
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.core.stopping import Extent, Progress, fit_allowance, relative_tol, rounding
-from jaxopt_nsg.supervisor import guidance, verdict
+from jaxopt_nsg.supervisor import verdict
 from jaxopt_nsg.supervisor.examination import (
     JUDGING,
     MEASURED,
@@ -142,9 +142,8 @@ class Supervised(Solver[SupervisedState]):
         return replace(state, x=point.x, best=point, exam=exam, is_examining=jnp.asarray(True), claim=claim)
 
     def cost(self, objective: Objective, state: SupervisedState, ledger: Ledger) -> Any:
-        stepping = self.method.cost(
-            self._for_method(objective, state), self._method_state(objective, state), ledger
-        )
+        method = self._method_state(objective, state)
+        stepping = self.method.cost(self._for_method(objective, state), method, ledger)
         return jnp.where(state.is_examining, self._examiner(objective, state).cost(state.exam), stepping)
 
     def step(self, objective: Objective, state: SupervisedState, ledger: Ledger) -> Carry:
@@ -156,9 +155,8 @@ class Supervised(Solver[SupervisedState]):
 
     def _pass(self, objective: Objective, state: SupervisedState, ledger: Ledger, many: bool) -> Carry:
         is_examining, before = state.is_examining, ledger.cost
-        carry = when_in_place(
-            ~is_examining, lambda carry: self._advance(objective, *carry, many), (state, ledger)
-        )
+        advance = lambda carry: self._advance(objective, carry[0], carry[1], many)
+        carry = when_in_place(~is_examining, advance, (state, ledger))
         state, ledger = when_in_place(is_examining, lambda carry: self._examine(objective, *carry), carry)
         return replace(state, spent=state.spent + (ledger.cost - before)), ledger
 
@@ -167,25 +165,18 @@ class Supervised(Solver[SupervisedState]):
         begun = ledger.cost
 
         def for_method(method: Any, progress: Progress) -> Objective:
-            return self._for_method(
-                objective, replace(state, method=method, exam=replace(state.exam, progress=progress))
-            )
+            exam = replace(state.exam, progress=progress)
+            return self._for_method(objective, replace(state, method=method, exam=exam))
 
         def make_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             before, progress, first_value, _, ledger = carry
             method, ledger = self.method.step(for_method(before, progress), before, ledger)
             is_due = (method.nit > before.nit) & (state.spent + (ledger.cost - begun) >= state.next_look)
-            is_due &= (self.help >= Help.WATCH and not self.composite) and ~self.method.is_noisy(
-                method, ledger
-            )
-            first_value = jnp.where(jnp.isinf(first_value), method.best.value, first_value)
-            return (
-                method,
-                progress.after(objective, method.best, method.optimality),
-                first_value,
-                is_due,
-                ledger,
-            )
+            watches = self.help >= Help.WATCH and not self.composite
+            is_due &= watches and ~self.method.is_noisy(method, ledger)
+            first_value = first_known(first_value, method.best.value)
+            progress = progress.after(objective, method.best, method.optimality)
+            return method, progress, first_value, is_due, ledger
 
         def goes_on(carry: tuple[Any, ...]) -> Array:
             method, progress, _, is_due, ledger = carry
@@ -193,20 +184,13 @@ class Supervised(Solver[SupervisedState]):
                 is_due |= ~state.exam.centre.point.is_defined & method.best.is_defined
             return ~is_due & may_go_on(self.method, for_method(method, progress), method, ledger, begun)
 
-        first_value = jnp.where(jnp.isinf(state.first_value), state.best.value, state.first_value)
-        start = (
-            self._method_state(objective, state),
-            state.exam.progress,
-            first_value,
-            jnp.asarray(False),
-            ledger,
-        )
-        method, progress, first_value, is_due, ledger = (
-            jax.lax.while_loop(goes_on, make_pass, start) if many else make_pass(start)
-        )
-        state = replace(
-            state, method=method, exam=replace(state.exam, progress=progress), first_value=first_value
-        )
+        first_value = first_known(state.first_value, state.best.value)
+        method = self._method_state(objective, state)
+        start = method, state.exam.progress, first_value, jnp.asarray(False), ledger
+        ended = jax.lax.while_loop(goes_on, make_pass, start) if many else make_pass(start)
+        method, progress, first_value, is_due, ledger = ended
+        exam = replace(state.exam, progress=progress)
+        state = replace(state, method=method, exam=exam, first_value=first_value)
         return self._after_method(objective, state, is_due, self.method.is_noisy(method, ledger)), ledger
 
     def _after_method(
@@ -245,9 +229,8 @@ class Supervised(Solver[SupervisedState]):
             # Until a point has been examined, the centre holds the start, so that a feasible one can win.
             first = select(centre.point.is_defined, centre.point, method.best)
             state = replace(state, exam=replace(state.exam, centre=replace(centre, point=first)))
-        exam = select(
-            examines, state.exam.of(point, optimality, self._multipliers(objective, state, stays)), state.exam
-        )
+        multipliers = self._multipliers(objective, state, stays)
+        exam = select(examines, state.exam.of(point, optimality, multipliers), state.exam)
         return replace(
             state,
             x=method.x,
@@ -275,11 +258,8 @@ class Supervised(Solver[SupervisedState]):
         exam = when(exam.stage == JUDGING, lambda exam: verdict.judge(examiner, exam, spent.noisy), exam)
 
         moves, point = exam.moves - before.moves, exam.centre.point
-        is_far = (
-            (moves > 0)
-            & exam.step.is_endless
-            & state.extent.having_seen(jnp.maximum(jnp.abs(state.first_value), 1)).is_exceeded(point)
-        )
+        extent = state.extent.having_seen(jnp.maximum(jnp.abs(state.first_value), 1))
+        is_far = (moves > 0) & exam.step.is_endless & extent.is_exceeded(point)
         hands_back = (state.claim == WRONG_SCALE) & (moves > 0) & (exam.stage == VISITING)
         exam = replace(exam, stage=jnp.where(hands_back, REFUSED, exam.stage))
         shows = state.claim != NO_CLAIM
@@ -300,38 +280,28 @@ class Supervised(Solver[SupervisedState]):
     def _after_look(self, objective: Objective, state: SupervisedState) -> SupervisedState:
         """Leave a running method alone, unless it is near its end or in a wrong scale."""
         examiner, exam, limits = self._examiner(objective, state), state.exam, objective.limits
-        gain, point = guidance.predicted_gain(examiner, exam), exam.centre.point
+        gain, point = verdict.predicted_gain(examiner, exam), exam.centre.point
         is_near = gain <= relative_tol(objective) * (state.first_value - point.value)
         helps = (is_near & jnp.logical_not(limits.requires_tol)) | (self.help == Help.ACCELERATE)
         is_wrong: Any = False
         if self.help >= Help.RESCALE:
-            ratios = guidance.scale(examiner, exam, gain) / examiner.problem.objective.lengths(point.x)
+            ratios = verdict.scale(examiner, exam, gain) / examiner.problem.objective.lengths(point.x)
             most, least = max_abs(ratios), 1 / max_abs(1 / ratios)
             is_wrong = (most > WRONG * least) | (least > WRONG)
         claim = first_status((helps, Status.STALLED), (is_wrong, WRONG_SCALE), otherwise=NO_CLAIM)
         goes_on = (claim != NO_CLAIM) & (exam.stage == MEASURED)
         resumed = MEASURED if examiner.problem.is_dense else SURVEYING
-        exam = replace(
-            exam,
-            stage=jnp.where(goes_on, resumed, REFUSED).astype(jnp.int32),
-            survey=replace(exam.survey, is_done=jnp.asarray(False)),
-        )
+        stage = first_status((goes_on, resumed), otherwise=REFUSED)
+        exam = replace(exam, stage=stage, survey=replace(exam.survey, is_done=jnp.asarray(False)))
         spent = jnp.minimum(state.spent, checks.LARGEST_COUNT // 2)
-        return replace(
-            state,
-            exam=exam,
-            is_examining=goes_on,
-            claim=jnp.where(goes_on, claim, NO_CLAIM),
-            next_look=2 * spent,
-        )
+        claim = jnp.where(goes_on, claim, NO_CLAIM)
+        return replace(state, exam=exam, is_examining=goes_on, claim=claim, next_look=2 * spent)
 
     def _conclude(self, objective: Objective, state: SupervisedState, noisy: Array) -> SupervisedState:
         """End the run, or start the method again."""
         examiner, exam, stage = self._examiner(objective, state), state.exam, state.exam.stage
-        has_passed, fails = (
-            stage == PASSED,
-            (stage == STUCK) | exam.has_failed & (state.claim == Status.UNBOUNDED),
-        )
+        has_passed = stage == PASSED
+        fails = (stage == STUCK) | exam.has_failed & (state.claim == Status.UNBOUNDED)
         status = first_status(
             (has_passed, Status.CONVERGED),
             (fails & (state.claim == Status.UNBOUNDED), Status.UNBOUNDED),
@@ -340,13 +310,12 @@ class Supervised(Solver[SupervisedState]):
         if self.help == Help.JUDGE:
             return replace(state, status=status)
         # The test cannot tell a minimum from a saddle or a plateau where f is flat to second order.
-        leaves = (
-            has_passed & jnp.any(exam.is_degenerate) & (state.margin == 0) & ~noisy & self.evaluates_iterates
-        )
+        is_suspect = jnp.any(exam.is_degenerate) & (state.margin == 0)
+        leaves = has_passed & is_suspect & ~noisy & self.evaluates_iterates
 
         def restart(state: SupervisedState) -> SupervisedState:
-            x = jnp.where(leaves, guidance.elsewhere(examiner, exam), exam.centre.point.x)
-            scale = jnp.where(leaves, state.scale, guidance.scale(examiner, exam, -exam.step.change))
+            x = jnp.where(leaves, verdict.elsewhere(examiner, exam), exam.centre.point.x)
+            scale = jnp.where(leaves, state.scale, verdict.scale(examiner, exam, -exam.step.change))
             method = self.method.restart(replace(objective, scale=scale), state.method, x)
             first_look = jnp.minimum(_first_look(examiner.problem), checks.LARGEST_COUNT - state.spent)
             return replace(
@@ -447,14 +416,10 @@ def _beats(objective: Objective, point: Point, other: Point, margin: Array) -> A
 def _back_if_lost(state: SupervisedState, before: Examination) -> SupervisedState:
     """A method without a search may have left a start that was better. That is then examined instead."""
     point = state.exam.centre.point
-    is_lost = (
-        (before.stage == VISITING) & ~(point.value <= state.first_value) & jnp.any(point.x != state.origin)
-    )
-    back = replace(
-        state,
-        exam=before.of(replace(point, x=state.origin), state.optimality, None),
-        claim=jnp.int32(WRONG_SCALE),
-    )
+    is_higher = ~(point.value <= state.first_value) & jnp.any(point.x != state.origin)
+    is_lost = (before.stage == VISITING) & is_higher
+    exam = before.of(replace(point, x=state.origin), state.optimality, None)
+    back = replace(state, exam=exam, claim=jnp.int32(WRONG_SCALE))
     return select(is_lost, back, state)
 
 

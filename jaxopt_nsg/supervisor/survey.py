@@ -71,18 +71,14 @@ class Surveyor:
 
     def cost(self, survey: Survey) -> Any:
         problem = self.sampler.problem
-        return (
-            1 + problem.gradient_cost
-            if problem.has_gradients
-            else 4 + cross_cost(problem, survey.model.count)
-        )
+        from_values = 4 + cross_cost(problem, survey.model.count)
+        return 1 + problem.gradient_cost if problem.has_gradients else from_values
 
     def size(self, survey: Survey) -> Array:
         """The multiple of the direction to probe."""
         line, face = survey.line, self.sampler.centre.face
-        return (
-            jnp.minimum(line.size, face.reach(line.direction)) if self.sampler.problem.is_dense else line.size
-        )
+        is_dense = self.sampler.problem.is_dense
+        return jnp.minimum(line.size, face.reach(line.direction)) if is_dense else line.size
 
     def with_gradient(self, survey: Survey, sample: Sample, size: Array) -> Survey:
         """Learn from the probe of this `size`."""
@@ -110,18 +106,13 @@ class Surveyor:
 
         # A member that clearly presses on its side needs no curvature.
         curvature = jnp.abs(sample.curvature) + sample.roughness + sample.aim
-        pull = (
-            4 * jnp.sqrt(curvature) * jnp.sqrt(jnp.maximum(survey.model.gain, self.sampler.levels.rounding))
-        )
-        is_held = (
-            (jnp.minimum(ahead, behind) < size / GENEROUS)
-            & (sample.slope > pull + sample.error)
-            & sample.is_smooth
-        )
+        stake = jnp.maximum(survey.model.gain, self.sampler.levels.rounding)
+        pull = 4 * jnp.sqrt(curvature) * jnp.sqrt(stake)
+        is_at_side = jnp.minimum(ahead, behind) < size / GENEROUS
+        is_held = is_at_side & (sample.slope > pull + sample.error) & sample.is_smooth
         sample = sample._replace(is_full=sample.is_full | (size < line.size) | is_held)
-        return self._learn(
-            survey, sample._replace(is_resolved=sample.is_resolved & ~is_held), size, False, ledger
-        )
+        sample = sample._replace(is_resolved=sample.is_resolved & ~is_held)
+        return self._learn(survey, sample, size, False, ledger)
 
     def _learn(
         self, survey: Survey, sample: Sample, size: Array, may_reverse: Any, ledger: Any
@@ -138,11 +129,8 @@ class Surveyor:
     ) -> tuple[Survey, Any]:
         sampler, model, is_dense = self.sampler, survey.model, self.sampler.problem.is_dense
         own = jnp.arange(survey.sizes.size) == survey.index if is_dense else None
-        cross, ledger = when(
-            outcome.is_curved,
-            lambda carry: model.cross_terms(sampler, sample, carry[1]),
-            (jnp.zeros(len(model.basis), size.dtype), ledger),
-        )
+        measure = lambda carry: model.cross_terms(sampler, sample, carry[1])
+        cross, ledger = when(outcome.is_curved, measure, (jnp.zeros(len(model.basis), size.dtype), ledger))
         if sample.y is None:
             survey = select(survey.sweeps == 0, _with_axis(survey, sample, outcome, own), survey)
             model = survey.model
@@ -175,11 +163,8 @@ class Surveyor:
 
     def _next_axis(self, survey: Survey) -> Survey:
         """Members at a side come last, when the others' step has shown whether they stay there."""
-        face, model, has_gradients = (
-            self.sampler.centre.face,
-            survey.model,
-            self.sampler.problem.has_gradients,
-        )
+        face, model = self.sampler.centre.face, survey.model
+        has_gradients = self.sampler.problem.has_gradients
         candidates = survey.pending & ~face.is_held(model.residual if has_gradients else 0 * model.residual)
         is_inside = True if face.sides is None else ~face.sides.lower & ~face.sides.upper
         index = jnp.argmax(candidates * (1 + jnp.int32(is_inside))).astype(jnp.int32)
@@ -188,29 +173,23 @@ class Surveyor:
         if has_gradients:
             direction = _downhill(model, model.conjugate(direction))
             direction = jnp.where(face.reach(direction) > 0, direction, -direction)
-        return replace(
-            survey,
-            line=Line.along(direction),
-            index=index,
-            pending=survey.pending & ~own,
-            is_done=~candidates.any(),
-        )
+        pending = survey.pending & ~own
+        line = Line.along(direction)
+        return replace(survey, line=line, index=index, pending=pending, is_done=~candidates.any())
 
     def _next_gradient(self, survey: Survey) -> Survey:
         sampler, model, face = self.sampler, survey.model, self.sampler.centre.face
         generic = generic_direction(survey.sizes, -survey.index) * survey.sizes
         if face.sides is not None:
-            generic = jnp.where(
-                face.sides.lower, jnp.abs(generic), jnp.where(face.sides.upper, -jnp.abs(generic), generic)
-            )
+            downward = jnp.where(face.sides.upper, -jnp.abs(generic), generic)
+            generic = jnp.where(face.sides.lower, jnp.abs(generic), downward)
         generic = jnp.where(face.is_held(face.slopes), 0, generic)
 
         units = preconditioner(sampler.centre, survey)
         scaled = units * face.tangent(sampler.problem.objective, model.residual, 1e3 * sampler.levels.aim)
         norm = row_norms(scaled[None])[0]
-        direction = model.conjugate(-units * (scaled / nonzero(norm))) * jnp.maximum(
-            norm, 10 * jnp.sqrt(sampler.levels.aim)
-        )
+        length = jnp.maximum(norm, 10 * jnp.sqrt(sampler.levels.aim))
+        direction = model.conjugate(-units * (scaled / nonzero(norm))) * length
         is_small = HIDDEN * norm**2 <= sampler.levels.allowed
         is_small |= (model.gain > sampler.levels.allowed) & (norm**2 <= FORCING**2 * model.gain)
         is_small |= isinstance(face, ProxFace) and norm**2 <= face.drift
@@ -248,11 +227,8 @@ def _with_axis(survey: Survey, sample: Sample, outcome: Outcome, own: Any) -> Su
     """From values, a member's first line gives its slope and its curvature."""
     model, length = survey.model, nonzero(jnp.sum(sample.u))
     root = jnp.where(outcome.is_curved, jnp.sqrt(sample.curvature) / jnp.abs(length), 0)
-    model = replace(
-        model,
-        residual=jnp.where(own, sample.slope / length, model.residual),
-        root_curvature=jnp.where(own, root, model.root_curvature),
-    )
+    residual = jnp.where(own, sample.slope / length, model.residual)
+    model = replace(model, residual=residual, root_curvature=jnp.where(own, root, model.root_curvature))
     error = jnp.where(sample.slope == 0, 0, sample.error / jnp.abs(length))
     return replace(survey, model=model, errors=jnp.where(own, error, survey.errors))
 
@@ -262,9 +238,8 @@ def _equilibrated(sampler: Sampler, survey: Survey, sample: Sample, size: Array)
     sizes, model, face = survey.sizes, survey.model, sampler.centre.face
     # A move that the constraints have all but removed shows the other members' effect, not this one's.
     moved = jnp.maximum(jnp.abs(sample.u), max_abs(sample.u / sizes) * sizes / 4)
-    change = jnp.maximum(
-        jnp.abs(sample.y), 4 * sampler.problem.objective.model.resolution * jnp.abs(face.slopes)
-    )
+    rounding = 4 * sampler.problem.objective.model.resolution * jnp.abs(face.slopes)
+    change = jnp.maximum(jnp.abs(sample.y), rounding)
     is_seen = sample.is_defined & (moved > 0) & ~face.is_held(face.slopes)
     root = jnp.where(is_seen, jnp.sqrt(change) / jnp.sqrt(nonzero(moved)), 0)
     root = jnp.where(survey.index % GENERIC_PROBES == 0, root, jnp.maximum(root, model.root_curvature))

@@ -5,6 +5,7 @@ set freely, and the other m are *basic* and follow. Elimination, unlike an ortho
 accuracy when the variables' scale is wrong.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -88,17 +89,12 @@ def eliminate(
         exchange = lambda tableau: tableau.pivoted(best // n, best % n, precision)
         return when(goes_on, exchange, tableau), count + 1, goes_on
 
-    start: Any = (
-        Tableau(quantities[:n], quantities[n:], quantities, jacobian),
-        jnp.int32(0),
-        jnp.asarray(True),
-    )
+    first = Tableau(quantities[:n], quantities[n:], quantities, jacobian)
+    start: Any = (first, jnp.int32(0), jnp.asarray(True))
     tableau, _, cycles = jax.lax.while_loop(lambda c: c[2] & (c[1] < 3 * (n + m)), pivot, start)
     return tableau, ~cycles
 
 
 def _terms(tableau: Tableau, gradient: Array) -> Array:
     """The size of what each reduced slope is summed from."""
-    return Tableau(tableau.members, tableau.basics, tableau.places, jnp.abs(tableau.rates)).reduce(
-        jnp.abs(gradient)
-    )
+    return replace(tableau, rates=jnp.abs(tableau.rates)).reduce(jnp.abs(gradient))

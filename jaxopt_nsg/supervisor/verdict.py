@@ -1,11 +1,12 @@
-"""The stopping test on a finished model, and what follows if the point fails it."""
+"""What a finished model says: whether the point passes, and else how much is left, and in what scale."""
 
 from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import max_abs
+from jaxopt_nsg.base.numerics import dot, max_abs
+from jaxopt_nsg.core.scaling import WRONG, generic_direction, lengths, within
 from jaxopt_nsg.core.status import first_status
 from jaxopt_nsg.core.stopping import relative_tol, step_share
 from jaxopt_nsg.supervisor.examination import (
@@ -73,19 +74,15 @@ def judge(examiner: Examiner, exam: Examination, noisy: Array) -> Examination:
         is_sure = (exam.survey.model.doubt <= gain / CLEARLY) & is_smooth & jnp.isfinite(spanned)
         # Where f and x both vanish and even a restart gains nothing, the range over which f has proved
         # quadratic sets the rounding.
-        is_rounded |= (
-            (exam.idle > 1) & is_sure & (gain <= CLEARLY * problem.objective.model.resolution * spanned)
-        )
+        own_rounding = CLEARLY * problem.objective.model.resolution * spanned
+        is_rounded |= (exam.idle > 1) & is_sure & (gain <= own_rounding)
         # A second model is dear, and needless if the step stays deep inside the first one's probes.
         is_deep = (gain <= jnp.minimum(DEEP * spanned, limits.tol)) & (exam.survey.model.doubt <= DEEP * gain)
         is_final |= is_deep & (optimality <= limits.tol) & is_smooth & ~step.is_ray
     is_near = (gain <= examiner.relative_gain(exam)) & _is_short(examiner, exam, step.direction)
     may_pass = _may_pass(examiner, exam)
-    passes = (
-        may_pass
-        & (is_rounded | is_near)
-        & ((optimality <= limits.tol) | jnp.logical_not(limits.requires_tol))
-    )
+    meets_tol = (optimality <= limits.tol) | jnp.logical_not(limits.requires_tol)
+    passes = may_pass & (is_rounded | is_near) & meets_tol
     if not examiner.may_move:
         return replace(exam, stage=jnp.where(passes, PASSED, STUCK).astype(jnp.int32))
 
@@ -126,3 +123,40 @@ def _is_short(examiner: Examiner, exam: Examination, step: Array) -> Array:
         sizes = jnp.maximum(objective.lengths(face.x), jnp.abs(face.x))
         way = jnp.sqrt(relative_tol(objective)) * face.member_sizes(sizes)
     return max_abs(root * step) <= max_abs(root * way)
+
+
+def predicted_gain(examiner: Examiner, exam: Examination) -> Array:
+    """Of Newton's step, or of a step in each variable alone if only the scale has been measured."""
+    if examiner.problem.is_dense:
+        return jnp.maximum(exam.survey.model.gain + exam.centre.gap, exam.survey.model.fall)
+    face = exam.centre.face
+    slopes = jnp.where(face.is_held(face.slopes), 0, face.slopes) / examiner.root_curvature(exam)
+    return dot(slopes, slopes) / 2
+
+
+def scale(examiner: Examiner, exam: Examination, gain: Array) -> Array:
+    """How far each variable must move to change f by `gain`, or by an amount clear of rounding."""
+    objective, face = examiner.problem.objective, exam.centre.face
+    size = jnp.maximum(gain, exam.levels.rounding / objective.model.resolution**0.5)
+    slopes = face.slopes if examiner.problem.has_gradients else exam.survey.model.residual
+    found, old = lengths(size, slopes, examiner.root_curvature(exam)), objective.lengths(face.x)
+    is_fixed = face.is_held(0 * slopes)
+    found = face.variable_sizes(jnp.where(jnp.isfinite(found) & ~is_fixed, found, 0))
+    # A variable that has shown nothing keeps its place among the others.
+    is_known = found > 0
+    logs = jnp.sum(jnp.log(jnp.where(is_known, found / old, 1)))
+    typical = jnp.exp(logs / jnp.maximum(jnp.sum(is_known, dtype=logs.dtype), 1))
+    # So do all, unless the ratios are clearly wrong. Diagonal scaling can also spoil a good condition.
+    ratios = jnp.where(is_known, found / old, typical)
+    is_wrong = jnp.max(ratios) > WRONG * jnp.min(ratios)
+    return within(old * jnp.where(is_wrong, ratios, typical), old, objective.box)
+
+
+def elsewhere(examiner: Examiner, exam: Examination) -> Array:
+    """A point that breaks the symmetry of a saddle. A variable on a plateau goes back to its start."""
+    objective, face, x = examiner.problem.objective, exam.centre.face, exam.centre.point.x
+    back, sizes = face.members(examiner.origin - x), face.member_sizes(objective.lengths(x))
+    nearby = sizes * generic_direction(x) / 100
+    nearby = jnp.where(face.clipped(nearby) == 0, -nearby, nearby)
+    u = jnp.where(exam.is_degenerate, jnp.where(back != 0, back, nearby), 0)
+    return objective.nearest(x + face.expand(face.clipped(u)))

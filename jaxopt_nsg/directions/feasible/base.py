@@ -34,9 +34,8 @@ class PolytopeDirection(FeasibleDirection):
 
     def open(self, x: Array, set_state: Any) -> DirectionState:
         zeros, inf = jnp.zeros_like(x), jnp.asarray(jnp.inf, x.dtype)
-        feasible_step = FeasibleStep(
-            zeros, inf, zeros, inf, jnp.zeros_like(self.feasible_set.sides.lower), set_state
-        )
+        multipliers = jnp.zeros_like(self.feasible_set.sides.lower)
+        feasible_step = FeasibleStep(zeros, inf, zeros, inf, multipliers, set_state)
         return DirectionState(feasible_step, self.empty_memory(x))
 
     def init(self, objective: Objective, x: Array) -> None:
@@ -48,19 +47,15 @@ class PolytopeDirection(FeasibleDirection):
 
     def set_state_for(self, state: DirectionState, move: Move) -> Any:
         """A fresh move may come with another scale."""
-        return when(
-            move.fresh,
-            lambda set_state: self.feasible_set.rescaled(set_state, move.span),
-            state.feasible_step.set_state,
-        )
+        rescaled = lambda set_state: self.feasible_set.rescaled(set_state, move.span)
+        return when(move.fresh, rescaled, state.feasible_step.set_state)
 
     def longest(self, state: DirectionState) -> Array:
         return state.feasible_step.longest
 
     def trial(self, state: DirectionState, x: Array, step: Array) -> Array:
-        return jnp.where(
-            jnp.any(step != 0), self.feasible_set.step_in_box(x, step + state.feasible_step.repair), x
-        )
+        moved = self.feasible_set.step_in_box(x, step + state.feasible_step.repair)
+        return jnp.where(jnp.any(step != 0), moved, x)
 
     def optimality(self, state: DirectionState) -> Array:
         return state.feasible_step.optimality
@@ -70,7 +65,5 @@ class FrankWolfe(PolytopeDirection):
     """Frank and Wolfe's direction."""
 
     def compute(self, state: DirectionState, move: Move) -> tuple[DirectionState, float]:
-        return DirectionState(
-            self.feasible_set.to_vertex(self.set_state_for(state, move), move.x, move.gradient, move.span),
-            None,
-        ), 1.0
+        step = self.feasible_set.to_vertex(self.set_state_for(state, move), move.x, move.gradient, move.span)
+        return DirectionState(step, None), 1.0

@@ -50,9 +50,8 @@ class ProjectedLBFGS(PolytopeDirection):
         free = (room.lower < 0) & (room.upper > 0)
 
         # A step that reached this face did not lie in it, so the projection of y lost some of s·y.
-        lost = (dot(s, y) - dot(step, face.face_change)) / jnp.maximum(
-            dot(step, step), jnp.finfo(s.dtype).tiny
-        )
+        squared_step = jnp.maximum(dot(step, step), jnp.finfo(s.dtype).tiny)
+        lost = (dot(s, y) - dot(step, face.face_change)) / squared_step
         reach = move.span / units
         lifted = replace(
             move,
@@ -73,9 +72,8 @@ class ProjectedLBFGS(PolytopeDirection):
         stays &= (dot(newton, face.slopes) < 0) & (longest_step(room, newton) >= 1)
         direction = jnp.where(stays, newton, projected)
         # Going beyond the direction's own length multiplies its error, which has to stay a rounding of x.
-        trusted = (
-            nearness(s.dtype) * jnp.maximum(1, max_abs(x)) / jnp.where(stays, residuals[1], residuals[0])
-        )
+        residual = jnp.where(stays, residuals[1], residuals[0])
+        trusted = nearness(s.dtype) * jnp.maximum(1, max_abs(x)) / residual
         feasible_step = FeasibleStep(
             direction=direction[:n] * units,
             longest=jnp.minimum(longest_step(room, direction), jnp.maximum(1, trusted)),

@@ -77,20 +77,14 @@ def differentiable(solve: Callable[[], Result], objective: Objective, solver: An
         return solution, problem.tangent(solution, converged, tol, data, change=tangents[3])
 
     attach.defjvp(rule, symbolic_zeros=True)
-    solution = Solution(
-        x, result.fun, result.multipliers, _real_leaves(result.aux), result.jac and result.jac.columns
-    )
+    columns = result.jac and result.jac.columns
+    solution = Solution(x, result.fun, result.multipliers, _real_leaves(result.aux), columns)
     solution = attach(solution, result.status == Status.CONVERGED, objective.limits.tol, data)
     real = iter(solution.aux)
     aux = jax.tree.map(lambda leaf: next(real) if _is_real(leaf) else leaf, result.aux)
-    return replace(
-        result,
-        x=layout.unflatten(solution.x),
-        fun=solution.fun,
-        multipliers=solution.multipliers,
-        aux=aux,
-        jac=result.jac and replace(result.jac, columns=solution.columns),
-    )
+    jac = result.jac and replace(result.jac, columns=solution.columns)
+    answer = layout.unflatten(solution.x)
+    return replace(result, x=answer, fun=solution.fun, multipliers=solution.multipliers, aux=aux, jac=jac)
 
 
 def _obstacle(objective: Objective, solver: Any) -> str | None:
@@ -149,9 +143,8 @@ class _Problem:
             )
         x, multipliers, active, is_minimiser = self._refine(solution, tol, data)
         curvature = self._curvature(x, multipliers, active, data)
-        moves_set = bool(
-            _moved((change.constraints, change.sides, change.bounds, change.fun * self.reads_outputs))
-        )
+        of_set = (change.constraints, change.sides, change.bounds, change.fun * self.reads_outputs)
+        moves_set = bool(_moved(of_set))
         residuals = _derivative(lambda data: self._residuals(x, multipliers, active, data), data, change)
         dx, dmultipliers = curvature.step(residuals, moves_set=moves_set)
 
@@ -230,18 +223,16 @@ class _Problem:
         gradient, curvatures = jax.jvp(slopes_at, (x,), (scales * generic_direction(x),))
         values, jacobian = self._values(x, data), jax.jacrev(self._values)(x, data)
         # How much f and each row change over the scales turns a force into a distance.
-        size = nonzero(
-            max_abs((jnp.abs(gradient) + jnp.abs(jnp.nan_to_num(curvatures, posinf=0, neginf=0))) * scales)
-        )
+        finite_curvatures = jnp.nan_to_num(curvatures, posinf=0, neginf=0)
+        size = nonzero(max_abs((jnp.abs(gradient) + jnp.abs(finite_curvatures)) * scales))
         row_sizes = nonzero(jnp.abs(jacobian) @ scales)
         if multipliers is None:
             margin = jnp.finfo(x.dtype).eps ** 0.5
             touches = lambda v, sides, size: jnp.minimum(v - sides[0], sides[1] - v) <= margin * size
             free = jnp.where(touches(x, bounds, scales), 0, scales)
             rows = jnp.where(touches(values, data.sides, row_sizes), 1 / row_sizes, 0)
-            multipliers = (
-                -(gradient * free) @ jnp.linalg.pinv(rows[:, None] * jacobian * free[None, :]) * rows
-            )
+            inverse = jnp.linalg.pinv(rows[:, None] * jacobian * free[None, :])
+            multipliers = -(gradient * free) @ inverse * rows
         held = _active_side(values, multipliers * row_sizes / size * row_sizes, data.sides)
         multipliers = jnp.where(held == 0, 0, multipliers)
         gradient += multipliers @ jnp.where(held[:, None] == 0, 0, jacobian)

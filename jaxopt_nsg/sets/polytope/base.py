@@ -94,14 +94,12 @@ class FeasibleSet(ABC):
 
         def attempt(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             margin = margins[carry[0]]
-            return carry[0] + 1, self.find_feasible_within(
-                x, scale, Box(box.lower + margin * below, box.upper - margin * above)
-            )
+            inner = Box(box.lower + margin * below, box.upper - margin * above)
+            return carry[0] + 1, self.find_feasible_within(x, scale, inner)
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.find_feasible_within, x, scale, box))
-        return jax.lax.while_loop(
-            lambda c: ~c[1][1] & (c[0] < len(margins)), attempt, (jnp.int32(0), nothing)
-        )[1]
+        goes_on = lambda c: ~c[1][1] & (c[0] < len(margins))
+        return jax.lax.while_loop(goes_on, attempt, (jnp.int32(0), nothing))[1]
 
     @abstractmethod
     def first_scale(self, x: Array) -> Array:

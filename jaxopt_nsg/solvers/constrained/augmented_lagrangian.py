@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.pytree import pytree, select, when
-from jaxopt_nsg.core.driver import advance
+from jaxopt_nsg.core.driver import advance, outcome
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.noise import mean_of_repeats, repeats_after
 from jaxopt_nsg.core.objective import Objective
@@ -21,11 +21,10 @@ from jaxopt_nsg.core.solver import opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.core.stopping import size_of_start
 from jaxopt_nsg.directions.base import FIRST_STEP
-from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.oracles.derivatives import measure
-from jaxopt_nsg.oracles.verification import oracle_or_default
-from jaxopt_nsg.solvers.constrained.kkt import KKT
-from jaxopt_nsg.solvers.constrained.linearization import (
+from jaxopt_nsg.oracles.verification import exact_oracle
+from jaxopt_nsg.solvers.constrained.kkt import (
+    KKT,
     Linearization,
     exact_jacobian,
     linearization_cost,
@@ -33,6 +32,7 @@ from jaxopt_nsg.solvers.constrained.linearization import (
     neighbour,
 )
 from jaxopt_nsg.solvers.constrained.outer_update import FIRST_TOL, OuterUpdate
+from jaxopt_nsg.solvers.constrained.penalty import Wrapper
 from jaxopt_nsg.solvers.constrained.scaling import Scale
 from jaxopt_nsg.solvers.constrained.state import (
     LINEARIZE,
@@ -43,12 +43,12 @@ from jaxopt_nsg.solvers.constrained.state import (
     OuterState,
     PenaltySchedule,
     Subproblem,
-    constraints_of,
 )
-from jaxopt_nsg.solvers.constrained.wrapper import Wrapper
 
 OUTER_STEPS = 200
 LARGEST_JACOBIAN = 2**26
+
+Carry = tuple[OuterState, Ledger]
 
 
 @pytree
@@ -60,7 +60,7 @@ class AugmentedLagrangian(Wrapper):
 
     def check(self, objective: Objective) -> None:
         super().check(objective)
-        rows = constraints_of(objective).lower.size
+        rows = objective.rows.lower.size
         if rows * objective.size > LARGEST_JACOBIAN:
             raise ValueError(
                 f"constraints: {rows:,} rows on {objective.size:,} variables need a Jacobian of more than "
@@ -116,32 +116,22 @@ class AugmentedLagrangian(Wrapper):
 
     def cost(self, objective: Objective, state: OuterState, ledger: Ledger) -> Array:
         solving = self.inner.cost(self._subproblem(objective, state.subproblem), state.inner, ledger)
-        linearizing = linearization_cost(
-            objective, self._exact_oracle(objective), self._measures(objective, state, ledger.noisy)
-        )
+        measures = self._measures(objective, state, ledger.noisy)
+        linearizing = linearization_cost(objective, exact_oracle(self, objective), measures)
         visiting = jnp.where(_averages(state, ledger), repeats_after(ledger.cost), 1)
-        return jnp.where(
-            state.phase == SOLVE, solving, jnp.where(state.phase == LINEARIZE, linearizing, visiting)
-        )
+        between = jnp.where(state.phase == LINEARIZE, linearizing, visiting)
+        return jnp.where(state.phase == SOLVE, solving, between)
 
-    def step(self, objective: Objective, state: OuterState, ledger: Ledger) -> tuple[OuterState, Ledger]:
-        rows = replace(
-            constraints_of(objective),
-            sizes=state.subproblem.sizes[1:],
-            first_terms=0,
-            contradict=state.rows_contradict,
-        )
-        objective = self._outer(
-            replace(objective, constraints=rows, scale=state.scale.at(objective, state.x))
-        )
+    def step(self, objective: Objective, state: OuterState, ledger: Ledger) -> Carry:
+        sizes = state.subproblem.sizes[1:]
+        rows = replace(objective.rows, sizes=sizes, first_terms=0, contradict=state.rows_contradict)
+        scale = state.scale.at(objective, state.x)
+        objective = self._outer(replace(objective, constraints=rows, scale=scale))
         passes = [partial(make, objective) for make in (_visit, self._linearize, self._solve)]
         return jax.lax.switch(jnp.maximum(state.phase - NEIGHBOUR, 0), passes, state, ledger)
 
     def observe(self, objective: Objective, state: OuterState) -> dict[str, Array]:
-        return {
-            **self.inner.observe(self._subproblem(objective, state.subproblem), state.inner),
-            "x": state.x,
-        }
+        return self.inner.observe(self._subproblem(objective, state.subproblem), state.inner) | {"x": state.x}
 
     def multipliers(self, objective: Objective, state: OuterState) -> Array:
         return state.best_multipliers
@@ -151,7 +141,7 @@ class AugmentedLagrangian(Wrapper):
 
     def _kept(self, objective: Objective) -> Any:
         """The rows that the inner solver keeps by itself, or None."""
-        return None if self._onto_rows(objective) is None else constraints_of(objective).is_linear
+        return None if self._onto_rows(objective) is None else objective.rows.is_linear
 
     def _outer(self, objective: Objective) -> Objective:
         """This loop's own points keep those rows too."""
@@ -174,26 +164,17 @@ class AugmentedLagrangian(Wrapper):
         steps = self.inner.default_steps(objective) if self.inner_steps is None else self.inner_steps
         return jnp.asarray(steps, jnp.int32)
 
-    def _exact_oracle(self, objective: Objective) -> Oracle | None:
-        """The inner solver's oracle, unless it has none or estimates its gradients."""
-        oracles = [oracle_or_default(oracle, objective) for oracle in self.inner.oracles]
-        return oracles[0] if oracles and all(oracle.exact for oracle in oracles) else None
-
-    def _solve(self, objective: Objective, state: OuterState, ledger: Ledger) -> tuple[OuterState, Ledger]:
-        inner, ledger = advance(
-            self.inner, self._subproblem(objective, state.subproblem), state.inner, ledger
-        )
-        is_over = (inner.status != RUNNING) | (inner.nit >= state.subproblem.steps)
+    def _solve(self, objective: Objective, state: OuterState, ledger: Ledger) -> Carry:
+        subproblem = self._subproblem(objective, state.subproblem)
+        inner, ledger = advance(self.inner, subproblem, state.inner, ledger)
+        is_over = outcome(self.inner, subproblem, inner) != RUNNING
         phase = jnp.where(is_over, VISIT, state.phase)
         state = replace(state, x=inner.best.x, inner=inner, phase=phase, solved=is_over)
         state = replace(state, scale=replace(state.scale, is_checked=jnp.asarray(False)))
         if (kept := self._kept(objective)) is not None:
-            last = state.subproblem
-            own = self.inner.multipliers(self._subproblem(objective, last), inner)
-            own = jnp.zeros_like(last.multipliers) if own is None else own * last.sizes[0]
-            state = replace(
-                state, subproblem=replace(last, multipliers=jnp.where(kept, own, last.multipliers))
-            )
+            last, own = state.subproblem, self.inner.multipliers(subproblem, inner)
+            multipliers = jnp.where(kept, 0 if own is None else own * last.sizes[0], last.multipliers)
+            state = replace(state, subproblem=replace(last, multipliers=multipliers))
         # Should the budget end within the first subproblem, the record may know nothing of its progress.
         if self.inner.evaluates_iterates:
             stands_in = ledger.noisy & (inner.nit > 0) & (inner.best.feasible | ~state.best.feasible)
@@ -203,11 +184,9 @@ class AugmentedLagrangian(Wrapper):
         provisional = replace(state, best=point, optimality=jnp.full_like(state.optimality, jnp.inf))
         return select(stands_in & (state.nit == 0), provisional, state), ledger
 
-    def _linearize(
-        self, objective: Objective, state: OuterState, ledger: Ledger
-    ) -> tuple[OuterState, Ledger]:
+    def _linearize(self, objective: Objective, state: OuterState, ledger: Ledger) -> Carry:
         """Find the slopes. Once their intervals and the scale are right, judge the point."""
-        oracle, here, noisy = self._exact_oracle(objective), state.here, ledger.noisy
+        oracle, here, noisy = exact_oracle(self, objective), state.here, ledger.noisy
 
         def by_differences() -> tuple[Any, ...]:
             found, intervals, spent = measure(objective, state.scale.intervals, here, ledger)
@@ -215,14 +194,8 @@ class AugmentedLagrangian(Wrapper):
             settled = intervals.are_settled
             scale = replace(select(settled, scale, state.scale), intervals=intervals)
             errors = found.errors if oracle is None else None
-            return (
-                found.slopes,
-                errors,
-                scale,
-                settled & changes,
-                settled & ~changes & (oracle is None),
-                spent,
-            )
+            is_final = settled & ~changes & (oracle is None)
+            return found.slopes, errors, scale, settled & changes, is_final, spent
 
         def exactly() -> tuple[Any, ...]:
             assert oracle is not None
@@ -230,9 +203,8 @@ class AugmentedLagrangian(Wrapper):
             return slopes, None, state.scale, jnp.asarray(False), jnp.asarray(True), spent
 
         measures = self._measures(objective, state, noisy)
-        slopes, errors, scale, rescaled, judges, ledger = (
-            by_differences() if oracle is None else jax.lax.cond(measures, by_differences, exactly)
-        )
+        taken = by_differences() if oracle is None else jax.lax.cond(measures, by_differences, exactly)
+        slopes, errors, scale, rescaled, judges, ledger = taken
         state = replace(state, scale=scale, phase=jnp.where(rescaled, NEIGHBOUR, state.phase))
         state = replace(state, attempt=select(rescaled, Attempt.open(state.x), state.attempt))
         found = linearize(objective, here, state.nearby, slopes, errors, noisy)
@@ -240,13 +212,12 @@ class AugmentedLagrangian(Wrapper):
 
     def _outer_update(
         self, objective: Objective, found: Linearization, state: OuterState, ledger: Ledger
-    ) -> tuple[OuterState, Ledger]:
-        kkt = KKT(objective, constraints_of(objective), found, state.subproblem.sizes, state.start_size)
+    ) -> Carry:
+        kkt = KKT(objective, objective.rows, found, state.subproblem.sizes, state.start_size)
         at_start = jnp.isinf(state.scale.first_value)
         state = replace(state, scale=state.scale.having_seen(kkt))
-        update = OuterUpdate(
-            self.schedule, state, kkt, ledger.noisy, self._most_steps(objective), self._kept(objective)
-        )
+        kept = self._kept(objective)
+        update = OuterUpdate(self.schedule, state, kkt, ledger.noisy, self._most_steps(objective), kept)
         doubts = (at_start | update.kkt_satisfied | update.is_stuck) & ~update.diverged & ~ledger.noisy
         doubts &= self._kept(objective) is None
         doubts &= state.scale.is_doubtful(kkt, update.fitted, at_start)
@@ -255,9 +226,8 @@ class AugmentedLagrangian(Wrapper):
         inner_objective = self._subproblem(objective, state.subproblem)
         # Each active row adds a steep valley to the merit function, so other rows mean other curvature.
         same_rows = jnp.all((state.subproblem.multipliers != 0) == (update.state.subproblem.multipliers != 0))
-        begun = self.inner.init_after(
-            inner_objective, state.x, state.inner, same_rows & state.attempt.is_gaining
-        )
+        is_alike = same_rows & state.attempt.is_gaining
+        begun = self.inner.init_after(inner_objective, state.x, state.inner, is_alike)
         return replace(state, inner=select(state.phase == SOLVE, begun, state.inner)), ledger
 
 
@@ -266,7 +236,7 @@ def _averages(state: OuterState, ledger: Ledger) -> Array:
     return ledger.noisy & (state.phase == VISIT) & (state.solved | (state.nit > 0))
 
 
-def _visit(objective: Objective, state: OuterState, ledger: Ledger) -> tuple[OuterState, Ledger]:
+def _visit(objective: Objective, state: OuterState, ledger: Ledger) -> Carry:
     """Evaluate `x`, or its neighbour. Where `x` is undefined, go back to the last subproblem's start."""
     is_here = state.phase == VISIT
     at_start = is_here & ~state.solved & jnp.isinf(state.best.value)
@@ -277,9 +247,8 @@ def _visit(objective: Objective, state: OuterState, ledger: Ledger) -> tuple[Out
         return mean.point, spent
 
     once = lambda: objective.evaluate(x, ledger)
-    point, ledger = (
-        jax.lax.cond(_averages(state, ledger), average, once) if objective.may_be_noisy else once()
-    )
+    averages = _averages(state, ledger)
+    point, ledger = jax.lax.cond(averages, average, once) if objective.may_be_noisy else once()
     is_undefined = is_here & ~jnp.all(jnp.isfinite(point.rows))
     has_no_way_back = is_undefined & jnp.all(state.x == state.anchor)
     return replace(

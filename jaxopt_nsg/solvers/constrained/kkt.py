@@ -1,20 +1,24 @@
-"""How nearly a point meets the Karush-Kuhn-Tucker conditions, whatever the problem's units."""
+"""The problem linearized at a point, and how nearly that meets the Karush-Kuhn-Tucker conditions."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
-from jaxopt_nsg.core.ledger import Point
+from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.proximal import prox_share
+from jaxopt_nsg.core.scaling import generic_direction
 from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import ConstraintSet
-from jaxopt_nsg.solvers.constrained.linearization import Linearization
+from jaxopt_nsg.oracles.base import Oracle
+from jaxopt_nsg.oracles.derivatives import NOISY_WIDTH, visit_rows
+from jaxopt_nsg.oracles.intervals import ORDER
 
 CURVATURE_SHARE = 0.01
 """A row's size is its slope here or, if that is more, the slope that its bend gives this many units away."""
@@ -23,6 +27,62 @@ GAP_WEIGHT = 100.0
 CLEARLY = 1e-3
 """A share of the objective's size."""
 MOST_ITERATIONS = 200
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """Row 0 is the objective, and the others are the constraints. Derivatives are by `x / units`."""
+
+    point: Point
+    units: Array
+    slopes: Array
+    errors: Any
+    """How far rounding may have moved each slope; None if they are exact."""
+    curvatures: Array
+    """The size of each row's second derivative along one generic direction."""
+    is_finite: Array
+    is_linear: Array
+    """Whether the objective's slopes explain most of its change up to the neighbour."""
+
+
+def neighbour(objective: Objective, x: Array, noisy: Array) -> Array:
+    """The point whose values show how the rows bend."""
+    step = _reach(objective, noisy) * objective.lengths(x) * generic_direction(x)
+    return objective.nearest(objective.stepped_inward(x, step))
+
+
+def linearization_cost(objective: Objective, oracle: Oracle | None, measures: Array) -> Any:
+    differences = ORDER * objective.size
+    if oracle is None:
+        return differences
+    return jnp.where(measures, differences, 1 + oracle.cost(objective, None))
+
+
+def linearize(
+    objective: Objective, point: Point, nearby: Point, slopes: Array, errors: Any, noisy: Array
+) -> Linearization:
+    """Linearize at `point`, given its evaluated `neighbour` and its slopes in the user's units."""
+    x, units = point.x, objective.lengths(point.x)
+    below, above = objective.room(x)
+    slopes = jnp.where((below + above > 0)[None, :], slopes, 0)
+    is_finite = jnp.all(jnp.isfinite(slopes))
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+    change = objective.smooth_part(nearby)[1].rows - objective.smooth_part(point)[1].rows
+    unexplained = jnp.abs(change - slopes @ (nearby.x - x))
+    curvatures = 2 * unexplained / _reach(objective, noisy) ** 2
+    errors = None if errors is None else errors * units[None, :]
+    is_linear = unexplained[0] <= jnp.abs(slopes[0] @ (nearby.x - x)) / 4
+    curvatures = jnp.where(jnp.isfinite(curvatures), curvatures, 0)
+    return Linearization(point, units, slopes * units[None, :], errors, curvatures, is_finite, is_linear)
+
+
+def _reach(objective: Objective, noisy: Array) -> Array:
+    return jnp.where(noisy, NOISY_WIDTH, objective.model.resolution**0.25).astype(objective.dtype)
+
+
+def exact_jacobian(objective: Objective, oracle: Oracle, x: Array, ledger: Ledger) -> tuple[Array, Ledger]:
+    _, differentiate, ledger = visit_rows(objective, oracle, x, ledger)
+    return differentiate(ledger)
 
 
 @dataclass(frozen=True)
@@ -38,9 +98,8 @@ class KKT:
 
     @cached_property
     def sizes(self) -> Array:
-        sizes = jnp.maximum(
-            jnp.max(jnp.abs(self.linear.slopes), axis=1), CURVATURE_SHARE * self.linear.curvatures
-        )
+        steepest = jnp.max(jnp.abs(self.linear.slopes), axis=1)
+        sizes = jnp.maximum(steepest, CURVATURE_SHARE * self.linear.curvatures)
         if self.objective.proximal is not None:
             pull = max_abs(self.objective.proximal.pull(self.linear.units) * self.linear.units)
             sizes = jnp.concatenate([sizes[:1] + pull, sizes[1:]])
@@ -95,9 +154,8 @@ class KKT:
         that a bound holds is no part of that size.
         """
         slopes = jnp.abs(self.gradient)
-        own = jnp.maximum(
-            max_abs(slopes * self.is_free), CURVATURE_SHARE * self.linear.curvatures[0] / self.sizes[0]
-        )
+        by_curvature = CURVATURE_SHARE * self.linear.curvatures[0] / self.sizes[0]
+        own = jnp.maximum(max_abs(slopes * self.is_free), by_curvature)
         own = jnp.maximum(jnp.where(own > 0, own, 1), slopes)
         return jnp.clip(self.linear.units / self.sizes[0], self.objective.model.resolution**0.125 * own, own)
 
@@ -120,11 +178,8 @@ class KKT:
 
     def slackness(self, multipliers: Array) -> Array:
         """Zero when only rows that are at a side have multipliers."""
-        return max_abs(
-            jnp.minimum(
-                jnp.abs(multipliers) / jnp.min(self.allowance), GAP_WEIGHT * jnp.abs(self.gaps(multipliers))
-            )
-        )
+        gaps = GAP_WEIGHT * jnp.abs(self.gaps(multipliers))
+        return max_abs(jnp.minimum(jnp.abs(multipliers) / jnp.min(self.allowance), gaps))
 
     def fitted(self, multipliers: Array) -> Array:
         """The multipliers nearest these that best cancel the gradient, free of the penalty's noise."""
@@ -166,9 +221,8 @@ class KKT:
         assert self.objective.proximal is not None
         x, reach = self.linear.point.x, self.linear.units / GAP_WEIGHT
         steps = reach * (self.linear.units / self.sizes[0])
-        return (
-            x - self.objective.proximal(x - reach * slope, steps, None, prox_share(self.objective)).x
-        ) / reach
+        found = self.objective.proximal(x - reach * slope, steps, None, prox_share(self.objective))
+        return (x - found.x) / reach
 
     def _projected(self, slope: Array) -> Array:
         if self.objective.proximal is not None:

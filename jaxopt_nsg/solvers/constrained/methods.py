@@ -4,13 +4,13 @@ from typing import Any
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.recipe import maker
+from jaxopt_nsg.core.chooser import IfConstrained
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
 from jaxopt_nsg.solvers.constrained.augmented_lagrangian import AugmentedLagrangian
 from jaxopt_nsg.solvers.constrained.penalty import FixedPenalty
-from jaxopt_nsg.solvers.constrained.sqp.solver import SQP
+from jaxopt_nsg.solvers.constrained.sqp import SQP
 from jaxopt_nsg.solvers.constrained.state import PenaltySchedule
-from jaxopt_nsg.solvers.constrained.wrapper import IfConstrained
 from jaxopt_nsg.solvers.local.default import DefaultDescent
 from jaxopt_nsg.solvers.population.base import read_solver
 from jaxopt_nsg.supervisor.supervised import Help, Supervised
@@ -81,9 +81,8 @@ def penalty(
     """
     inner = _read_inner(inner, oracle)
     if weight is None or growth is not None:
-        return IfConstrained(
-            _read_schedule(inner, weight, growth, inner_steps, uses_multipliers=False), inner
-        )
+        growing = _read_schedule(inner, weight, growth, inner_steps, uses_multipliers=False)
+        return IfConstrained(growing, inner)
     if inner_steps is not None:
         raise ValueError("inner_steps: a fixed weight makes one inner solve, so use max_steps.")
     return IfConstrained(FixedPenalty(inner, checks.positive("weight", weight)), inner)
@@ -127,7 +126,6 @@ def _read_schedule(inner: Solver, weight: Any, growth: Any, steps: Any, *, uses_
         uses_multipliers=uses_multipliers,
         scales=uses_multipliers or weight is None,
     )
-    method = AugmentedLagrangian(
-        inner.bare, schedule, None if steps is None else checks.count("inner_steps", steps, least=1)
-    )
+    steps = None if steps is None else checks.count("inner_steps", steps, least=1)
+    method = AugmentedLagrangian(inner.bare, schedule, steps)
     return Supervised(method, Help.FINISH)

@@ -64,36 +64,28 @@ class OuterUpdate:
         best, record = kkt.rejudged(state.best), kkt.rejudged(ledger.best)
         # Far enough out, rounding hides any contradiction. So such a point proves nothing by itself.
         counts = ~self.diverged | best.feasible | record.feasible
-        is_best = counts & (
-            (self.converged & (self.noisy | ~kkt.is_above(best)))
-            | ~best.beats(point)
-            | (self.noisy & point.feasible)
-        )
+        is_answer = self.converged & (self.noisy | ~kkt.is_above(best))
+        is_best = counts & (is_answer | ~best.beats(point) | (self.noisy & point.feasible))
         best = select(is_best, point, best)
         ledger = replace(ledger, best=record).record(best)
         known = select(self.noisy, best, ledger.best)
 
-        is_unbounded = (
-            self.diverged & counts & ((kkt.violation <= NEAR) | self._is_far(known.x) & known.feasible)
-        )
+        may_be_feasible = (kkt.violation <= NEAR) | self._is_far(known.x) & known.feasible
+        is_unbounded = self.diverged & counts & may_be_feasible
         may_mend = ~jnp.where(self.noisy, known.feasible, point.feasible) | self.is_undefined | self.diverged
         may_mend |= self.contradicts
         restarts = self.is_stuck & may_mend & (state.restarts < RESTARTS) & ~is_unbounded
         gives_up = self.is_stuck & ~restarts
         # The last restart after running away looks for a feasible point out there.
         stays_far = self.diverged & known.feasible & (state.restarts == RESTARTS - 1)
-        feasibility_phase = jnp.where(
-            restarts & self.diverged,
-            stays_far | ~counts,
-            state.subproblem.feasibility_phase & ~known.feasible,
-        )
+        still_seeks = state.subproblem.feasibility_phase & ~known.feasible
+        feasibility_phase = jnp.where(restarts & self.diverged, stays_far | ~counts, still_seeks)
         begins_afresh = restarts | (state.subproblem.feasibility_phase & ~feasibility_phase)
 
         x = jnp.where(self.takes_newton_step, kkt.objective.clip(point.x + self.correction), point.x)
         x = jnp.where(restarts & ~stays_far, self._restart_point(known), x)
-        looks_again = (
-            (restarts & ~stays_far) | self.takes_newton_step | (self.kkt_satisfied & ~self.converged)
-        )
+        is_unconfirmed = self.kkt_satisfied & ~self.converged
+        looks_again = (restarts & ~stays_far) | self.takes_newton_step | is_unconfirmed
         if kkt.objective.projection is not None:
             x = when(looks_again, kkt.objective.projection, x)
         return replace(
@@ -158,9 +150,8 @@ class OuterUpdate:
 
     @cached_property
     def attempt(self) -> Attempt:
-        return select(
-            self.state.solved, self.state.attempt.after_subproblem(self.gap, self.error), self.state.attempt
-        )
+        following = self.state.attempt.after_subproblem(self.gap, self.error)
+        return select(self.state.solved, following, self.state.attempt)
 
     @cached_property
     def kkt_satisfied(self) -> Array:
@@ -193,11 +184,10 @@ class OuterUpdate:
     def takes_newton_step(self) -> Array:
         """Newton's steps close the last gap, which a penalty would need a huge weight for."""
         linear, is_precise = self.kkt.linear, self._inner_ended(Status.CONVERGED)
-        is_due = jnp.where(
-            self.state.solved,
-            (self.stationarity <= 100 * self.tol) | ~is_precise | self.state.subproblem.feasibility_phase,
-            self.gap < self.state.corrected_gap / 4,
+        has_done_its_part = (
+            (self.stationarity <= 100 * self.tol) | ~is_precise | self.state.subproblem.feasibility_phase
         )
+        is_due = jnp.where(self.state.solved, has_done_its_part, self.gap < self.state.corrected_gap / 4)
         # An inner solver that cannot converge may never come nearer, and its answer should still be feasible.
         reach = jnp.where(is_precise, NEAR, 100 * NEAR)
         is_near = jnp.maximum(self.gap, max_abs(self.correction / linear.units)) <= reach
@@ -207,9 +197,8 @@ class OuterUpdate:
 
     @cached_property
     def diverged(self) -> Array:
-        is_far = self._is_far(self.state.x) & (
-            ~self.state.subproblem.feasibility_phase | (self.kkt.violation <= NEAR)
-        )
+        counts = ~self.state.subproblem.feasibility_phase | (self.kkt.violation <= NEAR)
+        is_far = self._is_far(self.state.x) & counts
         return is_far | (self.state.solved & self._inner_ended(Status.UNBOUNDED))
 
     @cached_property
@@ -220,9 +209,8 @@ class OuterUpdate:
     @cached_property
     def is_stuck(self) -> Array:
         # Noise hides progress, and longer inner solves still average it out.
-        is_idle = (self.attempt.idle >= PATIENCE) & ~(
-            self.has_noisy_slopes & (self.kkt.violation <= ESTIMATED_GAP)
-        )
+        is_hidden = self.has_noisy_slopes & (self.kkt.violation <= ESTIMATED_GAP)
+        is_idle = (self.attempt.idle >= PATIENCE) & ~is_hidden
         is_lost = is_idle | self.is_undefined | self.diverged
         return is_lost & ~self.takes_newton_step & ~self.kkt_satisfied
 

@@ -1,4 +1,4 @@
-"""One minimisation of `f + weight * sum(violation**2)`, as in the NSGSP paper."""
+"""A merit function in place of the constraints, and the plainest: the NSGSP paper's fixed penalty."""
 
 from dataclasses import fields, replace
 from typing import Any
@@ -9,10 +9,22 @@ from jax import Array
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.solver import SolverState
+from jaxopt_nsg.core.solver import Solver, SolverState
 from jaxopt_nsg.core.status import Status, first_status
-from jaxopt_nsg.solvers.constrained.state import constraints_of
-from jaxopt_nsg.solvers.constrained.wrapper import Wrapper
+
+
+@pytree
+class Wrapper(Solver):
+    """A solver that hands `inner` a merit function in place of the constraints."""
+
+    inner: Solver
+
+    @property
+    def inner_solvers(self) -> tuple[Solver, ...]:
+        return (self.inner,)
+
+    def check(self, objective: Objective) -> None:
+        self.inner.check(replace(objective, merit=lambda fun, values: fun))
 
 
 @pytree
@@ -52,7 +64,7 @@ class FixedPenalty(Wrapper):
         return self.inner.cost(self._penalised(objective), state.inner, ledger)
 
     def step(self, objective: Objective, state: Any, ledger: Ledger) -> tuple[Any, Ledger]:
-        first, rows = state.first_values, constraints_of(objective)
+        first, rows = state.first_values, objective.rows
         state, ledger = self.inner.step(self._penalised(objective), state.unwrapped, ledger)
         answer, target = objective.blank(state.best.x), objective.limits.target
         if self.inner.evaluates_iterates:
@@ -60,23 +72,20 @@ class FixedPenalty(Wrapper):
             first = jnp.where(jnp.isnan(first) & jnp.isfinite(state.best.fun), values, first)
             guess = jnp.maximum(jnp.abs(values - first), jnp.abs(values))
             sizes = jnp.where(jnp.isinf(rows.sizes), guess, rows.sizes)
-            feasible = replace(rows, sizes=jnp.nan_to_num(sizes)).is_feasible(
-                values, rows.terms(state.best.x)
-            )
+            sized = replace(rows, sizes=jnp.nan_to_num(sizes))
+            feasible = sized.is_feasible(values, rows.terms(state.best.x))
             answer = replace(state.best, feasible=feasible)
             has_settled = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
             status = first_status((has_settled & ~answer.feasible, Status.INFEASIBLE), otherwise=state.status)
             state = replace(state, status=status, best=answer)
         # The method's answer is the penalised minimum. A feasible point met on the way must not outrank it.
         keeps_record = ledger.noisy | (target is not None and ledger.best.reaches(target))
-        return PenaltyState.around(state, first), replace(
-            ledger, best=select(keeps_record, ledger.best, answer)
-        )
+        record = select(keeps_record, ledger.best, answer)
+        return PenaltyState.around(state, first), replace(ledger, best=record)
 
     def reopened(self, objective: Objective, state: Any) -> Any:
-        return PenaltyState.around(
-            self.inner.reopened(self._penalised(objective), state.unwrapped), state.first_values
-        )
+        inner = self.inner.reopened(self._penalised(objective), state.unwrapped)
+        return PenaltyState.around(inner, state.first_values)
 
     def default_steps(self, objective: Objective) -> int:
         return self.inner.default_steps(self._penalised(objective))

@@ -38,21 +38,13 @@ class Scale:
         lengths = objective.lengths(x)
         measures = ~jnp.all(_is_boxed(objective, lengths)) & (objective.size <= FEW_VARIABLES)
         intervals = Intervals.open(lengths, jnp.zeros(rows, x.dtype))
-        return cls(
-            lengths,
-            x,
-            jnp.asarray(jnp.inf, x.dtype),
-            jnp.zeros_like(x),
-            intervals,
-            measures,
-            jnp.asarray(False),
-        )
+        unknown = jnp.asarray(jnp.inf, x.dtype)
+        return cls(lengths, x, unknown, jnp.zeros_like(x), intervals, measures, jnp.asarray(False))
 
     def at(self, objective: Objective, x: Array) -> Array:
         """The lengths, which keep up with the distance that each variable has come."""
-        return scaling.within(
-            jnp.maximum(self.lengths, jnp.abs(x - self.origin)), self.lengths, objective.box
-        )
+        grown = jnp.maximum(self.lengths, jnp.abs(x - self.origin))
+        return scaling.within(grown, self.lengths, objective.box)
 
     def revised(
         self, objective: Objective, point: Point, found: Slopes, noisy: Array
@@ -65,9 +57,8 @@ class Scale:
         finest = max_abs(found.curvature[0] * point.x * eps ** (1 / 3)) ** 2
         least = jnp.maximum(change, jnp.maximum(finest * eps ** (1 / 3), eps**0.5 * jnp.abs(point.fun)))
         least = jnp.concatenate([least[None], objective.constraints.violations(point.constraints)])
-        measured = scaling.scale_from_rows(
-            lengths, found.slopes, jnp.abs(found.curvature), found.hidden[0], least, objective.box
-        )
+        root, hidden = jnp.abs(found.curvature), found.hidden[0]
+        measured = scaling.scale_from_rows(lengths, found.slopes, root, hidden, least, objective.box)
         # A start without a slope says nothing of how much f has to change.
         is_sloped = jnp.any(jnp.abs(found.slopes[0]) > 2 * found.errors[0])
         # Nor does a linear f, so there a box has the better claim.
@@ -76,9 +67,8 @@ class Scale:
         changes = scaling.is_wrong(lengths, measured) & is_informed & ~noisy & ~self.is_checked
         lengths = jnp.where(changes, measured, self.lengths)
         origin = jnp.where(changes, point.x, self.origin)
-        return replace(
-            self, lengths=lengths, origin=origin, measures=jnp.asarray(False), is_checked=jnp.asarray(True)
-        ), changes
+        yes = jnp.asarray(True)
+        return replace(self, lengths=lengths, origin=origin, measures=~yes, is_checked=yes), changes
 
     def having_seen(self, kkt: KKT) -> "Scale":
         linear = kkt.linear

@@ -50,23 +50,14 @@ class Subproblem:
         weights = weights if kept is None else jnp.where(kept, 0, weights)
 
         def merit(fun: Array, values: Array) -> Array:
-            overshoot = constraints_of(objective).overshoot(values, shifts) / self.sizes[1:]
+            overshoot = objective.rows.overshoot(values, shifts) / self.sizes[1:]
             # The rows have size 1, so adding 1 tells a line search how much rounding to expect.
-            return (
-                1
-                + jnp.where(self.feasibility_phase, 0, 1 / self.sizes[0]) * fun
-                + 0.5 * jnp.sum(weights * overshoot**2)
-            )
+            weight = jnp.where(self.feasibility_phase, 0, 1 / self.sizes[0])
+            return 1 + weight * fun + 0.5 * jnp.sum(weights * overshoot**2)
 
         limits = replace(objective.limits, tol=self.tol, max_steps=self.steps)
-        return replace(
-            objective,
-            merit=merit,
-            limits=limits,
-            units=self.units,
-            scale=self.units,
-            first_step=self.first_step,
-        )
+        scaled = replace(objective, units=self.units, scale=self.units)
+        return replace(scaled, merit=merit, limits=limits, first_step=self.first_step)
 
     def implied_multipliers(self, rows: ConstraintSet, values: Array, schedule: PenaltySchedule) -> Array:
         """Those whose Lagrangian has the merit function's gradient, in the user's units."""
@@ -124,9 +115,3 @@ class OuterState(SolverState):
     best_multipliers: Array
     scale: Any
     rows_contradict: Array
-
-
-def constraints_of(objective: Objective) -> ConstraintSet:
-    """Its constraints, or a set of no rows."""
-    none = jnp.zeros(0, objective.dtype)
-    return objective.constraints or ConstraintSet((), (), objective.model.traced, none, none, none)

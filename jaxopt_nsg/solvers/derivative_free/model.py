@@ -121,9 +121,8 @@ class Fit:
         """Minus the logarithm of the kernel's posterior density, given one such function."""
         (roots, factor), r = self._whitener, self._regression[1]
         volume = np.sum(np.log(roots * np.diag(factor))) + np.sum(np.log(np.abs(np.diag(r))))
-        return (
-            self._freedom * np.log(self.amplitude(weights)) + volume + NOISE_PRIOR * np.log(self.kernel.noise)
-        )
+        prior = NOISE_PRIOR * np.log(self.kernel.noise)
+        return self._freedom * np.log(self.amplitude(weights)) + volume + prior
 
     def covariance(self, steps: np.ndarray) -> np.ndarray:
         """Of the changes at these steps, for a function of amplitude 1."""
@@ -140,6 +139,5 @@ def most_likely(
         return Fit(steps, changes, kernel)
     kernels = [kernel.scaled(*factors) for factors in ((1, 1), (5, 1), (0.2, 1), (1, 10), (1, 0.1))]
     kernels.append(Kernel(kernel.cubic, 10 ** rng.uniform(-14, 4)))
-    return min(
-        (Fit(steps, changes, each) for each in dict.fromkeys(kernels)), key=lambda f: f.misfit(weights)
-    )
+    fits = (Fit(steps, changes, each) for each in dict.fromkeys(kernels))
+    return min(fits, key=lambda f: f.misfit(weights))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_nsg.solvers.derivative_free import subproblem
-from jaxopt_nsg.solvers.derivative_free.domain import cuts
 from jaxopt_nsg.solvers.derivative_free.model import Fit, Kernel, Quadratics, most_likely
 from jaxopt_nsg.solvers.derivative_free.region import SHRINK, Plan, Problem, Region
 from jaxopt_nsg.solvers.derivative_free.subproblem import Sides
@@ -25,6 +24,10 @@ LEAST_KEPT = 0.3
 """It does so only if that keeps this share of the predicted decrease."""
 SLOPE_SHARE = 0.3
 """Curvature shapes the region only as far as it exceeds this share of the slope."""
+REACH = 4.0
+"""In radii. Failures that are further away are ignored."""
+GAP_SHARE = 0.5
+"""A step may go this far into the gap between the two kinds of point."""
 
 
 class Step(NamedTuple):
@@ -46,15 +49,13 @@ def iterate(problem: Problem, region: Region, points: np.ndarray, values: np.nda
     normals, limits = cuts(problem, region)
     candidates /= np.max(candidates @ normals.T / limits, axis=1, initial=1, keepdims=True)
     if fit is None:
-        return region._replace(
-            plan=region.plan._replace(points=region.points_at(problem, candidates[:batch]), length=0)
-        )
+        exploring = region.plan._replace(points=region.points_at(problem, candidates[:batch]), length=0)
+        return region._replace(plan=exploring)
 
     models, here = fit.quadratics, region.values[0]
     linear = Sides(np.append(box.lower, -np.inf * limits), np.append(box.upper, limits))
-    step, multipliers, prices, decrease = _step(
-        problem, region, fit, np.vstack([region.frame, normals]), linear
-    )
+    matrix = np.vstack([region.frame, normals])
+    step, multipliers, prices, decrease = _step(problem, region, fit, matrix, linear)
     weights, length = np.append(1, multipliers), np.linalg.norm(step)
     amplitude, rounding = fit.amplitude(weights), problem.rounding * np.abs(weights) @ np.abs(here)
     noise = max(min(amplitude * np.sqrt(fit.kernel.noise), region.noise_cap), rounding)
@@ -97,9 +98,8 @@ def _fit(problem: Problem, region: Region, rng: np.random.Generator) -> Fit | No
     if np.sum(kept) > steps.shape[1] + 1 and (median := np.median(rates[kept])) > 0:
         # A small change over a tiny step is how noise shows itself, so it stays.
         kept &= (rates <= OUTLIER * median) | (sizes <= np.median(sizes[kept]))
-    return (
-        most_likely(steps[kept], changes[kept], weights, Kernel(*region.kernel), rng) if kept.any() else None
-    )
+    kernel = Kernel(*region.kernel)
+    return most_likely(steps[kept], changes[kept], weights, kernel, rng) if kept.any() else None
 
 
 def _step(problem: Problem, region: Region, fit: Fit, matrix: np.ndarray, linear: Sides) -> Step:
@@ -153,3 +153,31 @@ def _hessian(frame: np.ndarray, models: Quadratics, weights: np.ndarray) -> np.n
     curvatures, axes = np.linalg.eigh(np.tensordot(weights, models.hessians, 1))
     to_axes = axes.T @ np.linalg.inv(frame)
     return to_axes.T * np.maximum(np.abs(curvatures), 1e-6 * models.sizes[0]) @ to_axes
+
+
+def cuts(problem: Problem, region: Region) -> tuple[np.ndarray, np.ndarray]:
+    """Planes `normals @ step <= limits` between the calls that failed and the rest, if failures cluster."""
+    if not region.is_wary:
+        return np.zeros((0, len(region.frame))), np.zeros(0)
+    good, bad = region.steps_to(problem, region.points), region.steps_to(problem, region.failed)
+    good = good[np.isfinite(region.values[:, 0]) & (np.linalg.norm(good, axis=1) < 1e3)]
+    bad = bad[np.linalg.norm(bad, axis=1) < REACH]
+    # One plane for as many recent failures as it can hold off finds a flat edge. One for each finds a corner.
+    joint = (_plane(good, bad[:count]) for count in range(len(bad), 1, -1))
+    widest = next((plane for plane in joint if plane is not None), None)
+    planes = [widest, *(_plane(good, p[None]) for p in bad)]
+    rows = np.reshape([plane for plane in planes if plane is not None], (-1, len(region.frame) + 1))
+    return rows[:, :-1], rows[:, -1]
+
+
+def _plane(good: np.ndarray, bad: np.ndarray) -> np.ndarray | None:
+    """The normal that joins the nearest points of the two convex hulls, and the limit. None if they meet."""
+    from scipy.optimize import nnls
+
+    points, heavy = np.vstack([bad, -good]).T, 1e3
+    sums = heavy * np.repeat(np.eye(2), [len(bad), len(good)], axis=1)
+    target = np.append(np.zeros(len(points)), [heavy, heavy])
+    normal = points @ nnls(np.vstack([points, sums]), target, maxiter=100 * points.shape[1])[0]
+    normal /= np.linalg.norm(normal)
+    low, high = np.max(good @ normal), np.min(bad @ normal)
+    return np.append(normal, low + GAP_SHARE * (high - low)) if high - low > 1e-6 else None

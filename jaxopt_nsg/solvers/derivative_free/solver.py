@@ -18,7 +18,6 @@ from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import Status, first_status
-from jaxopt_nsg.solvers.constrained.state import constraints_of
 from jaxopt_nsg.solvers.derivative_free.planning import FAINT, iterate
 from jaxopt_nsg.solvers.derivative_free.region import FIRST_RADIUS, Problem, Region
 from jaxopt_nsg.solvers.derivative_free.subproblem import Sides
@@ -59,8 +58,7 @@ class TrustRegion(Solver[TrustRegionState]):
 
     def init(self, objective: Objective, x: Array) -> TrustRegionState:
         blank = objective.blank(x)
-        has_workers = any(box.executor.value is not None for box in objective.black_boxes)
-        region = Region.open(x.size, blank.rows.size, batch=x.size + 1 if has_workers else 1)
+        region = Region.open(x.size, blank.rows.size, batch=x.size + 1 if objective.has_workers else 1)
         region = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), region)
         return TrustRegionState(**opening(objective, x), start=blank, here=blank, region=region)
 
@@ -78,16 +76,13 @@ class TrustRegion(Solver[TrustRegionState]):
 
         def along_axes() -> tuple[TrustRegionState, Ledger]:
             x, region = state.x, state.region
-            moved = objective.stepped_inward(
-                x, FIRST_RADIUS * jnp.minimum(objective.lengths(x), jnp.add(*objective.room(x)))
-            )
-            region = region._replace(
-                points=region.points.at[0].set(x), values=region.values.at[0].set(state.best.rows)
-            )
+            radii = FIRST_RADIUS * jnp.minimum(objective.lengths(x), jnp.add(*objective.room(x)))
+            moved = objective.stepped_inward(x, radii)
+            values = region.values.at[0].set(state.best.rows)
+            region = region._replace(points=region.points.at[0].set(x), values=values)
             opened = replace(state, start=state.best, here=state.best, region=region)
-            return _visit(
-                objective, opened, jnp.where(jnp.eye(x.size, dtype=bool), moved[None], x[None]), ledger
-            )
+            xs = jnp.where(jnp.eye(x.size, dtype=bool), moved[None], x[None])
+            return _visit(objective, opened, xs, ledger)
 
         as_planned = lambda: _visit(objective, state, state.region.plan.points, ledger)
         return jax.lax.switch(_phase(state), [start, along_axes, as_planned])
@@ -102,7 +97,7 @@ def _visit(
     objective: Objective, state: TrustRegionState, xs: Array, ledger: Ledger
 ) -> tuple[TrustRegionState, Ledger]:
     points, ledger = objective.evaluate_many(xs, ledger)
-    rows, lengths = constraints_of(objective), objective.lengths(state.start.x)
+    rows, lengths = objective.rows, objective.lengths(state.start.x)
     rounding = jnp.asarray(objective.model.resolution, xs.dtype)
     problem = Problem(Sides(*objective.bounds), Sides(rows.lower, rows.upper), lengths, rounding)
     values = jax.vmap(lambda point: point.rows)(points)
@@ -115,8 +110,7 @@ def _visit(
     nit = state.nit + steps - before
     is_idle = region.idle > jnp.where(ledger.noisy, NOISY_IDLE_STEPS, IDLE_STEPS) * (objective.size + 1)
     is_far = max_abs((here.x - state.start.x) / lengths) > FARTHEST
-    status = first_status(
-        ((region.plan.is_last > 0) | is_idle | is_far | (steps >= MOST_STEPS), Status.STALLED)
-    )
+    ends = (region.plan.is_last > 0) | is_idle | is_far | (steps >= MOST_STEPS)
+    status = first_status((ends, Status.STALLED))
     best = select(ledger.noisy, here, ledger.best)
     return replace(state, x=here.x, best=best, nit=nit, status=status, here=here, region=region), ledger

@@ -106,11 +106,8 @@ class CMAStarts(Explorer):
     def propose(
         self, objective: Objective, own: Any, round: Round, ledger: Ledger
     ) -> tuple[Start, Any, Ledger]:
-        return (
-            Start.of(jnp.where(self._is_due(objective, own, ledger), EXPLORE, DECLINE), round.x),
-            own,
-            ledger,
-        )
+        action = jnp.where(self._is_due(objective, own, ledger), EXPLORE, DECLINE)
+        return (Start.of(action, round.x), own, ledger)
 
     def cost(self, objective: Objective, own: Any, ledger: Ledger) -> int:
         return CMAES().batch_size(objective.size)
@@ -122,17 +119,13 @@ class CMAStarts(Explorer):
         best = select(own.method.has_ended | (lowest.value < own.best.value), lowest, own.best)
         own = CMAState(method, best, own.cost + spent.cost - ledger.cost)
         leads = method.has_ended | (~spent.noisy & (best.value < record))
-        action = jnp.where(
-            self._is_due(objective, own, spent) & ~method.has_ended,
-            EXPLORE,
-            jnp.where(leads, POLISH, DECLINE),
-        )
+        goes_on = self._is_due(objective, own, spent) & ~method.has_ended
+        action = jnp.where(goes_on, EXPLORE, jnp.where(leads, POLISH, DECLINE))
         # Under noise the best draw is only the luckiest.
         x = jnp.where(spent.noisy, reflect(method.box, method.distribution.mean), best.x)
         return Start.of(action, x, jnp.max(method.distribution.deviations)), own, spent
 
     def _is_due(self, objective: Objective, own: CMAState, ledger: Ledger) -> Array:
         is_discrete = objective.grid is not None and objective.grid.is_discrete.all()
-        return own.cost < (self.share or (DISCRETE_SHARE if is_discrete else CMA_SHARE)) * ledger.cost.astype(
-            own.best.x.dtype
-        )
+        share = self.share or (DISCRETE_SHARE if is_discrete else CMA_SHARE)
+        return own.cost < share * ledger.cost.astype(own.best.x.dtype)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nsg.base.pytree import pytree, select, when
-from jaxopt_nsg.core.driver import advance
+from jaxopt_nsg.core.driver import advance, outcome
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
@@ -123,9 +123,7 @@ class GridDescent(Solver[GridState]):
     def _solve(self, objective: Objective, state: GridState, ledger: Ledger) -> Carry:
         problem, is_relaxed = self._continuous(objective, state), state.phase == RELAXED
         inner, spent = advance(self.inner, problem, state.inner, ledger)
-        is_over = (inner.status != RUNNING) | (inner.nit >= problem.limits.max_steps)
-        status = first_status((inner.status == RUNNING, Status.MAX_STEPS), otherwise=inner.status)
-        status = self.inner.verdict(problem, inner, status)
+        status = outcome(self.inner, problem, inner)
         # A solve shows nothing until it is over. Else a pause within it could change the run.
         waiting, state = replace(state, inner=inner), replace(state, inner=inner, nit=state.nit + 1)
 
@@ -145,9 +143,8 @@ class GridDescent(Solver[GridState]):
             here_multipliers=state.here_multipliers if multipliers is None else multipliers,
             failures=jnp.int32(0),
         )
-        return select(is_over, select(is_relaxed, relaxed, pinned), waiting), replace(
-            spent, best=select(is_relaxed, ledger.best, spent.best)
-        )
+        state = select(status == RUNNING, waiting, select(is_relaxed, relaxed, pinned))
+        return state, replace(spent, best=select(is_relaxed, ledger.best, spent.best))
 
     def _go_on(self, objective: Objective, state: GridState, noisy: Array) -> GridState:
         """Solve, go on through the neighbours, or end."""
@@ -158,9 +155,8 @@ class GridDescent(Solver[GridState]):
         solves = state.relaxes | (is_unsolved & (has_looked | (state.failures < 0)))
         returns = has_looked & ~solves & state.start.beats(here)
         is_stationary = (not is_mixed or state.inner_status == Status.CONVERGED) & ~noisy
-        ending = first_status(
-            (here.excess > 0, Status.INFEASIBLE), (is_stationary, Status.CONVERGED), otherwise=Status.STALLED
-        )
+        ending = jnp.where(is_stationary, Status.CONVERGED, Status.STALLED)
+        ending = jnp.where(here.excess > 0, Status.INFEASIBLE, ending)
         ends = has_looked & ~solves & ~returns
         state = replace(
             state,
@@ -206,9 +202,8 @@ def _try(objective: Objective, state: GridState, ledger: Ledger) -> Carry:
     moves = gains | at_start | (visits & point.is_defined)
     gives_way = ~visits & ~gains & (state.stride == 1)
     if state.sizes is not None:
-        change = jnp.where(
-            here.is_defined & point.is_defined, jnp.abs(point.constraints - here.constraints), 0
-        )
+        are_defined = here.is_defined & point.is_defined
+        change = jnp.where(are_defined, jnp.abs(point.constraints - here.constraints), 0)
         state = replace(state, sizes=jnp.maximum(state.sizes, change))
     state = replace(state, start=select(at_start & state.relaxes, point, state.start))
     state = select(moves, replace(_at(state, point), optimality=jnp.full_like(point.fun, jnp.inf)), state)

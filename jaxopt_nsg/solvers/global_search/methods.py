@@ -7,10 +7,9 @@ from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
-from jaxopt_nsg.solvers.global_search.basin_hopping import Hops
 from jaxopt_nsg.solvers.global_search.explorers import CMAStarts, SwarmStarts
 from jaxopt_nsg.solvers.global_search.restarts import RestartedLocalSearch
-from jaxopt_nsg.solvers.global_search.sources import EvenStarts
+from jaxopt_nsg.solvers.global_search.sources import EvenStarts, Hops
 from jaxopt_nsg.solvers.local.default import DefaultDescent
 from jaxopt_nsg.solvers.population.base import Population, PopulationSolver, read_solver
 from jaxopt_nsg.solvers.population.pso import pso
@@ -55,11 +54,8 @@ def pso_nsg(
     swarm = pso(particles=20) if swarm is None else read_solver("swarm", swarm)
     if not isinstance(swarm, PopulationSolver):
         raise TypeError(f"swarm must be jn.pso(), jn.cma_es() or a jn.extend.Population, got {swarm!r}.")
-    sources = (
-        CMAStarts(_read_share(cma_share)),
-        _hops(patience),
-        SwarmStarts(swarm, checks.count("generations", generations, least=1)),
-    )
+    swarms = SwarmStarts(swarm, checks.count("generations", generations, least=1))
+    sources = (CMAStarts(_read_share(cma_share)), _hops(patience), swarms)
     return RestartedLocalSearch(sources, *_read_polish(inner, oracle, line_search, polish_steps))
 
 
@@ -93,9 +89,8 @@ def hopping(
         >>> print(result.x.round(3))
         [1. 1.]
     """
-    return RestartedLocalSearch(
-        (_hops(patience), EvenStarts()), *_read_polish(inner, oracle, line_search, polish_steps)
-    )
+    sources = (_hops(patience), EvenStarts())
+    return RestartedLocalSearch(sources, *_read_polish(inner, oracle, line_search, polish_steps))
 
 
 @maker()
@@ -124,9 +119,8 @@ def multistart(
         >>> print(solver)
         jn.multistart(inner=jn.augmented_lagrangian())
     """
-    return RestartedLocalSearch(
-        (EvenStarts(),), *_read_polish(inner, oracle, line_search, polish_steps), steps=100
-    )
+    polish = _read_polish(inner, oracle, line_search, polish_steps)
+    return RestartedLocalSearch((EvenStarts(),), *polish, steps=100)
 
 
 def _hops(patience: Any) -> Hops:

@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import nonzero
+from jaxopt_nsg.base.numerics import first_known, nonzero
 from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.base.recipe import part
-from jaxopt_nsg.core.driver import advance
+from jaxopt_nsg.core.driver import advance, outcome
 from jaxopt_nsg.core.incumbent import Incumbent, verdict
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.noise import REPEATS, mean_of_repeats
@@ -87,9 +87,8 @@ class RestartedLocalSearch(Solver[RestartState]):
     def _choose(self, objective: Objective, has_polished: Array, carry: Carry) -> Carry:
         """Polish what an explorer has found, or else an unfinished incumbent, or else ask the sources."""
         (state, ledger), incumbent = carry, carry[0].incumbent
-        is_unfinished = (
-            jnp.isfinite(incumbent.point.value) & ~incumbent.is_proven & (incumbent.status != Status.STALLED)
-        )
+        has_ended = incumbent.is_proven | (incumbent.status == Status.STALLED)
+        is_unfinished = jnp.isfinite(incumbent.point.value) & ~has_ended
         finishes = has_polished & is_unfinished & (state.nit >= state.next_finish) & (self.polish_steps != 0)
         own_start = Start.of(jnp.where(finishes, POLISH, DECLINE), incumbent.point.x)
         start, phase = select(has_polished, own_start, state.start), jnp.int32(POLISHING)
@@ -97,10 +96,8 @@ class RestartedLocalSearch(Solver[RestartState]):
             is_asked = start.action == DECLINE
             propose = lambda c, source=source, round=state.round: source.propose(objective, c[1], round, c[2])
             start, own, ledger = when(is_asked, propose, (start, state.sources[i], ledger))
-            state, phase = (
-                state.with_source(i, own),
-                jnp.where(is_asked & (start.action == EXPLORE), i, phase),
-            )
+            state = state.with_source(i, own)
+            phase = jnp.where(is_asked & (start.action == EXPLORE), i, phase)
         state = replace(
             state,
             # The incumbent's polish belongs to the iteration that found it, so max_steps never cuts it off.
@@ -110,9 +107,8 @@ class RestartedLocalSearch(Solver[RestartState]):
             round=select(is_asked, Round.open(start.x), state.round),
             finishing=finishes,
         )
-        return replace(
-            state, polish=self.local.init(self._local(objective, state, ledger.noisy), start.x)
-        ), ledger
+        polish = self.local.init(self._local(objective, state, ledger.noisy), start.x)
+        return replace(state, polish=polish), ledger
 
     def _explore(self, objective: Objective, i: int, carry: Carry) -> Carry:
         (state, ledger), explorer = carry, dict(self._explorers(objective))[i]
@@ -134,37 +130,31 @@ class RestartedLocalSearch(Solver[RestartState]):
             votes = [source.abandons(objective, state.round, state.start, polish) for source in self.sources]
             # A claim that cannot improve on a proven incumbent is not worth examining.
             found = Incumbent.unpolished(polish.best)
-            gains = found.replaces(
-                objective, state.incumbent, state.incumbent.rounding(objective, state.first_value)
-            )
+            rounding = state.incumbent.rounding(objective, state.first_value)
+            gains = found.replaces(objective, state.incumbent, rounding)
             votes.append((polish.promise == 0) & state.incumbent.is_proven & ~gains)
             return self._polish_evaluates and ~state.finishing & jnp.any(jnp.array(votes))
 
         # The very first pass only evaluates the start, as a run of no steps must.
         polish, steps, under_way = state.polish, local.limits.max_steps, ledger.nfev > 0
         if self.polish_steps != 0:
-            polish, ledger = advance(
-                self.local, local.with_steps(steps * under_way), polish, ledger, abandoned
-            )
-        over = (polish.status != RUNNING) | (polish.nit >= steps) | abandoned(polish)
+            limited = local.with_steps(steps * under_way)
+            polish, ledger = advance(self.local, limited, polish, ledger, abandoned)
+        over = (outcome(self.local, local, polish) != RUNNING) | abandoned(polish)
         over &= under_way | (ledger.nfev == 0)
         following = replace(state, polish=polish)
         if self._reevaluates(objective):
             is_contender = ~(polish.best.value > state.round.value) | state.finishing
             unsure = over & (self._repeats(ledger) > 0) & (is_contender | (not self._polish_evaluates))
-            following, over = (
-                replace(following, phase=jnp.where(unsure, REEVALUATING, state.phase)),
-                over & ~unsure,
-            )
-        return select(
-            over, self._settle(objective, following, polish.best, state.sigma, ledger), following
-        ), ledger
+            following = replace(following, phase=jnp.where(unsure, REEVALUATING, state.phase))
+            over = over & ~unsure
+        settled = self._settle(objective, following, polish.best, state.sigma, ledger)
+        return select(over, settled, following), ledger
 
     def _reevaluate(self, objective: Objective, carry: Carry) -> Carry:
         state, ledger = carry
-        (point, error, _), ledger = mean_of_repeats(
-            objective, state.polish.best.x, ledger, self._repeats(ledger)
-        )
+        repeats = self._repeats(ledger)
+        (point, error, _), ledger = mean_of_repeats(objective, state.polish.best.x, ledger, repeats)
         error = error[0]
         sigma = jnp.where(jnp.isfinite(error), error * REPEATS**0.5, 0)
         return self._settle(objective, state, point, sigma, ledger), ledger.record(point)
@@ -222,16 +212,12 @@ class RestartedLocalSearch(Solver[RestartState]):
             best=point,
             optimality=best.optimality,
             stationary=best.is_proven,
-            first_value=jnp.where(jnp.isinf(state.first_value), point.value, state.first_value),
+            first_value=first_known(state.first_value, point.value),
         )
 
     def init(self, objective: Objective, x: Array) -> RestartState:
-        sources, count, no, fields = (
-            self._sources(objective),
-            jnp.int32(0),
-            jnp.asarray(False),
-            opening(objective, x),
-        )
+        sources, count, no = self._sources(objective), jnp.int32(0), jnp.asarray(False)
+        fields = opening(objective, x)
         if self.needs_finite_box:
             fields["status"] = box.box_status(objective)
         state = RestartState(
@@ -280,9 +266,8 @@ class RestartedLocalSearch(Solver[RestartState]):
         if objective.grid is None or objective.constraints is None:
             return status
         is_spent = (status == Status.MAX_STEPS) | (status == Status.STALLED)
-        return first_status(
-            (is_spent & (state.polishes > 0) & ~state.best.feasible, Status.INFEASIBLE), otherwise=status
-        )
+        is_infeasible = is_spent & (state.polishes > 0) & ~state.best.feasible
+        return first_status((is_infeasible, Status.INFEASIBLE), otherwise=status)
 
     def reopened(self, objective: Objective, state: RestartState) -> RestartState:
         state = replace(state, incumbent=state.incumbent.reopened(), stationary=jnp.asarray(False))
@@ -336,8 +321,7 @@ class RestartedLocalSearch(Solver[RestartState]):
                 steps = 50 + 10 * objective.size
             if objective.may_be_noisy:
                 # Averaging makes a noisy answer precise, so the incumbent's polish grows with the run.
-                steps = jnp.where(
-                    noisy, NOISY_STEPS + 5 * jnp.minimum(state.nit, 10**8) * state.finishing, steps
-                )
+                longer = 5 * jnp.minimum(state.nit, 10**8) * state.finishing
+                steps = jnp.where(noisy, NOISY_STEPS + longer, steps)
         first_step = jnp.where(state.finishing, FINISHING_STEP, FIRST_STEP * nonzero(state.start.length))
         return replace(objective.with_steps(steps), first_step=first_step)

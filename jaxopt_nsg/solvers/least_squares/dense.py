@@ -15,6 +15,7 @@ from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.oracles.jacobian import Jacobian
+from jaxopt_nsg.sets.box import stepped
 from jaxopt_nsg.solvers.least_squares.state import (
     FitState,
     Linear,
@@ -22,7 +23,6 @@ from jaxopt_nsg.solvers.least_squares.state import (
     is_free,
     norm_of,
     residuals_of,
-    stepped,
 )
 from jaxopt_nsg.solvers.least_squares.triangular import r_factor, revealing_r_factor, solve
 
@@ -137,7 +137,7 @@ def plan(objective: Objective, state: FitState) -> FitState:
     change = scaled.R @ z
     slope = 2 * here.value * jnp.sum(scaled.projected * change)
     predicted = -slope - here.value * jnp.sum(change**2)
-    x, no = stepped(objective, here.x, z * scaled.to_step), jnp.asarray(False)
+    x, no = stepped(objective.box, here.x, z * scaled.to_step), jnp.asarray(False)
     trial = Trial(x, predicted, slope, scaled.length(z) * norm_of(here), no, no)
     return replace(state, trial=trial, model=replace(state.model, damped=R))
 

@@ -14,6 +14,7 @@ from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.random import uniform
 from jaxopt_nsg.core.stopping import relative_tol
+from jaxopt_nsg.sets.box import stepped
 from jaxopt_nsg.solvers.least_squares.state import (
     FitState,
     Linear,
@@ -22,7 +23,6 @@ from jaxopt_nsg.solvers.least_squares.state import (
     is_free,
     norm_of,
     residuals_of,
-    stepped,
 )
 
 SAMPLES, MEMORY = 4, 0.8
@@ -83,10 +83,8 @@ def solve_at(
     scale = jnp.where(free, 1 / region.D, 0)
     first = -scale * gradient / size
     squared, negligible = dot(first, first), allowed_gain(objective, state, point) / size**2
-    radius, tight = (
-        region.radius / size,
-        jnp.maximum(relative_tol(objective) ** 2, objective.model.resolution),
-    )
+    radius = region.radius / size
+    tight = jnp.maximum(relative_tol(objective) ** 2, objective.model.resolution)
 
     def goes_on(it: _Iterate) -> Array:
         # A gain that looks negligible makes a claim, and needs the accurate solution.
@@ -113,12 +111,11 @@ def solve_at(
     no = jnp.asarray(False)
     start = _Iterate(jnp.int32(0), jnp.zeros_like(x), first, squared, first, 0 * squared, no)
     end = jax.lax.while_loop(goes_on, iterate, start)
-    following = stepped(objective, x, size * scale * end.z)
+    following = stepped(objective.box, x, size * scale * end.z)
     change = times(following - x)
     slope, is_spent = dot(r, change), end.made >= model.limit
-    is_deficient = when(
-        end.gain <= negligible, lambda dead: dead | _has_twins(samples, free), linear.is_deficient
-    )
+    or_twins = lambda dead: dead | _has_twins(samples, free)
+    is_deficient = when(end.gain <= negligible, or_twins, linear.is_deficient)
     return replace(
         state,
         linear=Linear(

@@ -5,34 +5,37 @@
 A pass evaluates one trial. If that is lower, it also finds the Jacobian there, and then plans the next.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
+from jaxopt_nsg.base.numerics import first_known, max_abs, nonzero, row_norms
 from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
+from jaxopt_nsg.line_searches.base import parabola_minimum
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
+from jaxopt_nsg.oracles.derivatives import Differences, oracle_for_rows
 from jaxopt_nsg.oracles.exact import Autodiff
-from jaxopt_nsg.oracles.intervals import ORDER
 from jaxopt_nsg.oracles.jacobian import (
     Jacobian,
+    estimate_jacobian,
     first_intervals,
     gives_jacobians,
     linearize,
+    measure_jacobian,
     visit_exactly,
 )
-from jaxopt_nsg.oracles.rows import oracle_for_rows
 from jaxopt_nsg.solvers.least_squares import dense, matrix_free
-from jaxopt_nsg.solvers.least_squares.differences import differentiate, seeks_intervals
 from jaxopt_nsg.solvers.least_squares.state import (
-    Differences,
     FitState,
     Linear,
     Region,
@@ -40,19 +43,20 @@ from jaxopt_nsg.solvers.least_squares.state import (
     allowed_gain,
     norm_of,
     residuals_of,
-)
-from jaxopt_nsg.solvers.least_squares.trials import (
-    GOOD,
-    POOR,
-    Carry,
-    Linearizer,
-    arrive,
-    claim,
-    correct,
-    ratio,
-    resized,
+    rounding,
 )
 from jaxopt_nsg.supervisor.supervised import Help, Supervised
+
+POOR, GOOD, EXACT = 0.25, 0.75, 1e-3
+"""Δ shrinks if ρ is below the first, and grows if it is above the second: tenfold, if it is this near 1."""
+PATIENCE = 10
+"""This many steps in a row that gain nothing beyond rounding show that a fit is stuck."""
+SUSPICIOUS = 4
+"""After this many rejections in a row, an estimated Jacobian is measured again."""
+
+Carry = tuple[FitState, Ledger]
+Linearizer = Callable[[FitState, Ledger], Carry]
+"""Gives the state the model at the point just evaluated."""
 
 
 @pytree
@@ -102,10 +106,6 @@ class LevenbergMarquardt(Solver[FitState]):
     def init(self, objective: Objective, x: Array) -> FitState:
         fields, oracle = opening(objective, x), self._oracle(objective)
         count, no, zero = jnp.int32(0), jnp.asarray(False), jnp.zeros((), x.dtype)
-        differences = None
-        if not oracle.exact:
-            oracle_state = oracle.init(replace(objective, first_step=zero), x)
-            differences = Differences(oracle_state, first_intervals(objective, x), no)
         return FitState(
             **fields,
             here=fields["best"],
@@ -119,7 +119,7 @@ class LevenbergMarquardt(Solver[FitState]):
             first_value=zero + jnp.inf,
             level=count,
             rejections=count,
-            differences=differences,
+            differences=Differences.open(objective, oracle, x, first_intervals(objective, x)),
         )
 
     def cost(self, objective: Objective, state: FitState, ledger: Ledger) -> Any:
@@ -143,25 +143,22 @@ class LevenbergMarquardt(Solver[FitState]):
     def step(self, objective: Objective, state: FitState, ledger: Ledger) -> Carry:
         before, is_dense = state, not self._is_matrix_free(objective)
         point, linearize_at, ledger = self._visit(objective, state, ledger)
-        is_affordable = (
-            self._jacobian_cost(objective, state, ledger) <= objective.limits.max_evals - ledger.cost
-        )
+        left = objective.limits.max_evals - ledger.cost
+        is_affordable = self._jacobian_cost(objective, state, ledger) <= left
         at_start, is_forced = jnp.isinf(state.first_value), state.trial.is_forced
 
         rho = ratio(objective, state, point)
         corrects, correction = jnp.asarray(False), point.x
         if is_dense:
             may_correct = (rho < GOOD) & ~is_forced & ~state.trial.is_corrected & point.is_defined
-            corrects, correction = when(
-                may_correct, lambda _: correct(objective, before, point), (corrects, correction)
-            )
+            corrected = lambda _: correct(objective, before, point)
+            corrects, correction = when(may_correct, corrected, (corrects, correction))
         state = select(corrects | is_forced, state, resized(state, point, rho))
         moves = jnp.isfinite(point.value) & (is_forced | (rho > 0)) & ~corrects & is_affordable
-        moved, ledger = when(
-            moves, lambda carry: arrive(objective, point, linearize_at, *carry), (state, ledger)
-        )
+        move = lambda carry: arrive(objective, point, linearize_at, *carry)
+        moved, ledger = when(moves, move, (state, ledger))
         is_unusable = moves & ~jnp.all(jnp.isfinite(moved.linear.norms))
-        is_pending = False if state.differences is None else moves & seeks_intervals(moved)
+        is_pending = False if state.differences is None else moves & ~moved.differences.intervals.are_settled
         # A point without a Jacobian counts as one without a value.
         retreats = is_unusable & jnp.logical_not(is_pending)
         state = when(retreats, lambda _: resized(before, objective.blank(point.x), rho - jnp.inf), moved)
@@ -169,12 +166,10 @@ class LevenbergMarquardt(Solver[FitState]):
 
         is_lost = is_forced & ~moves & (is_affordable | ~point.is_defined)
         is_negligible = before.trial.predicted <= allowed_gain(objective, before, before.here)
-        has_failed = (
-            ~is_forced & ~corrects & is_negligible & ((rho < POOR) | retreats) & (before.trial.predicted >= 0)
-        )
-        has_failed |= ~is_forced & ~(
-            state.region.radius > objective.model.resolution**2 * norm_of(state.here)
-        )
+        falls_short = ((rho < POOR) | retreats) & (before.trial.predicted >= 0)
+        has_failed = ~is_forced & ~corrects & is_negligible & falls_short
+        least_radius = objective.model.resolution**2 * norm_of(state.here)
+        has_failed |= ~is_forced & ~(state.region.radius > least_radius)
         state = replace(
             state,
             best=select(at_start, point, state.best),
@@ -211,8 +206,7 @@ class LevenbergMarquardt(Solver[FitState]):
     def _jacobian_cost(self, objective: Objective, state: FitState, ledger: Ledger) -> Any:
         if state.differences is None:
             return state.model.cost if self._is_matrix_free(objective) else 1
-        own = self._oracle(objective).cost(objective, state.differences.oracle_state)
-        return jnp.where(state.differences.are_precise | ledger.noisy, ORDER * objective.size, own)
+        return state.differences.cost(objective, self._oracle(objective), ledger)
 
     def _visit(
         self, objective: Objective, state: FitState, ledger: Ledger
@@ -222,20 +216,13 @@ class LevenbergMarquardt(Solver[FitState]):
             known = select(_waits(state), state.best, state.here)
             is_known = known.is_defined & jnp.all(x == known.x) & state.trial.is_forced
             point, ledger = when(~is_known, lambda both: objective.evaluate(x, both[1]), (known, ledger))
-            return (
-                point,
-                lambda state, ledger: differentiate(objective, oracle, point, state, ledger),
-                ledger,
-            )
+            return point, partial(differentiate, objective, oracle, point), ledger
         # The Jacobian needs the start's value again. Counting it once keeps a resumed run exact.
         ledger = ledger.charge(values=-(_waits(state) & (not objective.may_be_noisy)).astype(jnp.int32))
         if self._is_matrix_free(objective):
             point, push, ledger = linearize(objective, x, ledger)
-            return (
-                point,
-                lambda state, ledger: matrix_free.solve_at(objective, state, point, push, ledger),
-                ledger,
-            )
+            solve = lambda state, ledger: matrix_free.solve_at(objective, state, point, push, ledger)
+            return point, solve, ledger
         point, jacobian, ledger = visit_exactly(objective, oracle, x, ledger)
         factor: Linearizer = lambda state, ledger: (
             dense.factor(objective, state, point, jacobian()),
@@ -247,6 +234,82 @@ class LevenbergMarquardt(Solver[FitState]):
 def _waits(state: FitState) -> Array:
     """Whether the start has its value, and not yet its Jacobian."""
     return jnp.isinf(state.first_value) & state.best.is_defined
+
+
+def ratio(objective: Objective, state: FitState, point: Point) -> Array:
+    """ρ. Below the rounding of f the model is the better judge, so there a step counts as good."""
+    actual, predicted = state.here.value - point.value, state.trial.predicted
+    is_hidden = jnp.maximum(jnp.abs(actual), jnp.abs(predicted)) <= rounding(objective, state)
+    return jnp.where(is_hidden, 1, jnp.where(predicted > 0, actual / nonzero(predicted), -jnp.inf))
+
+
+def correct(objective: Objective, state: FitState, point: Point) -> tuple[Array, Array]:
+    """Whether a correction promises to make the step good, and its point."""
+    x, value = dense.corrected(objective, state, point)
+    return state.here.value - value > GOOD * state.trial.predicted, x
+
+
+def resized(state: FitState, point: Point, rho: Array) -> FitState:
+    trial, radius = state.trial, state.region.radius
+    lowest = parabola_minimum(state.here.value, trial.slope, jnp.ones_like(rho), point.value)
+    share = jnp.clip(lowest, 0.1, 0.5)
+    longer = jnp.maximum(radius, jnp.where(jnp.abs(rho - 1) < EXACT, 10, 2) * trial.length)
+    shorter = share * jnp.fmin(trial.length, radius)
+    radius = jnp.where(rho > GOOD, longer, jnp.where(rho >= POOR, radius, shorter))
+    return replace(state, region=replace(state.region, radius=radius))
+
+
+def arrive(
+    objective: Objective, point: Point, linearize_at: Linearizer, state: FitState, ledger: Ledger
+) -> Carry:
+    """Move to `point`, and find the model there."""
+    before, is_step = state, ~state.trial.is_forced
+    first_value = first_known(state.first_value, point.value)
+    state, ledger = linearize_at(replace(state, first_value=first_value), ledger)
+    is_level = before.here.value - point.value <= rounding(objective, before)
+    return replace(
+        state,
+        x=point.x,
+        here=point,
+        nit=state.nit + is_step,
+        promise=jnp.where(state.trial.is_forced, state.promise, state.trial.predicted),
+        level=jnp.where(is_step, jnp.where(is_level, state.level + 1, 0), state.level),
+    ), ledger
+
+
+def claim(objective: Objective, state: FitState, has_failed: Array) -> FitState:
+    """End the run at `here` if it should. It `has_failed` if even a negligible step fell short."""
+    here, limits, gain = state.here, objective.limits, state.linear.gain
+    optimality = max_abs(objective.projected_gradient(here.x, state.linear.gradient))
+    passes = gain <= allowed_gain(objective, state, here)
+    passes &= jnp.logical_not(limits.requires_tol) | (optimality <= limits.tol)
+    # A zero of r at which J is singular is approached without end.
+    has_vanished = here.value < objective.model.resolution**3 * state.first_value
+    is_stuck = has_failed | (state.level >= PATIENCE) | has_vanished
+    promise = jnp.where(jnp.isinf(gain), state.promise, gain)
+    state = replace(state, best=here, optimality=optimality, promise=promise)
+    status = first_status((passes, Status.CONVERGED), (is_stuck, Status.STALLED), otherwise=state.status)
+    ended = replace(state, status=status)
+    if state.differences is None:
+        return ended
+    refines = ~state.differences.are_precise & (passes | is_stuck | (state.rejections >= SUSPICIOUS))
+    return select(refines, replace(state.restarted(here.x), differences=state.differences.refined()), ended)
+
+
+def differentiate(
+    objective: Objective, oracle: Oracle, point: Point, state: FitState, ledger: Ledger
+) -> Carry:
+    """The model at a point from an oracle that estimates, unless the differences are still unsettled."""
+    last: Differences = state.differences
+    first = first_intervals(objective, point.x).having_seen(last.intervals.sizes)
+    first = first.having_seen(row_norms(point.aux.residuals[None]))
+    narrow = replace(objective, scale=first.lengths)
+    last = replace(last, intervals=select(last.are_precise | ledger.noisy, last.intervals, first))
+    estimate = lambda oracle_state: estimate_jacobian(narrow, oracle, point, oracle_state, ledger)
+    measure = lambda intervals: measure_jacobian(objective, point, intervals, ledger)
+    jacobian, differences, spent = last.take(estimate, measure, ledger)
+    factor = lambda state: dense.factor(objective, state, point, jacobian)
+    return when(differences.intervals.are_settled, factor, replace(state, differences=differences)), spent
 
 
 @maker()
@@ -267,7 +330,6 @@ def levenberg_marquardt(*, oracle: Oracle | None = None, matrix_free: bool | Non
         >>> print(solver)
         jn.levenberg_marquardt(matrix_free=True)
     """
-    method = LevenbergMarquardt(
-        read_oracle(oracle), None if matrix_free is None else checks.flag("matrix_free", matrix_free)
-    )
+    matrix_free = None if matrix_free is None else checks.flag("matrix_free", matrix_free)
+    method = LevenbergMarquardt(read_oracle(oracle), matrix_free)
     return Supervised(method, Help.FINISH)

@@ -13,7 +13,6 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import SolverState
 from jaxopt_nsg.core.stopping import fit_allowance
 from jaxopt_nsg.inputs.residuals import Residuals
-from jaxopt_nsg.oracles.intervals import Intervals
 
 FLOOR = 0.01
 """Dᵢ is at least this times ‖r‖ over the variable's length, so that a faint column brings no leap."""
@@ -54,9 +53,8 @@ class Region:
         lengths = jnp.maximum(objective.lengths(point.x), jnp.abs(point.x - state.origin))
         D = nonzero(jnp.maximum(seen, FLOOR * size / lengths))
         first = row_norms((D * jnp.where(point.x == 0, lengths, point.x))[None])[0]
-        return Region(
-            seen, D, jnp.where(self.radius > 0, self.radius, jnp.maximum(first, LEAST_RADIUS * size))
-        )
+        radius = jnp.where(self.radius > 0, self.radius, jnp.maximum(first, LEAST_RADIUS * size))
+        return Region(seen, D, radius)
 
     def is_lost(self, norms: Array) -> Array:
         """The variables that had an effect, and have reached a plateau."""
@@ -81,16 +79,6 @@ class Trial:
     def forced(cls, x: Array) -> "Trial":
         zero = jnp.zeros((), x.dtype)
         return cls(x, zero, zero, zero, jnp.asarray(True), jnp.asarray(False))
-
-
-@pytree
-class Differences:
-    """Only for an oracle that estimates."""
-
-    oracle_state: Any
-    intervals: Intervals
-    are_precise: Array
-    """Five-point differences have replaced the oracle, since only they can bear a claim."""
 
 
 @pytree
@@ -131,14 +119,6 @@ def is_free(objective: Objective, x: Array, gradient: Array) -> Any:
         return jnp.ones(x.shape, bool)
     below, above = objective.room(x)
     return jnp.where(gradient == 0, below + above, jnp.where(gradient > 0, below, above)) > 0
-
-
-def stepped(objective: Objective, x: Array, step: Array) -> Array:
-    """`x + step`, exactly on each bound that the step reaches within rounding."""
-    if objective.box is None:
-        return x + step
-    (lower, upper), beyond = objective.box, x + step * (1 + 8 * jnp.finfo(x.dtype).eps)
-    return jnp.where(beyond <= lower, lower, jnp.where(beyond >= upper, upper, x + step))
 
 
 def grid_error(objective: Objective, state: FitState, x: Array) -> Array:

@@ -73,17 +73,15 @@ class FeasibleDescent(Solver[FeasibleState]):
 
     def restart(self, objective: Objective, state: FeasibleState, x: Array) -> FeasibleState:
         feasible_set = self.direction_for(objective).feasible_set
-        return self.start_at(
-            objective, x, feasible_set.rescaled(state.feasible_step.set_state, objective.lengths(x))
-        )
+        set_state = feasible_set.rescaled(state.feasible_step.set_state, objective.lengths(x))
+        return self.start_at(objective, x, set_state)
 
     def start_at(self, objective: Objective, x: Array, set_state: Any) -> FeasibleState:
         """The state at a feasible point, given the set's state at any other."""
         direction = self.direction_for(objective)
         objective = replace(objective, scale=direction.feasible_set.scale_of(set_state))
-        descent = replace(
-            self._descent(objective).init(objective, x), direction_state=direction.open(x, set_state)
-        )
+        begun = self._descent(objective).init(objective, x)
+        descent = replace(begun, direction_state=direction.open(x, set_state))
         return FeasibleState.around(descent, jnp.asarray(True), descent.status)
 
     def cost(self, objective: Objective, state: FeasibleState, ledger: Ledger) -> Any:
@@ -92,9 +90,8 @@ class FeasibleDescent(Solver[FeasibleState]):
     def step(
         self, objective: Objective, state: FeasibleState, ledger: Ledger
     ) -> tuple[FeasibleState, Ledger]:
-        descent, ledger = self._descent(objective).step(
-            objective, replace(state.descent, status=state.status), ledger
-        )
+        before = replace(state.descent, status=state.status)
+        descent, ledger = self._descent(objective).step(objective, before, ledger)
         status = first_status((~state.is_feasible, Status.INFEASIBLE), otherwise=descent.status)
         return FeasibleState.around(descent, state.is_feasible, status), ledger
 

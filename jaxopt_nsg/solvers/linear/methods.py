@@ -2,6 +2,7 @@
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.recipe import maker
+from jaxopt_nsg.core.chooser import IfNonlinear
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.directions.feasible.base import FrankWolfe, PolytopeDirection
@@ -15,7 +16,6 @@ from jaxopt_nsg.sets.polytope.choice import feasible_set_of
 from jaxopt_nsg.sets.polytope.dense.set import DenseSet
 from jaxopt_nsg.sets.polytope.sparse.set import SparseSet
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
-from jaxopt_nsg.solvers.constrained.wrapper import IfNonlinear
 from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent
 from jaxopt_nsg.solvers.linear.sprgb import SPRGB
 from jaxopt_nsg.supervisor.supervised import Help, Supervised
@@ -23,11 +23,9 @@ from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 def _quasi_newton(objective: Objective) -> PolytopeDirection:
     feasible_set = feasible_set_of(objective)
-    return (
-        ReducedBFGS(feasible_set)
-        if isinstance(feasible_set, DenseSet)
-        else ProjectedLBFGS(SparseSet(objective))
-    )
+    if isinstance(feasible_set, DenseSet):
+        return ReducedBFGS(feasible_set)
+    return ProjectedLBFGS(SparseSet(objective))
 
 
 def _to_vertex(objective: Objective) -> PolytopeDirection:
@@ -53,9 +51,8 @@ def reduced_gradient(*, oracle: Oracle | None = None, line_search: LineSearch | 
         >>> print(solver)
         jn.reduced_gradient(line_search=jn.line_searches.bisection())
     """
-    return Supervised(
-        FeasibleDescent(read_search(line_search, weak_wolfe()), read_oracle(oracle), _quasi_newton)
-    )
+    method = FeasibleDescent(read_search(line_search, weak_wolfe()), read_oracle(oracle), _quasi_newton)
+    return Supervised(method)
 
 
 @maker()
@@ -76,10 +73,8 @@ def frank_wolfe(*, oracle: Oracle | None = None, line_search: LineSearch | None 
         >>> print(solver)
         jn.frank_wolfe(line_search=jn.line_searches.armijo())
     """
-    return Supervised(
-        FeasibleDescent(read_search(line_search, bisection()), read_oracle(oracle), _to_vertex, 1000),
-        Help.FINISH,
-    )
+    method = FeasibleDescent(read_search(line_search, bisection()), read_oracle(oracle), _to_vertex, 1000)
+    return Supervised(method, Help.FINISH)
 
 
 @maker()

@@ -32,25 +32,21 @@ class SmoothedGradient:
 
     def cost(self, x: Array) -> Any:
         objective = self.feasible_set.objective
-        return (
-            SAMPLES * (1 + self.oracle.cost(objective, self.oracle.init(objective, x)))
-            + LEGS * POINTS_PER_LEG
-        )
+        gradient = self.oracle.cost(objective, self.oracle.init(objective, x))
+        return SAMPLES * (1 + gradient) + LEGS * POINTS_PER_LEG
 
     def run(self, set_state: Any, x: Array, key: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """The lowest point of the scan."""
         feasible_set, reach = self.feasible_set, self.feasible_set.reach(set_state, x)
         draws = feasible_set.uniform(key, (x.size + 1,))
         half = jnp.sign(draws[1:] - 0.5) * reach * (WIDTHS[0] + draws[0] * (WIDTHS[1] - WIDTHS[0]))
-        start, end = jax.lax.map(
-            lambda step: feasible_set.project(set_state, x, step), jnp.stack([-half, half])
-        )
+        project = lambda step: feasible_set.project(set_state, x, step)
+        start, end = jax.lax.map(project, jnp.stack([-half, half]))
         gradient, ledger = self._mean_gradient(start, end, ledger)
         direction = feasible_set.along_equalities(set_state, -gradient)
         direction /= max_abs(direction / jnp.where(reach > 0, reach, jnp.inf))
-        return self._scan(
-            set_state, (start + end) / 2, jnp.where(jnp.isfinite(direction), direction, 0), ledger
-        )
+        direction = jnp.where(jnp.isfinite(direction), direction, 0)
+        return self._scan(set_state, (start + end) / 2, direction, ledger)
 
     def _mean_gradient(self, start: Array, end: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         objective, oracle = self.feasible_set.objective, self.oracle

@@ -1,6 +1,7 @@
 """SPRGB: a feasible descent with random perturbations, restarted near its record until that stops paying."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -107,30 +108,21 @@ class SPRGB(Solver[SPRGBState]):
         other = jnp.where(state.phase == PERTURB, self.candidates, 0)
         if smoothed is not None:
             other = jnp.where(state.phase == SMOOTHED_GRADIENT, smoothed.cost(state.x), other)
-        return jnp.where(
-            state.phase == DESCEND,
-            self.local.cost(objective, state.run, ledger),
-            other,
-        )
+        return jnp.where(state.phase == DESCEND, self.local.cost(objective, state.run, ledger), other)
 
     def step(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> tuple[SPRGBState, Ledger]:
-        state, ledger = jax.lax.cond(
-            state.phase == DESCEND,
-            lambda: self._descend(objective, state, ledger),
-            lambda: self._perturb_or_restart(objective, state, ledger),
-        )
+        passes = (partial(make, objective) for make in (self._descend, self._perturb_or_restart))
+        state, ledger = jax.lax.cond(state.phase == DESCEND, *passes, state, ledger)
         leader = self._leader(objective, state, ledger)
         return replace(state, x=state.run.x, best=leader.point, optimality=leader.optimality), ledger
 
     def multipliers(self, objective: Objective, state: SPRGBState) -> Array | None:
         if objective.constraints is None:
             return None
-        from_incumbent = jnp.all(state.best.x == state.incumbent.point.x) & jnp.isfinite(
-            state.incumbent.point.value
-        )
-        return select(
-            from_incumbent, state.incumbent.multipliers, self.local.multipliers(objective, state.run)
-        )
+        record = state.incumbent.point
+        from_incumbent = jnp.all(state.best.x == record.x) & jnp.isfinite(record.value)
+        of_run = self.local.multipliers(objective, state.run)
+        return select(from_incumbent, state.incumbent.multipliers, of_run)
 
     def reopened(self, objective: Objective, state: SPRGBState) -> SPRGBState:
         return replace(super().reopened(objective, state), incumbent=state.incumbent.reopened())
@@ -150,10 +142,8 @@ class SPRGB(Solver[SPRGBState]):
         self, objective: Objective, state: SPRGBState, key: Array, ledger: Ledger
     ) -> tuple[Point, Ledger]:
         """The best of the candidates."""
-        feasible_set, scales = (
-            self._feasible_set(objective),
-            np.logspace(*DECADES, self.candidates, dtype=objective.dtype),
-        )
+        feasible_set = self._feasible_set(objective)
+        scales = np.logspace(*DECADES, self.candidates, dtype=objective.dtype)
         xs = feasible_set.sample_near(_set_state(state.run), state.run.best.x, key, self.xi(state) * scales)
         return evaluate_lowest(feasible_set, xs, ledger)
 
@@ -163,13 +153,11 @@ class SPRGB(Solver[SPRGBState]):
         patience = PATIENCE if objective.size <= COSTLY_VARIABLES else COSTLY_PATIENCE
         finishes = state.failed_restarts >= (patience if self.patience is None else self.patience)
         finishes &= ~self._has_missed(objective, state, ledger)
-        verdict = first_status(
-            (state.incumbent.status == RUNNING, Status.STALLED), otherwise=state.incumbent.status
-        )
+        ending = state.incumbent.status
+        verdict = first_status((ending == RUNNING, Status.STALLED), otherwise=ending)
         smooths = self._smoothed_gradient(objective) is not None and state.failed_restarts % 2 == 0
-        phase = jnp.where(finishes, DESCEND, jnp.where(smooths, SMOOTHED_GRADIENT, RANDOM_WALK)).astype(
-            jnp.int32
-        )
+        restart = jnp.where(smooths, SMOOTHED_GRADIENT, RANDOM_WALK)
+        phase = jnp.where(finishes, DESCEND, restart).astype(jnp.int32)
         return replace(state, status=first_status((finishes, verdict)), phase=phase)
 
     def _descend(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> tuple[SPRGBState, Ledger]:
@@ -184,12 +172,7 @@ class SPRGB(Solver[SPRGBState]):
         is_needless &= run.best.value >= state.incumbent.point.value - _margin(objective, run)
         idle = jnp.where(is_needless, IDLE_STEPS, idle)
         state = replace(
-            state,
-            run=run,
-            nit=state.nit + stepped,
-            age=state.age + stepped,
-            gain=gain,
-            idle=idle,
+            state, run=run, nit=state.nit + stepped, age=state.age + stepped, gain=gain, idle=idle
         )
 
         is_final = (run.status == Status.UNBOUNDED) | (run.status == Status.INFEASIBLE)
@@ -202,11 +185,8 @@ class SPRGB(Solver[SPRGBState]):
         self, objective: Objective, state: SPRGBState, ledger: Ledger
     ) -> tuple[SPRGBState, Ledger]:
         """A pass that may move the descent elsewhere."""
-        feasible_set, smoothed, incumbent = (
-            self._feasible_set(objective),
-            self._smoothed_gradient(objective),
-            state.incumbent,
-        )
+        feasible_set, smoothed = self._feasible_set(objective), self._smoothed_gradient(objective)
+        incumbent = state.incumbent
         key, ledger = ledger.draw()
         yes = jnp.asarray(True)
 
@@ -225,9 +205,7 @@ class SPRGB(Solver[SPRGBState]):
             x, spent = smoothed.run(incumbent.set_state, incumbent.point.x, key, ledger)
             return x, yes, spent
 
-        moves = (
-            [perturb, random_walk] if smoothed is None else [perturb, random_walk, follow_smoothed_gradient]
-        )
+        moves = [perturb, random_walk] + ([] if smoothed is None else [follow_smoothed_gradient])
         x, jumps, ledger = jax.lax.switch(state.phase - PERTURB, moves)
         restarts, is_stuck = state.phase != PERTURB, state.is_over & ~jumps
         x = jnp.where(restarts & self._has_missed(objective, state, ledger), ledger.best.x, x)
@@ -252,22 +230,18 @@ class SPRGB(Solver[SPRGBState]):
 
     def _leader(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> FeasibleIncumbent:
         """The better of the run and the incumbent. Between near equals, a proven one wins."""
-        run, incumbent = (
-            FeasibleIncumbent.of(state.run, self.local.multipliers(objective, state.run)),
-            state.incumbent,
-        )
+        run = FeasibleIncumbent.of(state.run, self.local.multipliers(objective, state.run))
+        incumbent = state.incumbent
         by_value, margin = replace(objective, constraints=None), incumbent.drift - run.drift
         stays = incumbent.replaces(by_value, run, _margin(objective, state.run), margin) & ~ledger.noisy
-        return select(
-            (stays | jnp.isinf(run.point.value)) & jnp.isfinite(incumbent.point.value), incumbent, run
-        )
+        stays = (stays | jnp.isinf(run.point.value)) & jnp.isfinite(incumbent.point.value)
+        return select(stays, incumbent, run)
 
     def _update_incumbent(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> SPRGBState:
         has_paid = state.run.best.value < state.incumbent.point.value - _margin(objective, state.run)
         incumbent = self._leader(objective, state, ledger)
-        return replace(
-            state, incumbent=incumbent, failed_restarts=jnp.where(has_paid, 0, state.failed_restarts)
-        )
+        failed = jnp.where(has_paid, 0, state.failed_restarts)
+        return replace(state, incumbent=incumbent, failed_restarts=failed)
 
     def _has_missed(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> Array:
         """Whether a point that no descent has started from is the lowest seen."""
@@ -291,9 +265,8 @@ class SPRGB(Solver[SPRGBState]):
     def _smoothed_gradient(self, objective: Objective) -> SmoothedGradient | None:
         if objective.size <= MANY_VARIABLES:
             return None
-        return SmoothedGradient(
-            self._feasible_set(objective), oracle_or_default(self._descent.oracle, objective)
-        )
+        oracle = oracle_or_default(self._descent.oracle, objective)
+        return SmoothedGradient(self._feasible_set(objective), oracle)
 
 
 def check_batch(candidates: int, objective: Objective) -> None:

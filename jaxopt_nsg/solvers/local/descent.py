@@ -30,15 +30,17 @@ from jaxopt_nsg.line_searches.base import Line, LineSearch
 from jaxopt_nsg.oracles.base import Estimate, Oracle
 from jaxopt_nsg.oracles.spsa import in_every_direction
 from jaxopt_nsg.oracles.verification import Verified, oracle_or_default
+from jaxopt_nsg.sets.box import stepped
 from jaxopt_nsg.solvers.local import proximal_step
-from jaxopt_nsg.solvers.local.estimates import (
+from jaxopt_nsg.solvers.local.parts import (
+    DescentState,
+    Parts,
     gradient_change,
     gradient_cost,
     gradient_if,
     nominate,
     working_gradient,
 )
-from jaxopt_nsg.solvers.local.state import DescentState, Parts
 
 FRESH_DECREASE = 0.05
 """The share of its predicted decrease that a step without curvature must make. Otherwise it could leap over
@@ -182,30 +184,24 @@ def accept_step(
     y, reliable = gradient_change(parts, state, point, estimate, s, y)
     # A run may have inherited its direction's memory. After its start, a step of 0 forgets that.
     fresh = (t == 0) & (state.is_fresh | ~before.at_start)
-    move = replace(
-        move_to(objective, point.x, g, s, y, state.line.value - point.value, t, fresh), reliable=reliable
-    )
+    decrease = state.line.value - point.value
+    move = replace(move_to(objective, point.x, g, s, y, decrease, t, fresh), reliable=reliable)
     if parts.follows_prox:
         slope, direction_state, target = proximal_step.turn(parts, state, move)
         state, d, first = replace(state, target=target), target.prox.x - point.x, 1.0
         optimality, longest = target.optimality, jnp.ones_like(slope)
     else:
-        d, first, direction_state = parts.direction.turn(
-            state.direction_state, move.in_units(units, 1 / units)
-        )
+        scaled = move.in_units(units, 1 / units)
+        d, first, direction_state = parts.direction.turn(state.direction_state, scaled)
         d *= units
-        slope, (optimality, longest) = (
-            dot(g, d),
-            limits_of(parts.direction, direction_state, objective, point.x, estimate),
-        )
+        slope = dot(g, d)
+        optimality, longest = limits_of(parts.direction, direction_state, objective, point.x, estimate)
 
-    error = objective.model.resolution * jnp.abs(point.value) + (
-        0 if state.target is None else state.target.prox.error
-    )
+    of_prox = 0 if state.target is None else state.target.prox.error
+    error = objective.model.resolution * jnp.abs(point.value) + of_prox
     slack = 2 * (error if state.noise is None else error + state.noise.sigma)
-    line = Line(
-        point.value, jnp.where(jnp.isfinite(slope), slope, 0), jnp.minimum(first, longest), longest, slack
-    )
+    usable_slope = jnp.where(jnp.isfinite(slope), slope, 0)
+    line = Line(point.value, usable_slope, jnp.minimum(first, longest), longest, slack)
     oracle_state = parts.gradients.follow(state.oracle_state, point.x, s)
     if parts.feasible_direction is None:
         oracle_state = parts.gradients.watch_bounds(oracle_state, point.x, allowed=~state.noisy)
@@ -252,9 +248,8 @@ def _claim(
         claims &= jnp.logical_not(is_better) & ~state.noisy
         repeats = vanishes & is_better & ~state.noisy
         oracle_state = select(repeats, refined, state.oracle_state)
-        state = replace(
-            state, oracle_state=oracle_state, forced_step=jnp.where(repeats, 0, state.forced_step)
-        )
+        forced_step = jnp.where(repeats, 0, state.forced_step)
+        state = replace(state, oracle_state=oracle_state, forced_step=forced_step)
     if state.noise is not None:
         state = replace(state, confirmations=jnp.where(vanishes, state.confirmations + 1, 0))
         claims &= ~state.noisy | (state.confirmations >= CONFIRMATIONS)
@@ -307,8 +302,4 @@ def along(
     if objective.box is None:
         return x, state.direction
     heading = jnp.where(x == straight, state.direction, 0)
-    if snaps:
-        # A step to a bound has been scaled there and back, and may fall short by its rounding.
-        (lower, upper), beyond = objective.box, straight + 4 * jnp.finfo(x.dtype).eps * shift
-        x = jnp.where(beyond <= lower, lower, jnp.where(beyond >= upper, upper, x))
-    return x, heading
+    return stepped(objective.box, state.x, shift) if snaps else x, heading

@@ -174,9 +174,8 @@ def lbfgs(*, oracle: Oracle | None = None, line_search: LineSearch | None = None
         [1. 1.]
     """
     direction = LBFGS(checks.size("memory", memory, most=4000))
-    return descent(
-        direction, line_search=strong_wolfe() if line_search is None else line_search, oracle=oracle
-    )
+    line_search = strong_wolfe() if line_search is None else line_search
+    return descent(direction, line_search=line_search, oracle=oracle)
 
 
 @maker()

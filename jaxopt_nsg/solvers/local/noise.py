@@ -45,9 +45,8 @@ class Noise:
             again, ledger = objective.evaluate(point.x, ledger)
             sample = (again.value - earlier.value) ** 2 / 2
             weight = 1 / jnp.minimum(noise.repeats + 1, MEMORY).astype(sample.dtype)
-            variance = jnp.where(
-                jnp.isfinite(sample), noise.variance + weight * (sample - noise.variance), noise.variance
-            )
+            blended = noise.variance + weight * (sample - noise.variance)
+            variance = jnp.where(jnp.isfinite(sample), blended, noise.variance)
             return again, replace(noise, variance=variance, repeats=noise.repeats + 1), ledger
 
         return jax.lax.fori_loop(jnp.int32(0), self.cost(ledger), repeat, (point, self, ledger))

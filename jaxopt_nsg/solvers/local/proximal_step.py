@@ -16,7 +16,7 @@ from jaxopt_nsg.base.pytree import when
 from jaxopt_nsg.core.proximal import Prox, Proximal, prox_share
 from jaxopt_nsg.directions.base import Move
 from jaxopt_nsg.directions.spectral import CorrectedSpectral, Spectral
-from jaxopt_nsg.solvers.local.state import DescentState, Parts, Target
+from jaxopt_nsg.solvers.local.parts import DescentState, Parts, Target
 
 INNER_STEPS, INNER_SHARE = 10, 0.1
 """A quasi-Newton model gets this many steps, or until its gradient mapping has fallen to this share."""
@@ -41,11 +41,8 @@ def turn(parts: Parts, state: DescentState, move: Move) -> tuple[Array, Any, Tar
     slope = dot(target.x - x, mapping)
     if isinstance(parts.direction, CorrectedSpectral) and proximal.is_exact:
         target = target._replace(x=_quasi_newton_point(proximal, move, steps, target.x, -slope))
-    return (
-        slope,
-        direction_state,
-        Target(target, max_abs(mapping * (1 if parts.objective.units is None else units))),
-    )
+    optimality = max_abs(mapping * (1 if parts.objective.units is None else units))
+    return (slope, direction_state, Target(target, optimality))
 
 
 def _quasi_newton_point(proximal: Proximal, move: Move, steps: Array, first: Array, size: Array) -> Array:

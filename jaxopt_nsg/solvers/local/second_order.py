@@ -94,9 +94,8 @@ class AdaptiveRule(UpdateRule):
         signs, state = jax.random.rademacher(key, (2, x.size), x.dtype), replace(state, gains=gains)
         widths = self.first_order.widths(gains)
         if self.fidelity is not None:
-            sample = lambda state: state.with_sample(
-                self._metric(objective, x, signs * widths) * signs[0], signs[1]
-            )
+            metric = lambda: self._metric(objective, x, signs * widths)
+            sample = lambda state: state.with_sample(metric() * signs[0], signs[1])
             return when(gains.k >= 0, sample, state), ledger
 
         def estimate_beside(carry: tuple[Adaptive, Ledger]) -> tuple[Adaptive, Ledger]:
@@ -106,9 +105,8 @@ class AdaptiveRule(UpdateRule):
                 site, spent = oracle.visit(objective, beside, spent)
             estimate, _, spent = oracle.estimate(objective, site, oracle_state.inner, spent)
             # With the key as it was, the estimate at x takes the same directions.
-            return replace(state, shift=beside - x, shifted_gradient=estimate.gradient), replace(
-                spent, key=ledger.key
-            )
+            shifted = replace(state, shift=beside - x, shifted_gradient=estimate.gradient)
+            return shifted, replace(spent, key=ledger.key)
 
         return when(samples, estimate_beside, (replace(state, shift=0 * x), ledger))
 
@@ -118,9 +116,8 @@ class AdaptiveRule(UpdateRule):
         x, c = site.point.x, state.gains.c
         per_shift = jnp.where(state.shift == 0, 0, c / nonzero(state.shift))
         state = state.with_sample(c * (state.shifted_gradient - gradient), per_shift)
-        state = replace(
-            state, mean_gradient=state.mean_gradient + (gradient - state.mean_gradient) / (4 * x.size)
-        )
+        drift = (gradient - state.mean_gradient) / (4 * x.size)
+        state = replace(state, mean_gradient=state.mean_gradient + drift)
         first, counts, gains = self.first_order.update(objective, state.gains, site, gradient)
 
         # A variable that a bound holds must not bend the step of the others.
@@ -137,18 +134,11 @@ class AdaptiveRule(UpdateRule):
             # One pair leaks the steep directions into the flat ones, so its Newton step must be shorter.
             mean_size = jnp.hypot(jnp.trace(state.matrix) / nonzero(state.chance), 2 / x.size**0.5) / x.size
             leak = mean_size * jnp.sum(1 / sizes) if self.is_partial else 1
-            step = (
-                -FIRST_GAIN
-                * self.first_order.decay(state.gains)
-                / leak
-                * solve(c * gradient / nonzero(state.chance))
-            )
+            gain = FIRST_GAIN * self.first_order.decay(state.gains) / leak
+            step = -gain * solve(c * gradient / nonzero(state.chance))
         step = c * step / jnp.maximum(max_abs(step) / LONGEST, 1)
-        return (
-            jnp.where((state.samples >= WARM_UP) & (state.chance > 0), step, first),
-            counts,
-            replace(state, gains=gains),
-        )
+        is_learnt = (state.samples >= WARM_UP) & (state.chance > 0)
+        return (jnp.where(is_learnt, step, first), counts, replace(state, gains=gains))
 
     def _metric(self, objective: Objective, x: Array, moves: Array) -> Array:
         """The Fubini-Study metric of two moves: minus half the fidelity's mixed second difference."""

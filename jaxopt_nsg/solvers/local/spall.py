@@ -18,7 +18,7 @@ from jaxopt_nsg.oracles.spsa import SPSA, spsa
 from jaxopt_nsg.oracles.verification import Verified
 from jaxopt_nsg.solvers.local.stochastic_approximation import Approximation, UpdateRule
 from jaxopt_nsg.solvers.noisy.differences import LINE
-from jaxopt_nsg.solvers.noisy.trial import Trial
+from jaxopt_nsg.solvers.noisy.width import Trial
 from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 CALIBRATION_ESTIMATES = 10
@@ -96,17 +96,13 @@ class SpallRule(UpdateRule):
         relative = jnp.mean(jnp.abs(gradient) / objective.lengths(site.point.x))
         steepness = state.steepness + jnp.where(calibrating, relative / CALIBRATION_ESTIMATES, 0)
         by_gradients = calibrating & (state.trial is None or state.trial.calibration.lines == 0)
-        a = jnp.where(
-            by_gradients, FIRST_STEP * (1 + self.stability) ** self.alpha / nonzero(steepness), state.a
-        )
+        calibrated = FIRST_STEP * (1 + self.stability) ** self.alpha / nonzero(steepness)
+        a = jnp.where(by_gradients, calibrated, state.a)
         gain = jnp.where(calibrating, 0, a / (self._iteration(state) + self.stability) ** self.alpha)
         x, wanted = site.point.x, state.remainder - gain * gradient
         step = (x + wanted) - x
-        return (
-            step,
-            ~calibrating,
-            replace(state, a=a, k=state.k + 1, steepness=steepness, remainder=wanted - step),
-        )
+        following = replace(state, a=a, k=state.k + 1, steepness=steepness, remainder=wanted - step)
+        return (step, ~calibrating, following)
 
     def widths(self, state: Gains) -> Array:
         return state.c / self._iteration(state) ** self.gamma
@@ -177,8 +173,7 @@ def spall(
         checks.real("gamma", gamma, 0),
         tries_lines=takes_width(oracle),
     )
-    method = Approximation(
-        rule, oracle, checks.flag("blocking", blocking), checks.flag("averaging", averaging), horizon
-    )
+    blocking, averaging = checks.flag("blocking", blocking), checks.flag("averaging", averaging)
+    method = Approximation(rule, oracle, blocking, averaging, horizon)
     # Gains that the user has given do not follow the scale.
     return Supervised(method, Help.RESCALE if a is None and c is None else Help.WATCH)

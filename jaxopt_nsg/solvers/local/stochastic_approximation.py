@@ -93,9 +93,8 @@ class Approximation(Solver[ApproximationState]):
         rule_state, zero = self.rule.init(objective, x), jnp.zeros((), x.dtype)
         gradients = self._gradients(objective, rule_state)
         # Only what reads values needs to know their noise.
-        reads_values = self.blocking or (
-            gradients.oracle.needs_value(objective) and not gradients.oracle.exact
-        )
+        oracle = gradients.oracle
+        reads_values = self.blocking or (oracle.needs_value(objective) and not oracle.exact)
         return ApproximationState(
             **opening(objective, x),
             previous=x,
@@ -129,13 +128,10 @@ class Approximation(Solver[ApproximationState]):
         blocked = self.blocking and ~undefined & (value > state.previous_value + 2 * site.noise)
         optimality = jnp.where(undefined, 0, max_abs(objective.projected_gradient(x, estimate.gradient)))
         steepest, is_whole = jnp.maximum(state.steepest, optimality), gradients.is_whole(oracle_state)
-        vanishes = (
-            (optimality <= objective.limits.tol * jnp.minimum(steepest, 1)) & ~undefined & ~ledger.noisy
-        )
-        claims, verifies = (
-            vanishes & is_whole,
-            vanishes & jnp.logical_not(is_whole) & (state.nit >= state.next_check),
-        )
+        goal = objective.limits.tol * jnp.minimum(steepest, 1)
+        vanishes = (optimality <= goal) & ~undefined & ~ledger.noisy
+        claims = vanishes & is_whole
+        verifies = vanishes & jnp.logical_not(is_whole) & (state.nit >= state.next_check)
         oracle_state = select(verifies, gradients.refine(oracle_state, x, 1.0)[0], oracle_state)
 
         refused, stays = undefined | blocked, claims | verifies
@@ -170,22 +166,17 @@ class Approximation(Solver[ApproximationState]):
         ), ledger
 
     def observe(self, objective: Objective, state: ApproximationState) -> dict[str, Array]:
-        return self._gradients(objective, state.rule_state).oracle.observe(state.oracle_state.inner) | {
-            "x": state.x
-        }
+        oracle = self._gradients(objective, state.rule_state).oracle
+        return oracle.observe(state.oracle_state.inner) | {"x": state.x}
 
     def _gradients(self, objective: Objective, rule_state: Any) -> Verified:
-        return Verified(
-            self.rule.tune(oracle_or_default(self.oracle, objective), objective, rule_state), objective
-        )
+        oracle = self.rule.tune(oracle_or_default(self.oracle, objective), objective, rule_state)
+        return Verified(oracle, objective)
 
     def _visits(self, gradients: Verified, state: ApproximationState) -> Any:
         """Whether the next pass evaluates the iterate itself."""
-        return (
-            self.blocking
-            or gradients.oracle.needs_value(gradients.objective)
-            or (state.oracle_state.reference is not None and state.oracle_state.reference.is_due)
-        )
+        is_checking = state.oracle_state.reference is not None and state.oracle_state.reference.is_due
+        return self.blocking or gradients.oracle.needs_value(gradients.objective) or is_checking
 
     def _visit(
         self, gradients: Verified, state: ApproximationState, visits: Any, ledger: Ledger

@@ -127,13 +127,10 @@ class Levels:
     def after_pair(self, pair: Pair, weight: Any) -> "Levels":
         most = jnp.where(self.curvature > 0, OUTLIER * self.curvature, jnp.inf)
         blend = lambda old, new: old + weight * jnp.where(jnp.isfinite(pair.curvature), new - old, 0)
-        return Levels(
-            self.variance,
-            self.recent,
-            blend(self.curvature, jnp.minimum(pair.curvature, most)),
-            blend(self.bend, jnp.minimum(jnp.abs(2 * pair.even), most)),
-            blend(self.odd_square, self.clipped(pair.odd) ** 2),
-        )
+        curvature = blend(self.curvature, jnp.minimum(pair.curvature, most))
+        bend = blend(self.bend, jnp.minimum(jnp.abs(2 * pair.even), most))
+        odd_square = blend(self.odd_square, self.clipped(pair.odd) ** 2)
+        return Levels(self.variance, self.recent, curvature, bend, odd_square)
 
     def widened(self, factor: Array) -> "Levels":
         growth = factor**2

@@ -99,16 +99,12 @@ class Shape:
         # Noise may hide a small curvature. If this width is by far the narrowest, a wider probe tests it.
         is_suspect = (own < 2 * error) & (WRONG * reach < max_abs(self.reach))
         factor = jnp.minimum(jnp.where(is_suspect, 10, factor), jnp.maximum(most / nonzero(reach), 1))
-        widens = (
-            (is_suspect | (own < usual)) & (factor > WRONG_UNIT) & (self.tries < UNIT_TRIES) & (reach > 0)
-        )
+        is_narrow = (is_suspect | (own < usual)) & (factor > WRONG_UNIT)
+        widens = is_narrow & (self.tries < UNIT_TRIES) & (reach > 0)
         is_wrong = widens | ((own > usual) & (factor < 1 / WRONG_UNIT) & (self.tries <= UNIT_TRIES))
-        return replace(
-            self,
-            widths=self.widths * jnp.where(is_wrong & is_checked, factor, 1),
-            axis=self.axis + ~is_wrong,
-            tries=jnp.where(is_wrong, self.tries + 1, 0),
-        )
+        widths = self.widths * jnp.where(is_wrong & is_checked, factor, 1)
+        tries = jnp.where(is_wrong, self.tries + 1, 0)
+        return replace(self, widths=widths, axis=self.axis + ~is_wrong, tries=tries)
 
     def after_pair(self, u: Array, pair: Pair, levels: Levels, widest: Array) -> tuple["Shape", Array]:
         """Also the factor by which keeping the volume has widened the other directions."""

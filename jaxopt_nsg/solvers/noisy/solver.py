@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import max_abs, nonzero
+from jaxopt_nsg.base.numerics import first_known, max_abs, nonzero
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger, Point, as_key
 from jaxopt_nsg.core.objective import Objective
@@ -114,10 +114,8 @@ class NoisySPSA(Solver[NoisyState]):
         key, drawn = ledger.draw_quickly()
         own_key, ledger = select(is_first, (jax.random.key_data(key), drawn), (state.key, ledger))
         u = direction(as_key(own_key), state.directions, state.z)
-        d, later = (
-            jnp.where(is_first, 0, state.shape.probe(u)),
-            self.cost(objective, state, ledger) - len(LINE),
-        )
+        d = jnp.where(is_first, 0, state.shape.probe(u))
+        later = self.cost(objective, state, ledger) - len(LINE)
         line, ledger = _prober(objective, state).line(state.z, d, ledger, later)
         state = replace(state, key=own_key, directions=state.directions + 1)
         return jax.lax.cond(
@@ -140,7 +138,7 @@ def _calibrate(objective: Objective, state: NoisyState, line: Line, ledger: Ledg
     return replace(
         state,
         best=best,
-        first_value=jnp.where(jnp.isinf(state.first_value), best.value, state.first_value),
+        first_value=first_known(state.first_value, best.value),
         status=first_status((is_undefined, Status.NON_FINITE)),
         calibration=calibration,
         shape=state.shape.widened(factor),
@@ -200,10 +198,8 @@ def _learn(objective: Objective, state: NoisyState, u: Array, pair: Pair, on_axi
     shape, rest = state.shape.after_pair(u, pair, state.levels, _widest(objective, state))
     weight = 1 / jnp.minimum((state.pairs + 1).astype(u.dtype), 6 + state.age / 8)
     learnt = shape, state.levels.after_pair(pair, weight).widened(rest)
-    checked = (
-        state.shape.after_axis(pair, state.levels, _widest(objective, state, is_blind=True)),
-        state.levels,
-    )
+    widest = _widest(objective, state, is_blind=True)
+    checked = (state.shape.after_axis(pair, state.levels, widest), state.levels)
     shape, levels = select(on_axis, checked, learnt)
     # Each check of the axes comes after twice as many pairs as the last.
     sets, rest_of_set = jnp.divmod(state.pairs, 4 * state.n)
@@ -214,12 +210,10 @@ def _learn(objective: Objective, state: NoisyState, u: Array, pair: Pair, on_axi
 def _revise_age(state: NoisyState) -> NoisyState:
     n, levels = state.n, state.levels
     drift = state.gradient.square / nonzero(CLEAR_DRIFT * (1 + 1 / n) * state.gradient.chance)
-    slope = levels.odd_square / jnp.maximum(
-        CLEAR_SLOPE * levels.variance / 2, jnp.finfo(drift.dtype).eps ** 4
-    )
-    fall = jnp.maximum(drift, 1) ** (PAIRS / state.window) * jnp.maximum(slope, 1) ** min(
-        1, PAIRS / 4 / n**0.5
-    )
+    noise = jnp.maximum(CLEAR_SLOPE * levels.variance / 2, jnp.finfo(drift.dtype).eps ** 4)
+    slope = levels.odd_square / noise
+    by_slope = jnp.maximum(slope, 1) ** min(1, PAIRS / 4 / n**0.5)
+    fall = jnp.maximum(drift, 1) ** (PAIRS / state.window) * by_slope
     return replace(state, age=state.age / fall)
 
 
@@ -233,35 +227,25 @@ def _steer_width(objective: Objective, state: NoisyState, line: Line, u: Array) 
     factor = width.factor_for(excess, rate=2 * (1 + state.age / 10) ** -0.5)
     is_rounded = jnp.all(reach <= objective.model.resolution**0.75 * jnp.abs(state.z))
     factor = jnp.where(is_rounded, jnp.maximum(factor, 1), factor)
-    return replace(
-        state,
-        shape=state.shape.widened(factor),
-        levels=levels.widened(factor),
-        bias=bias.widened(factor, is_settled),
-    )
+    shape, levels = state.shape.widened(factor), levels.widened(factor)
+    return replace(state, shape=shape, levels=levels, bias=bias.widened(factor, is_settled))
 
 
 def _widest(objective: Objective, state: NoisyState, is_blind: Any = False) -> Array:
-    return jnp.minimum(
-        width.widest(objective, state.z), jnp.where(is_blind, BLIND_REACH * state.lengths, jnp.inf)
-    )
+    blind_reach = jnp.where(is_blind, BLIND_REACH * state.lengths, jnp.inf)
+    return jnp.minimum(width.widest(objective, state.z), blind_reach)
 
 
 def _nominate(objective: Objective, state: NoisyState, centre: Point) -> NoisyState:
     """The average iterate, with the average of the values that were measured on the way."""
-    fold, weight = (
-        Folding(objective.box, state.lengths),
-        jnp.minimum(PAIRS * LATENESS / (state.age + LATENESS), 1),
-    )
-    rows = jnp.where(
-        state.best.is_defined, state.best.rows + weight * (centre.rows - state.best.rows), centre.rows
-    )
-    best = objective.assemble(
-        fold(state.average), rows[0], centre.aux, None if centre.constraints is None else rows[1:]
-    )
-    state = replace(
-        state, x=fold(state.z), best=select(centre.is_defined, best, state.best), nit=state.nit + 1
-    )
+    fold = Folding(objective.box, state.lengths)
+    weight = jnp.minimum(PAIRS * LATENESS / (state.age + LATENESS), 1)
+    blended = state.best.rows + weight * (centre.rows - state.best.rows)
+    rows = jnp.where(state.best.is_defined, blended, centre.rows)
+    constraints = None if centre.constraints is None else rows[1:]
+    best = objective.assemble(fold(state.average), rows[0], centre.aux, constraints)
+    best = select(centre.is_defined, best, state.best)
+    state = replace(state, x=fold(state.z), best=best, nit=state.nit + 1)
     if objective.units is not None:
         return state
     optimality, passes = _test(objective, state, fold)
@@ -282,9 +266,7 @@ def _test(objective: Objective, state: NoisyState, fold: Folding) -> tuple[Array
     root_curvature = jnp.sqrt(state.unit) * jnp.sqrt(levels.curvature) * magnified * jnp.abs(per_z)
     bound = max_abs(jnp.abs(gradient) + errors)
     # No probe can confirm a claim under noise. Newton's step must be negligible beside the scale.
-    is_short = (
-        max_abs((jnp.abs(gradient) + errors) / root_curvature / root_curvature / state.lengths)
-        <= relative_tol(objective) * 10
-    )
+    newton = (jnp.abs(gradient) + errors) / root_curvature / root_curvature
+    is_short = max_abs(newton / state.lengths) <= relative_tol(objective) * 10
     has_seen_all = (state.pairs >= 3 * n + 3 * PAIRS) & (levels.curvature > 0)
     return bound, has_seen_all & is_short & (bound <= objective.limits.tol)

@@ -1,6 +1,7 @@
 """A descent method, which gives way to `NoisySPSA` if its values turn out to be noisy."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -51,13 +52,8 @@ class SwitchState(SolverState):
     def after_stall(self, objective: Objective, point: Point, has_stalled: Array) -> "SwitchState":
         """For a run that ends at `point`, if another solver `has_stalled` there and its values repeat."""
         quiet = replace(self.quiet, status=jnp.int32(Status.STALLED))
-        return select(
-            has_stalled,
-            replace(
-                self, stage=jnp.int32(REPEATING), quiet=quiet, noisy=NoisySPSA().init(objective, point.x)
-            ),
-            self,
-        )
+        noisy = NoisySPSA().init(objective, point.x)
+        return select(has_stalled, replace(self, stage=jnp.int32(REPEATING), quiet=quiet, noisy=noisy), self)
 
 
 @pytree
@@ -69,13 +65,8 @@ class Switch(Solver[SwitchState]):
 
     def init(self, objective: Objective, x: Array) -> SwitchState:
         quiet, noisy = self.descent.init(objective, x), NoisySPSA().init(objective, x)
-        return SwitchState(
-            **opening(objective, x),
-            stage=jnp.int32(FIRST),
-            has_repeated=jnp.asarray(False),
-            quiet=quiet,
-            noisy=noisy,
-        )
+        stage, no = jnp.int32(FIRST), jnp.asarray(False)
+        return SwitchState(**opening(objective, x), stage=stage, has_repeated=no, quiet=quiet, noisy=noisy)
 
     def init_after(
         self, objective: Objective, x: Array, earlier: SwitchState, is_alike: Array
@@ -84,10 +75,8 @@ class Switch(Solver[SwitchState]):
         return replace(self.init(objective, x), quiet=quiet)
 
     def reopened(self, objective: Objective, state: SwitchState) -> SwitchState:
-        quiet, noisy = (
-            self.descent.reopened(objective, state.quiet),
-            NoisySPSA().reopened(objective, state.noisy),
-        )
+        quiet = self.descent.reopened(objective, state.quiet)
+        noisy = NoisySPSA().reopened(objective, state.noisy)
         return replace(super().reopened(objective, state), quiet=quiet, noisy=noisy)
 
     def observe(self, objective: Objective, state: SwitchState) -> dict[str, Array]:
@@ -98,28 +87,22 @@ class Switch(Solver[SwitchState]):
         return jnp.where(_is_quiet(state, ledger), quiet, NoisySPSA().cost(objective, state.noisy, ledger))
 
     def step(self, objective: Objective, state: SwitchState, ledger: Ledger) -> tuple[SwitchState, Ledger]:
-        return jax.lax.cond(
-            _is_quiet(state, ledger),
-            lambda: self._descend(objective, state, ledger),
-            lambda: _average(objective, state, ledger),
-        )
+        passes = (partial(make, objective) for make in (self._descend, _average))
+        return jax.lax.cond(_is_quiet(state, ledger), *passes, state, ledger)
 
     def _descend(
         self, objective: Objective, state: SwitchState, ledger: Ledger
     ) -> tuple[SwitchState, Ledger]:
         quiet, ledger = self.descent.step(objective, with_start(state.quiet, state), ledger)
         # The repeats at the start may have tied by chance.
-        doubts = (quiet.status == Status.STALLED) | (
-            _looks_discrete(objective, quiet, ledger) & ~state.has_repeated
-        )
+        may_tie = _looks_discrete(objective, quiet, ledger) & ~state.has_repeated
+        doubts = (quiet.status == Status.STALLED) | may_tie
         is_noisy = self.descent.is_noisy(quiet, ledger)
         stage = first_status((is_noisy, NOISY), (doubts, REPEATING), otherwise=QUIET)
         state = replace(_following(state, state.quiet, quiet), quiet=quiet, stage=stage)
-        return replace(
-            state,
-            status=first_status((stage != QUIET, RUNNING), otherwise=state.status),
-            noisy=when(stage != QUIET, lambda _: NoisySPSA().init(objective, quiet.best.x), state.noisy),
-        ), ledger
+        status = first_status((stage != QUIET, RUNNING), otherwise=state.status)
+        noisy = when(stage != QUIET, lambda _: NoisySPSA().init(objective, quiet.best.x), state.noisy)
+        return replace(state, status=status, noisy=noisy), ledger
 
 
 def _is_quiet(state: SwitchState, ledger: Ledger) -> Array:
@@ -138,12 +121,10 @@ def _average(objective: Objective, state: SwitchState, ledger: Ledger) -> tuple[
     noisy, ledger = NoisySPSA().step(objective, state.noisy, ledger)
     is_noisy = (state.stage == NOISY) | noisy.calibration.has_varied | (noisy.status != RUNNING)
     going_on = replace(_following(state, state.noisy, noisy), stage=jnp.int32(NOISY), noisy=noisy)
-    going_back = replace(
-        state, stage=jnp.int32(QUIET), has_repeated=jnp.asarray(True), status=state.quiet.status
-    )
-    return select(is_noisy, going_on, going_back), replace(
-        ledger, noisy=ledger.noisy | noisy.calibration.has_varied
-    )
+    repeated = jnp.asarray(True)
+    going_back = replace(state, stage=jnp.int32(QUIET), has_repeated=repeated, status=state.quiet.status)
+    ledger = replace(ledger, noisy=ledger.noisy | noisy.calibration.has_varied)
+    return select(is_noisy, going_on, going_back), ledger
 
 
 def _following(state: SwitchState, before: SolverState, after: SolverState) -> SwitchState:

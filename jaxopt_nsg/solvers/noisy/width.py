@@ -6,6 +6,7 @@ The constants were tuned on one half of the `noise` benchmark.
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +14,7 @@ from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.solvers.noisy.differences import Levels, Line
+from jaxopt_nsg.solvers.noisy.differences import Levels, Line, Prober
 
 FIRST_WIDTH = 0.1
 WIDEST = 0.14
@@ -38,6 +39,8 @@ VISIBLE = 3.0
 """A curvature below this many σ may be only noise, and so may the cubic term."""
 AMPLE = 1e4
 """A curvature of this many σ is wide enough, even for a quadratic."""
+TRIAL_LINES = 8
+"""After the search for a width, this many lines refine it and average the curvature."""
 
 
 def widest(objective: Objective, x: Array) -> Array:
@@ -90,9 +93,8 @@ class Calibration:
         is_blind = jnp.maximum(jnp.abs(line.far.odd), jnp.abs(line.far.even)) <= CLEAR * levels.sigma
         is_blind &= ~is_wide & ~self.has_narrowed & (filled < 0.5)
         returns = is_blind & (self.lines >= BLIND_LINES)
-        factor = jnp.where(
-            is_wide, 1 / SEARCH_FACTOR, jnp.where(is_blind, SEARCH_FACTOR, jnp.ones_like(filled))
-        )
+        wider = jnp.where(is_blind, SEARCH_FACTOR, jnp.ones_like(filled))
+        factor = jnp.where(is_wide, 1 / SEARCH_FACTOR, wider)
         factor = jnp.where(returns, 1 / self.growth, factor)
         seen = select(self.fits > 0, levels.after_pair(line.near, 0.5), Levels.of(levels.variance, line.near))
         following = replace(
@@ -189,3 +191,53 @@ class Bias:
         shortfall = jnp.maximum(-jnp.sign(self.even) * self.quartic - levels.sigma * jnp.sqrt(weight), 0)
         even = jnp.maximum(jnp.abs(self.even), levels.curvature / 4)
         return jnp.maximum(shared, (shortfall / nonzero(FLATTENING * even)) ** 3)
+
+
+@pytree
+class Trial:
+    """One probe width and one gain for a whole run, from lines through its start."""
+
+    widths: Array
+    calibration: Calibration
+    levels: Levels
+    lines: Array
+    """Since the calibration."""
+
+    @classmethod
+    def open(cls, objective: Objective, x: Array, given: Any) -> "Trial":
+        zero = jnp.zeros((), x.dtype)
+        widths = first_width(objective, x) if given is None else jnp.full_like(x, given)
+        return cls(widths, Calibration.open(x), Levels.of_noise(zero), jnp.int32(0))
+
+    @property
+    def is_done(self) -> Array:
+        return self.lines >= TRIAL_LINES
+
+    @property
+    def newton_gain(self) -> Array:
+        """What turns a one-pair estimate of the gradient into a Newton step along that pair."""
+        widest = max_abs(self.widths)
+        return widest / self.calibration.unit * (widest / nonzero(self.levels.curvature))
+
+    def advanced(
+        self, objective: Objective, x: Array, ledger: Ledger, later: Any, may_widen: bool
+    ) -> tuple["Trial", Ledger]:
+        key, ledger = ledger.draw()
+        # The moves differ in size, since equal ones could alias with a periodic function.
+        shares = jax.random.uniform(key, x.shape, x.dtype, -0.2, 0.2)
+        d = jnp.where(shares < 0, -1 - shares, 1 - shares) * self.widths * (self.calibration.lines > 0)
+        lower, upper = objective.bounds
+        centre = jnp.clip(x, lower + 2 * self.widths, upper - 2 * self.widths)
+        line, ledger = Prober(objective, objective.clip, self.calibration.unit).line(centre, d, ledger, later)
+        filled = max_abs(self.widths / widest(objective, x))
+        least = self.calibration.least_variance(objective, ledger)
+        searching = self.calibration.after(line, self.levels, filled, least)
+        levels = self.levels.after_repeat(line, 1 / 8, least)
+        levels = levels.after_pair(line.near, 1 / (self.lines + 3).astype(x.dtype))
+        too_wide = jnp.maximum(excess(line, levels), filled**6)
+        factor = factor_for(too_wide, rate=1) if may_widen else jnp.ones_like(too_wide)
+        refining = self.calibration, levels.widened(factor), factor
+        calibration, levels, factor = select(self.calibration.is_done, refining, searching)
+        widths = self.widths * factor if may_widen else self.widths
+        lines = self.lines + self.calibration.is_done
+        return replace(self, widths=widths, calibration=calibration, levels=levels, lines=lines), ledger

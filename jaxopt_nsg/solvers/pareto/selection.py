@@ -50,9 +50,8 @@ def order(values: Array, violation: Array, is_stationary: Array, count: int) -> 
     def take(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         scores, chosen = carry
         loss = _loss(values[:, chosen], values)
-        scores = jnp.where(
-            is_feasible, jnp.minimum(scores, jnp.where(loss > 0, weights * loss, loss)), scores
-        )
+        weighted = jnp.where(loss > 0, weights * loss, loss)
+        scores = jnp.where(is_feasible, jnp.minimum(scores, weighted), scores)
         scores = jnp.where(index == chosen, -jnp.inf, scores)
         return (scores, _first_largest(scores)), chosen
 

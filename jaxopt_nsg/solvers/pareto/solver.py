@@ -15,13 +15,13 @@ from jax import Array
 
 from jaxopt_nsg.base.numerics import nonzero
 from jaxopt_nsg.base.pytree import pytree, select, static, when, when_in_place
-from jaxopt_nsg.core.driver import advance
+from jaxopt_nsg.core.driver import advance, outcome
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.random import uniform
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
-from jaxopt_nsg.oracles.verification import oracle_or_default
+from jaxopt_nsg.oracles.verification import exact_oracle
 from jaxopt_nsg.sets import box
 from jaxopt_nsg.solvers.pareto.selection import order
 from jaxopt_nsg.solvers.pareto.variation import offspring
@@ -149,9 +149,8 @@ class ParetoSearch(Solver[ParetoState]):
         for due, make in [(START, _start), (GENERATION, self._generation), (POLISH, self._polish)]:
             carry = when_in_place(phase == due, lambda carry, make=make: make(objective, *carry), carry)  # type: ignore[misc]
         chooses = (phase != START) & (carry[0].phase == GENERATION)
-        return when_in_place(
-            chooses, lambda state: self._choose(objective, state, carry[1]), carry[0]
-        ), carry[1]
+        state, ledger = carry
+        return when_in_place(chooses, lambda state: self._choose(objective, state, ledger), state), ledger
 
     def _generation(self, objective: Objective, state: ParetoState, ledger: Ledger) -> Carry:
         archive, rows = state.archive, objective.constraints
@@ -163,9 +162,8 @@ class ParetoSearch(Solver[ParetoState]):
         children = offspring(objective, *parents, state.span, key)
         has_parent = jnp.isfinite(archive.points.value[: self.batch]) & (state.generations > 0)
         if rows is not None:
-            objective = replace(
-                objective, constraints=replace(rows, sizes=jnp.minimum(rows.sizes, state.sizes))
-            )
+            sizes = jnp.minimum(rows.sizes, state.sizes)
+            objective = replace(objective, constraints=replace(rows, sizes=sizes))
         points, ledger = objective.evaluate_many(jnp.where(has_parent[:, None], children, anywhere), ledger)
 
         pool = jax.tree.map(lambda old, new: jnp.concatenate([old, new]), archive, Members.new(points))
@@ -173,12 +171,10 @@ class ParetoSearch(Solver[ParetoState]):
         violation = jnp.where(is_defined, 0, jnp.inf).astype(objective.dtype)
         if rows is not None:
             state = replace(state, sizes=jnp.where(state.sizes > 0, state.sizes, _spread(points.constraints)))
-            shares = jnp.sum(
-                jax.vmap(rows.violations)(pool.points.constraints) / nonzero(state.sizes)[None], axis=1
-            )
-            violation = jnp.where(
-                is_defined & ~is_feasible, jnp.maximum(shares, jnp.finfo(shares.dtype).tiny), violation
-            )
+            violations = jax.vmap(rows.violations)(pool.points.constraints)
+            shares = jnp.sum(violations / nonzero(state.sizes)[None], axis=1)
+            positive = jnp.maximum(shares, jnp.finfo(shares.dtype).tiny)
+            violation = jnp.where(is_defined & ~is_feasible, positive, violation)
         # Until there is an order, every point counts for the ranges.
         leaders = 2 * len(state.ranges) + 6
         is_leader = (jnp.arange(len(violation)) < leaders) | ~is_feasible[leaders]
@@ -196,8 +192,7 @@ class ParetoSearch(Solver[ParetoState]):
     def _choose(self, objective: Objective, state: ParetoState, ledger: Ledger) -> ParetoState:
         """Begin a polish if their share of the cost allows, of the first member that needs one."""
         archive, count = state.archive, len(state.ranges)
-        oracles = [oracle_or_default(oracle, objective) for oracle in self.local.oracles]
-        share: Any = EXACT_SHARE if oracles and all(oracle.exact for oracle in oracles) else ESTIMATED_SHARE
+        share: Any = ESTIMATED_SHARE if exact_oracle(self, objective) is None else EXACT_SHARE
         is_known = jnp.isfinite(archive.points.value)
         waiting = jnp.where(is_known & ~archive.is_stationary, archive.attempts, ATTEMPTS)
         # The ends are looked for in turn, and ever more rarely.
@@ -215,22 +210,18 @@ class ParetoSearch(Solver[ParetoState]):
 
         def begin(state: ParetoState) -> ParetoState:
             slack = jnp.where(seeks_end & ~is_sought, 100 * state.ranges, 0)
-            state = replace(
-                state, phase=jnp.int32(POLISH), member=member, reference=archive.objectives[:, member] + slack
-            )
-            return replace(
-                state, polish=self.local.init(_scalarized(objective, state), archive.points.x[member])
-            )
+            reference = archive.objectives[:, member] + slack
+            state = replace(state, phase=jnp.int32(POLISH), member=member, reference=reference)
+            polish = self.local.init(_scalarized(objective, state), archive.points.x[member])
+            return replace(state, polish=polish)
 
         return when(is_due, begin, state)
 
     def _polish(self, objective: Objective, state: ParetoState, ledger: Ledger) -> Carry:
         local, archive = _scalarized(objective, state), state.archive
         polish, spent = advance(self.local, local, state.polish, ledger)
-        is_over = (polish.status != RUNNING) | (polish.nit >= local.limits.max_steps)
-        status = self.local.verdict(
-            local, polish, first_status((polish.status == RUNNING, Status.MAX_STEPS), otherwise=polish.status)
-        )
+        status = outcome(self.local, local, polish)
+        is_over = status != RUNNING
 
         old = jax.tree.map(lambda leaf: leaf[state.member], archive)
         found = polish.best
@@ -253,9 +244,8 @@ class ParetoSearch(Solver[ParetoState]):
 
 def _start(objective: Objective, state: ParetoState, ledger: Ledger) -> Carry:
     point, ledger = objective.evaluate(state.x, ledger)
-    points = jax.tree.map(
-        lambda rows, row: jnp.concatenate([row[None], rows[1:]]), state.archive.points, point
-    )
+    put_first = lambda rows, row: jnp.concatenate([row[None], rows[1:]])
+    points = jax.tree.map(put_first, state.archive.points, point)
     return replace(state, best=point, archive=Members.new(points), phase=jnp.int32(GENERATION)), ledger
 
 
@@ -276,16 +266,14 @@ def _with_ranges(state: ParetoState, objectives: Array, counts: Array) -> Pareto
     lowest = jnp.min(jnp.where(counts[None], objectives, jnp.inf), axis=1)
     ranges = jnp.max(jnp.where(counts[None], objectives, -jnp.inf), axis=1) - lowest
     is_seen = ranges > 64 * jnp.finfo(ranges.dtype).eps * jnp.abs(lowest)
-    return replace(
-        state, lowest=jnp.where(jnp.isinf(lowest), 0, lowest), ranges=jnp.where(is_seen, ranges, state.ranges)
-    )
+    ranges = jnp.where(is_seen, ranges, state.ranges)
+    return replace(state, lowest=jnp.where(jnp.isinf(lowest), 0, lowest), ranges=ranges)
 
 
 def _spread(rows: Array) -> Array:
     """The geometric mean distance between a column's successive values, which one pole cannot sway."""
     distances = jnp.abs(rows - jnp.roll(rows, 1, axis=0))
     counts = jnp.isfinite(distances) & (distances > 0)
-    logs = jnp.sum(jnp.where(counts, jnp.log(distances), 0), axis=0) / nonzero(
-        jnp.sum(counts, axis=0, dtype=rows.dtype)
-    )
+    counted = jnp.sum(counts, axis=0, dtype=rows.dtype)
+    logs = jnp.sum(jnp.where(counts, jnp.log(distances), 0), axis=0) / nonzero(counted)
     return jnp.where(jnp.any(counts, axis=0), jnp.exp(logs), 0)

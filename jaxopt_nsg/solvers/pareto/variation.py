@@ -20,9 +20,8 @@ JUMPS = 0.2
 def offspring(objective: Objective, xs: Array, values: Array, span: Array, key: Array) -> Array:
     """As many children as `xs` has rows. Their objectives are the columns of `values`, the best first."""
     count, n = xs.shape
-    picks, (kinds, is_local, jumps), crosses, spreads, mutates, reaches = uniform(
-        key, xs.dtype, (RIVALS + 2, count), (3, count), *[(count, n)] * 4
-    )
+    draws = uniform(key, xs.dtype, (RIVALS + 2, count), (3, count), *[(count, n)] * 4)
+    picks, (kinds, is_local, jumps), crosses, spreads, mutates, reaches = draws
     # Squaring favours the first, as a tournament would.
     own, anyone, *rivals = (picks**2 * count).astype(jnp.int32)
     distances = jnp.stack([jnp.sum((values[:, rival] - values[:, own]) ** 2, axis=0) for rival in rivals])
@@ -42,9 +41,8 @@ def offspring(objective: Objective, xs: Array, values: Array, span: Array, key: 
         return children + shift
     # A discrete variable that mutates moves by at least a step.
     grid = objective.grid
-    nudged = jax.vmap(grid.value)(
-        jax.vmap(grid.index)(children + shift) + jnp.sign(shift) * (crosses % 0.25 < 0.125)
-    )
+    index = jax.vmap(grid.index)(children + shift) + jnp.sign(shift) * (crosses % 0.25 < 0.125)
+    nudged = jax.vmap(grid.value)(index)
     return jnp.where(grid.is_discrete[None], nudged, children + shift)
 
 

@@ -72,6 +72,9 @@ class PopulationState(SolverState):
     method: Any
 
 
+Carry = tuple[PopulationState, Ledger]
+
+
 @part
 class PopulationSolver(Solver[PopulationState]):
     """The first pass evaluates the start, and each later one a generation."""
@@ -112,28 +115,20 @@ class PopulationSolver(Solver[PopulationState]):
             raise ValueError(f"ask must give rows of {objective.size} variables, got shape {rows.shape}.")
         return jnp.where(state.has_started, len(rows), 1).astype(jnp.int32)
 
-    def step(
-        self, objective: Objective, state: PopulationState, ledger: Ledger
-    ) -> tuple[PopulationState, Ledger]:
+    def step(self, objective: Objective, state: PopulationState, ledger: Ledger) -> Carry:
         has_started = state.has_started
         carry = when_in_place(~has_started, lambda carry: self._start(objective, *carry), (state, ledger))
         return when_in_place(has_started, lambda carry: self._generation(objective, *carry), carry)
 
-    def _start(
-        self, objective: Objective, state: PopulationState, ledger: Ledger
-    ) -> tuple[PopulationState, Ledger]:
-        start, ledger = objective.evaluate(
-            state.x if objective.projection is None else objective.projection(state.x), ledger
-        )
+    def _start(self, objective: Objective, state: PopulationState, ledger: Ledger) -> Carry:
+        x = state.x if objective.projection is None else objective.projection(state.x)
+        start, ledger = objective.evaluate(x, ledger)
         key, ledger = ledger.draw_quickly()
         method = self.method.tell_start(self.method.init(objective, state.x, key), start.value, ledger.noisy)
-        return replace(
-            state, best=start, has_started=jnp.asarray(True), method=_typed(objective, method)
-        ), ledger
+        started = replace(state, best=start, has_started=jnp.asarray(True), method=_typed(objective, method))
+        return started, ledger
 
-    def _generation(
-        self, objective: Objective, state: PopulationState, ledger: Ledger
-    ) -> tuple[PopulationState, Ledger]:
+    def _generation(self, objective: Objective, state: PopulationState, ledger: Ledger) -> Carry:
         method, lowest, spent = run_generation(self.method, objective, state.method, ledger)
         best = select(lowest.value < state.best.value, lowest, state.best)
         if objective.may_be_noisy:

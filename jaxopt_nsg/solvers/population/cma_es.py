@@ -236,9 +236,8 @@ def _adapt(state: CMAESState) -> CMAESState:
     widens = is_level & (sigma >= FIRST_SIGMA) & (sigma < eps**-2)
     widens &= jnp.all(deviations <= state.box.upper - state.box.lower)
     narrows = (above > 64 * eps * jnp.abs(state.start_value)) & (sigma <= FIRST_SIGMA) & (sigma > eps**2)
-    corrected = replace(
-        state, distribution=Distribution.around(state.home, sigma * jnp.where(widens, 10, 0.3))
-    )
+    rescaled = Distribution.around(state.home, sigma * jnp.where(widens, 10, 0.3))
+    corrected = replace(state, distribution=rescaled)
     state = select(widens | narrows, corrected, adapted)
     return replace(state, values=jnp.full_like(values, jnp.inf), filled=jnp.int32(0))
 

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.study.analysis.signed_ranks import signed_ranks
-from jaxopt_nsg.study.analysis.statistics import wilcoxon
+from jaxopt_nsg.study.analysis.statistics import signed_ranks, wilcoxon
 from jaxopt_nsg.study.table import scores
 
 _STATISTICS = {"mean": "mean ± standard deviation", "median": "median [first quartile, third quartile]"}
@@ -89,9 +88,8 @@ def comparison(
     marks = {} if baseline is None else _marks(wide, wilcoxon(table, value, baseline=baseline), alpha)
     note = f"Entries are the {_STATISTICS[statistic]} over seeds, with the best of each problem in bold."
     if np.isinf(wide).any(axis=None):
-        outcome = (
-            "reached the target" if value == "cost_to_target" else "ended with a feasible, finite result"
-        )
+        is_cost = value == "cost_to_target"
+        outcome = "reached the target" if is_cost else "ended with a feasible, finite result"
         note += f" (k/n): only k of the n runs {outcome}, and only those count."
     if baseline is not None:
         note += (
@@ -101,9 +99,8 @@ def comparison(
     rows = {}
     for problem, runs in wide.groupby("problem", sort=False):
         entries = {solver: _entry(runs[solver].dropna().to_numpy(), statistic) for solver in runs}
-        order = {
-            s: (-entry.counted / entry.runs, entry.centre) for s, entry in entries.items() if entry.counted
-        }
+        counted = {s: entry for s, entry in entries.items() if entry.counted}
+        order = {s: (-entry.counted / entry.runs, entry.centre) for s, entry in counted.items()}
         best = {solver for solver in order if order[solver] == min(order.values())}
         rows[problem] = {
             s: dataclasses.replace(entry, is_best=s in best, mark=marks.get((problem, s), ""), note=note)

@@ -10,8 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.study.analysis.signed_ranks import signed_rank_p, signed_ranks
 from jaxopt_nsg.study.table import require, scores, shared, warn_of_versions
+
+MOST_FOR_EXACT = 500
+"""The work grows with the cube of the count, and beyond this the normal approximation is close."""
 
 
 def summary(table: pd.DataFrame, value: str = "fun") -> pd.DataFrame:
@@ -38,9 +40,8 @@ def summary(table: pd.DataFrame, value: str = "fun") -> pd.DataFrame:
     """
     require(table, "problem", "solver", value, "feasible", "solved", "cost", "cost_to_target", "time")
     warn_of_versions(table)
-    runs = table.assign(
-        _value=table[value].where(table.feasible), _spent=table.cost_to_target.where(table.solved, table.cost)
-    )
+    spent = table.cost_to_target.where(table.solved, table.cost)
+    runs = table.assign(_value=table[value].where(table.feasible), _spent=spent)
     cells = runs.groupby(["problem", "solver"], sort=False)
     solved = cells.solved.sum()
     return cells.agg(
@@ -264,8 +265,30 @@ def bootstrap(
                 method="percentile",
                 rng=np.random.default_rng(0),
             ).confidence_interval
-        return pd.Series(
-            {"estimate": statistic(sample) if sample.size else math.nan, "low": low, "high": high}
-        )
+        estimate = statistic(sample) if sample.size else math.nan
+        return pd.Series({"estimate": estimate, "low": low, "high": high})
 
     return table.groupby(["problem", "solver"], sort=False)[list({value, "feasible"})].apply(interval)
+
+
+def signed_ranks(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The ranks of the sizes of `first - second`, with their signs. Equal pairs drop out."""
+    from scipy import stats
+
+    gaps = first[first != second] - second[first != second]
+    return np.sign(gaps) * stats.rankdata(np.abs(gaps))
+
+
+def signed_rank_p(ranks: np.ndarray) -> float:
+    """The share of sign patterns whose sum lies as far from zero. With ties SciPy only approximates it."""
+    if ranks.size > MOST_FOR_EXACT:
+        return math.erfc(abs(ranks.sum()) / math.sqrt(2 * ranks @ ranks))
+    # Tied ranks are multiples of a half.
+    doubled = np.rint(2 * ranks).astype(int)
+    smaller_sum = min(doubled[doubled > 0].sum(), -doubled[doubled < 0].sum())
+    chances = np.zeros(smaller_sum + 1)
+    chances[0] = 1
+    for rank in np.abs(doubled):
+        chances[rank:] = chances[rank:] + chances[:-rank]
+        chances /= 2
+    return min(1.0, 2 * float(chances.sum()))

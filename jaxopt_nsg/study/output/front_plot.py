@@ -1,7 +1,5 @@
 """Pareto fronts: a scatter for two or three objectives, and parallel coordinates beyond."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The paths of solvers over the contours of a problem in two variables."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -61,12 +59,10 @@ def plot_path(
     for label, solver in read_solvers(solvers).items():
         if is_peer(solver):
             raise TypeError(f"solvers[{label!r}] is a plain function, whose iterates a study cannot see.")
-        result = prepared.minimize(
-            solver, evaluator.x0, seed, evaluator.args, History(capacity=_PATH_POINTS, fields=("x",))
-        )
-        paths[label] = np.vstack(
-            [result.history.x[: int(result.history.length)], evaluator.layout.flatten(result.x)]
-        )
+        history = History(capacity=_PATH_POINTS, fields=("x",))
+        result = prepared.minimize(solver, evaluator.x0, seed, evaluator.args, history)
+        iterates = result.history.x[: int(result.history.length)]
+        paths[label] = np.vstack([iterates, evaluator.layout.flatten(result.x)])
     optimum = np.empty((0, 2)) if evaluator.x_star is None else evaluator.x_star[None]
     window = _around(np.vstack([*paths.values(), optimum])) if window is None else np.array(window, float)
 
@@ -105,15 +101,13 @@ def _draw_contours(panel: Axes, evaluator: Evaluator, window: np.ndarray, resolu
         levels = np.unique(np.quantile(height.compressed(), np.linspace(0, 1, 18)[1:-1] ** 2))
         panel.contour(*grid, height, levels, colors="0.7", linewidths=0.7, linestyles="solid")
     if constraints := trace_constraints(evaluator.constraints, evaluator.layout):
-        rows = np.asarray(jax.lax.map(lambda x: constraints.at(x, None), points)).T.reshape(
-            -1, resolution, resolution
-        )
+        rows = np.asarray(jax.lax.map(lambda x: constraints.at(x, None), points))
+        rows = rows.T.reshape(-1, resolution, resolution)
         for values, lower, upper in zip(
             rows, constraints.lower.tolist(), constraints.upper.tolist(), strict=True
         ):
             if lower == upper:
                 panel.contour(*grid, values, [lower], colors="black", linewidths=0.8, linestyles="dashed")
             else:
-                panel.contourf(
-                    *grid, np.maximum(lower - values, values - upper), [0, np.inf], colors="#80808030"
-                )
+                violation = np.maximum(lower - values, values - upper)
+                panel.contourf(*grid, violation, [0, np.inf], colors="#80808030")

@@ -1,7 +1,5 @@
 """The look that all plots share: panels, line styles, legends and literal text."""
 
-from __future__ import annotations
-
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -55,8 +53,9 @@ def style(index: int) -> dict[str, Any]:
 def curve_style(index: int) -> dict[str, Any]:
     """With markers at intervals, staggered so that curves which coincide still show."""
     offset = _MARKER_SPACING * (0.2 + 0.618 * index % 1)
+    spacing = (offset, _MARKER_SPACING)
     return style(index) | {
-        "markevery": (offset, _MARKER_SPACING),
+        "markevery": spacing,
         "markersize": 5,
         "markerfacecolor": "white",
     }

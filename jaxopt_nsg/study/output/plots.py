@@ -1,7 +1,5 @@
 """Plots of a study's table. Each returns a Matplotlib figure, and draws on `ax` if given one."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -43,10 +41,8 @@ def plot_convergence(
     figure, axes = panels(table.problem.nunique(), ax)
     lines = {}
     for panel, (problem, runs) in zip(axes, table.groupby("problem", sort=False), strict=True):
-        bands = {
-            solver: _band(cell, (quantiles[0], 0.5, quantiles[1]))
-            for solver, cell in runs.groupby("solver", sort=False)
-        }
+        levels = quantiles[0], 0.5, quantiles[1]
+        bands = {solver: _band(cell, levels) for solver, cell in runs.groupby("solver", sort=False)}
         values = np.concatenate([band.ravel() for _, band in bands.values()])
         values = values[np.isfinite(values)]
         panel.set(title=literal(problem), xlabel="cost (values and gradients)")
@@ -111,9 +107,8 @@ def plot_performance_profile(
         >>> len(jn.study.plot_performance_profile(table, "cost").axes[0].lines)
         2
     """
-    return _plot_profile(
-        performance_profile(table, cost), f"{cost.replace('_', ' ')}, as a ratio to the best solver's", ax
-    )
+    label = f"{cost.replace('_', ' ')}, as a ratio to the best solver's"
+    return _plot_profile(performance_profile(table, cost), label, ax)
 
 
 def plot_data_profile(

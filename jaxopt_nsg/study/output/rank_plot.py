@@ -1,7 +1,5 @@
 """The critical-difference diagram: mean ranks, and which of them cannot be told apart."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -55,9 +53,8 @@ def plot_critical_difference(
     for rank in range(1, count + 1):
         panel.text(rank, -0.7, str(rank), ha="center", va="center")
     for level, group in enumerate(groups, 1):
-        panel.plot(
-            group, [0.4 * level] * 2, color="black", linewidth=3.5, solid_capstyle="round", clip_on=False
-        )
+        heights = [0.4 * level] * 2
+        panel.plot(group, heights, color="black", linewidth=3.5, solid_capstyle="round", clip_on=False)
     first, on_left, margin = 0.4 * len(groups) + 0.8, math.ceil(count / 2), 0.03 * count
     for place, (solver, rank) in enumerate(test.ranks.items()):
         is_left = place < on_left

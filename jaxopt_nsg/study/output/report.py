@@ -124,9 +124,8 @@ class Report:
             self.heading("Tests on the final value")
         if solvers > 2:
             test = friedman(table)
-            self.table(
-                test.ranks, f"Friedman's test: statistic {test.statistic:.4g}, p = {test.p:.3g}.", digits=3
-            )
+            caption = f"Friedman's test: statistic {test.statistic:.4g}, p = {test.p:.3g}."
+            self.table(test.ranks, caption, digits=3)
             leader = test.ranks.index[0] if solvers > _MOST_SOLVERS_FOR_ALL_PAIRS else None
         if table.seed.nunique() > 1:
             self.table(

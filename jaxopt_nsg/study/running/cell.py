@@ -111,9 +111,8 @@ class PreparedProblem:
         evaluator = self.evaluator
         if "x" in fields:
             fields["fun"], fields["maxcv"] = evaluator.measure(fields["x"])
-        return RunRecord(
-            self.name, solver, seed, evaluator.x0.size, evaluator.f_star, evaluator.problem.has_key, **fields
-        )
+        facts = evaluator.x0.size, evaluator.f_star, evaluator.problem.has_key
+        return RunRecord(self.name, solver, seed, *facts, **fields)
 
 
 class Cell:
@@ -161,9 +160,8 @@ class Cell:
         evaluator, settings = self.prepared.evaluator, self.prepared.settings
         x0 = evaluator.start(seed, settings.starts)
         if is_peer(self.solver):
-            return run_peer(
-                self.solver, Task(self._functions, x0, seed, settings.limits, settings.feasibility)
-            )
+            task = Task(self._functions, x0, seed, settings.limits, settings.feasibility)
+            return run_peer(self.solver, task)
         began = time.perf_counter()
         outputs = jax.block_until_ready(self._compiled(self._leaves, x0, np.uint32(seed), evaluator.args))
         times = {"time": time.perf_counter() - began, "compile_time": self._compile_time}

@@ -29,16 +29,14 @@ class Evaluator:
         self.noise_samples = noise_samples
         x0, self.layout = read_start(problem.x0)
         self.x0 = np.asarray(x0)
-        self.args = jax.device_put(
-            freeze(problem.args if isinstance(problem.args, tuple) else (problem.args,))
-        )
+        args = problem.args if isinstance(problem.args, tuple) else (problem.args,)
+        self.args = jax.device_put(freeze(args))
         self.lower, self.upper = self._box(problem.bounds)
         self.grid = read_grid(None, problem.grid, True, read_box(problem.bounds, self.layout), self.layout)
         self.start_box = self._box(problem.bounds if problem.start_box is None else problem.start_box)
         self.constraints = read_constraints(problem.constraints)
-        self.x_star = (
-            None if problem.x_star is None else np.asarray(read_start(problem.x_star)[0], self.x0.dtype)
-        )
+        x_star = problem.x_star
+        self.x_star = None if x_star is None else np.asarray(read_start(x_star)[0], self.x0.dtype)
         self.f_star = math.nan if problem.f_star is None else float(problem.f_star)
         self._measure = jax.jit(self._value_and_violation)
 

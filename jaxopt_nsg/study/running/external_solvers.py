@@ -79,9 +79,8 @@ class Task:
         """The bounds as SciPy's object, or None if all are infinite."""
         from scipy import optimize
 
-        return (
-            optimize.Bounds(self.lower, self.upper) if np.isfinite([self.lower, self.upper]).any() else None
-        )
+        has_bounds = np.isfinite([self.lower, self.upper]).any()
+        return optimize.Bounds(self.lower, self.upper) if has_bounds else None
 
     @property
     def constraints(self) -> list[Any]:
@@ -120,9 +119,8 @@ class Task:
         cost = self._nfev + self._njev + 1 + gradient
         if self.max_evals is not None and cost > self.max_evals:
             raise _Stop("MAX_EVALS", "The study ended the run at max_evals.")
-        result = self._call(
-            gradient, outputs, x, np.array([self.seed, self._nfev], np.uint32), evaluator.args
-        )
+        stream = np.array([self.seed, self._nfev], np.uint32)
+        result = self._call(gradient, outputs, x, stream, evaluator.args)
         self._nfev, self._njev = self._nfev + 1, self._njev + gradient
         value, violation = result[:2]
         feasible = violation <= self._feasibility
@@ -148,9 +146,8 @@ def run_peer(peer: Callable[[Task], Any], task: Task) -> dict[str, Any]:
         raise TypeError(
             f"The solver must return a point of {task.x0.size} variables, or a result with it as x."
         )
-    curve = np.reshape(
-        task._curve + [(task._nfev + task._njev, *last[1:]) for last in task._curve[-1:]], (-1, 3)
-    )
+    closing = [(task._nfev + task._njev, *last[1:]) for last in task._curve[-1:]]
+    curve = np.reshape(task._curve + closing, (-1, 3))
     return {
         "x": np.asarray(x, task._evaluator.x0.dtype).ravel(),
         "status": status,

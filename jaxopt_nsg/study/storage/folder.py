@@ -151,9 +151,7 @@ def load(folder: PathLike) -> pd.DataFrame:
 
 def assemble(runs: Runs, settings: dict[str, Any], accuracy: Accuracy, used: dict[str, str]) -> pd.DataFrame:
     """The table, in the order of the settings whatever order the runs finished in."""
-    keys = (
-        (p, s, seed) for p in settings["problems"] for s in settings["solvers"] for seed in settings["seeds"]
-    )
+    keys = itertools.product(settings["problems"], settings["solvers"], settings["seeds"])
     table = tabulate((runs[key] for key in keys if key in runs), accuracy)
     warn_of_versions(table)
     # pandas copies `attrs` in every operation, so they hold one short text rather than the settings.

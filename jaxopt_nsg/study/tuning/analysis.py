@@ -1,7 +1,5 @@
 """Taguchi's analysis of an orthogonal design: signal-to-noise ratios, main effects and their variance."""
 
-from __future__ import annotations
-
 import itertools
 import warnings
 from typing import Any, Literal, NamedTuple
@@ -119,9 +117,8 @@ def _anova(codes: dict[str, np.ndarray], y: pd.Series) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         centred = y - y.mean()
         effects = [centred.groupby(code).transform("mean") for code in codes.values()]
-        squares = np.array(
-            [np.sum(np.square(part.to_numpy())) for part in (*effects, centred - sum(effects), centred)]
-        )
+        sources = (*effects, centred - sum(effects), centred)
+        squares = np.array([np.sum(np.square(part.to_numpy())) for part in sources])
         freedom = [code.max() for code in codes.values()]
         left = len(y) - 1 - sum(freedom)
         ratios = squares[:-2] / freedom / (squares[-2] / left if left else np.nan)

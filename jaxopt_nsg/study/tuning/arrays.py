@@ -69,10 +69,5 @@ def _linear_forms(rows: np.ndarray, size: int) -> np.ndarray:
 
 
 def _l18() -> np.ndarray:
-    return np.array(
-        [
-            [*divmod(i, 3), *(row + shift) % 3]
-            for i, row in enumerate(_DIFFERENCE_SCHEME)
-            for shift in range(3)
-        ]
-    )
+    rows = enumerate(_DIFFERENCE_SCHEME)
+    return np.array([[*divmod(i, 3), *(row + shift) % 3] for i, row in rows for shift in range(3)])

@@ -93,9 +93,8 @@ def _sweep(prepared: PreparedProblem, solvers: list[Any], seeds: list[int]) -> l
     for rows in groups.values():
         stacked = jax.tree.map(lambda *leaves: jnp.array(leaves), *(solvers[row] for row in rows))
         sweep = jax.jit(jax.vmap(over_seeds, (0, None, None, None), axis_size=len(rows)))
-        x, counts, _ = jax.device_get(
-            sweep(stacked, starts, np.array(seeds, np.uint32), prepared.evaluator.args)
-        )
+        outputs = sweep(stacked, starts, np.array(seeds, np.uint32), prepared.evaluator.args)
+        x, counts, _ = jax.device_get(outputs)
         for i, j in np.ndindex(len(rows), len(seeds)):
             fields = prepared.unpack((x[i, j], counts[i, j], None))
             runs[rows[i], j] = prepared.record(f"row {rows[i] + 1}", seeds[j], **fields)

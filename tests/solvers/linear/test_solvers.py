@@ -81,6 +81,15 @@ def test_thousands_of_active_inequalities_and_bounds():
     np.testing.assert_allclose(result.x, expected, atol=1e-5)
 
 
+def test_a_small_gradient_under_thousands_of_rows_is_not_yet_a_success():
+    n, rng = 1000, np.random.default_rng(0)
+    data, weights = np.linspace(0, 3, n) + rng.normal(size=n), np.where(np.arange(n) < n // 2, 1, 1e-9)
+    rising = jn.LinearConstraint(sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n), lower=0)
+    result = jn.minimize(lambda x: weights @ (x - data) ** 2, np.sort(data), constraints=rising)
+    assert result.success
+    np.testing.assert_allclose(result.x, optimize.isotonic_regression(data, weights=weights).x, atol=1e-2)
+
+
 def test_estimated_gradients_converge_with_probes_inside_the_bounds():
     problem, calls = problems.get("hs62"), []
     scaled = logging(lambda x: problem.fun(x) / 1e4, calls)

@@ -36,9 +36,8 @@ class Basis:
     def of_bounds(cls, polytope: Polytope) -> "Basis":
         eye = jnp.eye(polytope.size, dtype=polytope.rows.dtype)
         members, every = indices(polytope.size), indices(polytope.lower.size)
-        return cls(
-            members, jnp.minimum(every, polytope.size - 1), jnp.zeros_like(polytope.lower), eye, eye, eye
-        )
+        sides = jnp.zeros_like(polytope.lower)
+        return cls(members, jnp.minimum(every, polytope.size - 1), sides, eye, eye, eye)
 
     @property
     def held(self) -> Array:
@@ -112,11 +111,9 @@ class Basis:
         weight = image @ rates
         metric = self.metric - jnp.outer(image, image) * jnp.where(weight > 0, 1 / weight, 0)
         others = indices(rates.size) != slot
-        return replace(
-            self.swap(index, normal, rates, slot),
-            sides=jnp.where(indices(self.sides.size) == index, side, self.sides).astype(self.sides.dtype),
-            metric=jnp.where(others[:, None] & others[None, :], metric, 0),
-        )
+        new_sides = jnp.where(indices(self.sides.size) == index, side, self.sides).astype(self.sides.dtype)
+        kept_metric = jnp.where(others[:, None] & others[None, :], metric, 0)
+        return replace(self.swap(index, normal, rates, slot), sides=new_sides, metric=kept_metric)
 
 
 @pytree
@@ -159,11 +156,8 @@ def feasible_direction(
         return ReducedDirection(basis, slopes, direction, rates), rounds + 1, blocked
 
     zero = jnp.zeros_like(gradient)
-    start = (
-        ReducedDirection(basis, zero, zero, jnp.zeros_like(polytope.lower)),
-        jnp.int32(0),
-        jnp.asarray(True),
-    )
+    no_direction = ReducedDirection(basis, zero, zero, jnp.zeros_like(polytope.lower))
+    start = (no_direction, jnp.int32(0), jnp.asarray(True))
     return jax.lax.while_loop(lambda carry: carry[2] & (carry[1] < most_rounds), try_once, start)[0]
 
 

@@ -50,15 +50,9 @@ class Polytope:
         weights = jnp.concatenate([1 / units, row_weights])
         sizes = jnp.concatenate([jnp.ones_like(units), _largest(matrix, axis=1)])
         lower, upper = (weights * jnp.concatenate(pair) for pair in zip(box, sides, strict=True))
-        return cls(
-            row_weights[:, None] * matrix * units[None, :],
-            lower,
-            upper,
-            units,
-            weights,
-            weights * sizes,
-            jnp.asarray(nearness(units.dtype), units.dtype),
-        )
+        scaled = row_weights[:, None] * matrix * units[None, :]
+        near = jnp.asarray(nearness(units.dtype), units.dtype)
+        return cls(scaled, lower, upper, units, weights, weights * sizes, near)
 
     @property
     def size(self) -> int:

@@ -45,9 +45,8 @@ class DenseSet(FeasibleSet):
         basis, u = least_violation(polytope, *hold_equalities(polytope, start))
         room = polytope.room(start)
         was_inside = jnp.all((room.lower <= 0) & (room.upper >= 0))
-        x = jnp.where(
-            was_inside | ~jnp.all(jnp.isfinite(u)), x, self.step_in_box(x, (u - start) * polytope.units)
-        )
+        moved = self.step_in_box(x, (u - start) * polytope.units)
+        x = jnp.where(was_inside | ~jnp.all(jnp.isfinite(u)), x, moved)
 
         # The worst row inherits the rounding of the members that it is a combination of.
         u = x / polytope.units
@@ -66,9 +65,8 @@ class DenseSet(FeasibleSet):
         return self._in_units(set_state, visible(scale, largest_in_columns(self._matrix, scale)))
 
     def _in_units(self, set_state: BasisState, units: Array) -> BasisState:
-        polytope = Polytope.build(
-            self._matrix, self.sides, self.objective.bounds, units if self.scaled else None
-        )
+        used = units if self.scaled else None
+        polytope = Polytope.build(self._matrix, self.sides, self.objective.bounds, used)
         return BasisState(polytope, set_state.basis.rescaled(set_state.polytope, polytope))
 
     @property
@@ -98,9 +96,8 @@ class DenseSet(FeasibleSet):
         )
 
     def project(self, set_state: BasisState, x: Array, step: Array) -> Array:
-        inside, found, _ = self.find_feasible_within(
-            self.step_in_box(x, step), set_state.polytope.units, self.objective.bounds
-        )
+        moved = self.step_in_box(x, step)
+        inside, found, _ = self.find_feasible_within(moved, set_state.polytope.units, self.objective.bounds)
         return jnp.where(found, inside, x)
 
     def along_equalities(self, set_state: BasisState, vector: Array) -> Array:
@@ -111,11 +108,9 @@ class DenseSet(FeasibleSet):
     def to_vertex(self, set_state: BasisState, x: Array, gradient: Array, reach: Array) -> FeasibleStep:
         polytope, n = set_state.polytope, x.size
         units, box = polytope.units, closed_box(self.objective.bounds, x, reach)
-        closed = replace(
-            polytope,
-            lower=jnp.concatenate([box.lower / units, polytope.lower[n:]]),
-            upper=jnp.concatenate([box.upper / units, polytope.upper[n:]]),
-        )
+        lower = jnp.concatenate([box.lower / units, polytope.lower[n:]])
+        upper = jnp.concatenate([box.upper / units, polytope.upper[n:]])
+        closed = replace(polytope, lower=lower, upper=upper)
         basis, vertex = lowest_vertex(closed, set_state.basis, x / units, gradient * units)
         along_edges, room = basis.reduce(gradient * units), polytope.room(x / units)
         slopes = basis.of_constraints(along_edges)
@@ -140,9 +135,8 @@ class DenseSet(FeasibleSet):
 
         def move(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, tries, moves = carry
-            end = self._clip_ray(
-                set_state, x, set_state.polytope.room(x / set_state.polytope.units), changes[tries]
-            )
+            room = set_state.polytope.room(x / set_state.polytope.units)
+            end = self._clip_ray(set_state, x, room, changes[tries])
             return end, tries + 1, moves + jnp.any(end != x)
 
         goes_on = lambda carry: (carry[1] < len(changes)) & (carry[2] < len(lengths))

@@ -52,9 +52,8 @@ def least_violation(polytope: Polytope, basis: Basis, u: Array) -> tuple[Basis, 
 def lowest_vertex(polytope: Polytope, basis: Basis, u: Array, gradient: Array) -> tuple[Basis, Array]:
     """Minimise `gradient @ u` over a bounded polytope, from a feasible point."""
     basis = basis.relocated(polytope, polytope.room(u))
-    return _simplex(
-        polytope, replace(basis, metric=basis.plain_metric()), u, lambda _, room: (gradient, room)
-    )
+    plain = replace(basis, metric=basis.plain_metric())
+    return _simplex(polytope, plain, u, lambda _, room: (gradient, room))
 
 
 def _simplex(

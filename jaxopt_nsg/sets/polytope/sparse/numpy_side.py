@@ -74,9 +74,8 @@ class HostPolytope:
         if np.all(self._violations(x) <= slack):
             return x, True
 
-        inside = self._linear_programme(
-            np.zeros_like(x), self.box, slack, primal_feasibility_tolerance=1e-10
-        ).x
+        no_cost = np.zeros_like(x)
+        inside = self._linear_programme(no_cost, self.box, slack, primal_feasibility_tolerance=1e-10).x
         if inside is not None:
             inside = self.project(np.clip(inside, *self.box), start - inside)
             if np.all(self._violations(inside) <= slack + self._allowed(inside, start)):
@@ -124,19 +123,15 @@ class HostPolytope:
         on_face, _, found = self.projector.within((lower < 0) & (upper > 0), on_face)
         steps = step, on_face if found else np.zeros_like(step)
         residuals = np.array([np.abs(self.projector.system @ step).max() for step in steps])
-        return (
-            *steps,
-            multipliers * self.projector.weights,
-            self.projector.transposed @ multipliers,
-            residuals,
-        )
+        added = self.projector.transposed @ multipliers
+        return (*steps, multipliers * self.projector.weights, added, residuals)
 
     def project(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         step, _, found = self.projector.project(self.projector.lift(step), self._room(x)[0])
         return self._moved(x, step) if found else x
 
     def prox(self, x: np.ndarray, force: np.ndarray, move: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The feasible x + s of least ½ ‖s - move‖² - force·s in the norm of M = I + AᵀA, and M (move - s)."""
+        """With M = I + AᵀA: the feasible x + s of least ½ ‖s - move‖²_M - force·s, and M (move - s)."""
         projector = self.projector
         step, _, found = projector.project(self._padded(force) + projector.lift(move), self._room(x)[0])
         left = move - step[: x.size]
@@ -194,9 +189,8 @@ class HostPolytope:
 
     def _moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         step, (lower, upper) = step[: x.size], self.box
-        return np.where(
-            step <= lower - x, lower, np.where(step >= upper - x, upper, np.clip(x + step, lower, upper))
-        )
+        inside = np.clip(x + step, lower, upper)
+        return np.where(step <= lower - x, lower, np.where(step >= upper - x, upper, inside))
 
     def _padded(self, vector: np.ndarray) -> np.ndarray:
         return np.pad(vector, (0, len(self.sides.lower)))
@@ -212,13 +206,8 @@ class HostPolytope:
             np.concatenate([bound, side * weights + sign * slack])
             for bound, side, sign in zip(box, self.sides, (-1, 1), strict=True)
         ]
-        answer = linprog(
-            self._padded(cost),
-            A_eq=self.projector.system,
-            b_eq=0 * weights,
-            bounds=np.stack(bounds, axis=1),
-            options=options,
-        )
+        padded, limits = self._padded(cost), np.stack(bounds, axis=1)
+        answer = linprog(padded, A_eq=self.projector.system, b_eq=0 * weights, bounds=limits, options=options)
         answer.x = answer.x[: cost.size] if answer.success else None
         return answer
 

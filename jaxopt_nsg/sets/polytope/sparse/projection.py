@@ -85,9 +85,8 @@ class Projector:
     def solver(self, mobility: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Solves with B diag(mobility) Bᵀ."""
         key = mobility.tobytes()
-        solve = next((solve for known, solve in self._factors if known == key), None) or self._factor(
-            mobility
-        )
+        kept = next((solve for known, solve in self._factors if known == key), None)
+        solve = kept or self._factor(mobility)
         self._factors = [(key, solve), *(pair for pair in self._factors if pair[0] != key)][:KEPT_FACTORS]
         return solve
 

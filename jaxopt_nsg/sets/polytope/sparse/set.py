@@ -32,9 +32,8 @@ class SparseSet(FeasibleSet):
         return jnp.where(columns > 0, columns, 1)
 
     def find_feasible_within(self, x: Array, scale: Array, box: Box) -> tuple[Array, Array, Array]:
-        u, found = self._on_host(
-            HostPolytope.find_feasible, scale, (x / scale,), (x, jnp.asarray(False)), box
-        )
+        like = (x, jnp.asarray(False))
+        u, found = self._on_host(HostPolytope.find_feasible, scale, (x / scale,), like, box)
         return self.objective.clip(u * scale), found, scale
 
     def scale_of(self, set_state: Array) -> Array:
@@ -78,22 +77,11 @@ class SparseSet(FeasibleSet):
 
     def to_vertex(self, set_state: Array, x: Array, gradient: Array, reach: Array) -> FeasibleStep:
         like = (x, self.sides.lower, *[self.lifted_zeros] * 3)
-        inputs = (
-            x / set_state,
-            gradient * set_state,
-            *(side / set_state for side in closed_box(self.objective.bounds, x, reach)),
-        )
-        step, multipliers, slopes, lower, upper = self._on_host(
-            HostPolytope.to_vertex, set_state, inputs, like
-        )
-        return FeasibleStep(
-            direction=step * set_state,
-            longest=jnp.ones((), x.dtype),
-            repair=jnp.zeros_like(x),
-            optimality=self.optimality(set_state, slopes, Box(lower, upper)),
-            multipliers=multipliers,
-            set_state=set_state,
-        )
+        closed = closed_box(self.objective.bounds, x, reach)
+        inputs = (x / set_state, gradient * set_state, *(side / set_state for side in closed))
+        step, multipliers, slopes, *room = self._on_host(HostPolytope.to_vertex, set_state, inputs, like)
+        longest, optimality = jnp.ones((), x.dtype), self.optimality(set_state, slopes, Box(*room))
+        return FeasibleStep(step * set_state, longest, jnp.zeros_like(x), optimality, multipliers, set_state)
 
     # The host also makes the random draws, since JAX's generator is slow to compile.
     def sample_near(self, set_state: Array, x: Array, key: Array, lengths: Array) -> Array:
