@@ -102,7 +102,13 @@ def _jacobian(pullback: Callable[..., Any], values: Array, x: Array) -> Array:
 
 
 def measure(
-    objective: Objective, intervals: Intervals, point: Point, ledger: Ledger, *, rows: bool = True
+    objective: Objective,
+    intervals: Intervals,
+    point: Point,
+    ledger: Ledger,
+    *,
+    rows: bool = True,
+    noise: Any = 0,
 ) -> tuple[Slopes, Intervals, Ledger]:
     """One round of differences, of every row or of the value alone. They hold once the intervals are settled.
 
@@ -110,7 +116,7 @@ def measure(
     """
     wide = objective.lengths(point.x) * (NOISY_WIDTH / objective.model.resolution**POWER)
     tried = replace(intervals, lengths=jnp.where(ledger.noisy, wide, intervals.lengths))
-    found, following, spent = tried.measure(*objective.smooth_part(point), ledger, rows=rows)
+    found, following, spent = tried.measure(*objective.smooth_part(point), ledger, rows=rows, noise=noise)
     # What ruled out other intervals here does not hold at the next point.
     following = select(following.are_settled, Intervals.open(following.lengths, following.sizes), following)
     return found, select(ledger.noisy, intervals, following), spent

@@ -5,7 +5,7 @@ is too narrow if the second difference drowns in rounding, and too wide if the h
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -77,9 +77,12 @@ class Intervals:
         return replace(self, sizes=jnp.maximum(self.sizes, seen))
 
     def measure(
-        self, objective: Objective, point: Point, ledger: Ledger, *, rows: bool = False
+        self, objective: Objective, point: Point, ledger: Ledger, *, rows: bool = False, noise: Any = 0
     ) -> tuple[Slopes, "Intervals", Ledger]:
-        """One round, at a cost of 4n. It measures `point.value`, or with `rows` f and each constraint."""
+        """One round, at a cost of 4n. It measures `point.value`, or with `rows` f and each constraint.
+
+        `noise` is the rounding of f, where that has been measured.
+        """
         width = finest_width(objective, point.x, POWER, self.lengths)
         central = 0.49 * jnp.minimum(*objective.room(point.x))
         is_squeezed = (central < width) & (ONE_SIDED_LOSS * central > width)
@@ -88,16 +91,18 @@ class Intervals:
         eps = objective.model.resolution
         first, second, rough, rounding = differences(table, eps)
         is_objective = (jnp.arange(len(first)) == 0)[:, None]
+        rounding += jnp.where(is_objective, noise, 0)
+        terms = jnp.nan_to_num(jnp.abs(table.slopes * point.x[None, :]), posinf=0)
         if rows:
             # A constraint that is met has a value near 0, and the rounding of its terms.
-            products = jnp.nan_to_num(jnp.abs(table.slopes * point.x[None, :]), posinf=0)
-            terms = jnp.sum(products, axis=1, keepdims=True)
-            rounding += jnp.where(is_objective, 0, eps * terms)
+            rounding += jnp.where(is_objective, 0, eps * jnp.sum(terms, axis=1, keepdims=True))
         signal, is_flat = jnp.maximum(jnp.abs(first), jnp.abs(second)), jnp.all(table.changes == 0, axis=-1)
         tolerable = jnp.minimum(eps**ROUGH * signal, jnp.abs(second) / 2 + eps**0.5 * signal)
         is_smooth = rough <= tolerable + 16 * rounding
         is_faint = (jnp.abs(second) <= eps**RESOLVED * rounding) & (signal <= eps**LINEAR * rounding)
-        known = self.having_seen(table.values)._seeing_steps(table.changes, eps)
+        # At a least value of 0, only its terms and its rounding show how large f is.
+        size = jnp.where(is_objective[:, 0], jnp.sum(terms * is_smooth, axis=1) + noise / eps, 0)
+        known = self.having_seen(jnp.abs(table.values) + size)._seeing_steps(table.changes, eps)
         sizes = known.sizes
         # A small value may be the difference of large terms, whose rounding then looks like roughness.
         is_noise = ~is_smooth & (rough > jnp.abs(second) / 2) & (rough <= eps ** (1 + NOISE) * sizes[:, None])

@@ -84,6 +84,12 @@ class Verified:
         """Whether the last estimate explored every direction."""
         return True if state.reference is None else state.reference.was_used
 
+    def after_trial(self, state: VerifiedState, before: VerifiedState) -> VerifiedState:
+        """An estimate at a rejected point does not change how good the one at x is."""
+        if state.reference is None:
+            return state
+        return replace(state, reference=replace(state.reference, was_used=self.is_whole(before)))
+
     def follow(self, state: VerifiedState, x: Array, step: Array) -> VerifiedState:
         return replace(state, inner=self.oracle.follow(self.objective, state.inner, x, step))
 

@@ -14,7 +14,7 @@ from jaxopt_nsg.base.numerics import dot, max_abs
 from jaxopt_nsg.base.pytree import pytree, select, when
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.status import first_status
-from jaxopt_nsg.core.stopping import Progress, relative_tol
+from jaxopt_nsg.core.stopping import Progress, relative_tol, rounding
 from jaxopt_nsg.oracles.derivatives import Derivatives
 from jaxopt_nsg.oracles.intervals import Intervals
 from jaxopt_nsg.supervisor.face import Face, RowFace
@@ -145,7 +145,9 @@ class Examiner:
 
     def _with_levels(self, exam: Examination) -> Examination:
         root_curvature = exam.survey.model.root_curvature
-        levels = Levels.at(self.problem, exam.centre, root_curvature, self.relative_gain(exam))
+        levels = Levels.at(
+            self.problem, exam.centre, root_curvature, self.relative_gain(exam) * (exam.idle == 0)
+        )
         return replace(exam, levels=levels)
 
     def cost(self, exam: Examination) -> Any:
@@ -176,7 +178,8 @@ class Examiner:
         ledger = replace(ledger, noise_draws=ledger.noise_draws + (stage == VISITING))
         needs_slopes = (stage == VISITING) | ((stage == SURVEYING) & problem.has_gradients)
         x, needs_value = jnp.where(stays, centre.point.x, x), self._needs_value(exam)
-        visited = problem.visit(x, centre.point, needs_value, needs_slopes, exam.intervals, ledger)
+        noise = 2 * jnp.fmax(centre.noise, 0)
+        visited = problem.visit(x, centre.point, needs_value, needs_slopes, exam.intervals, noise, ledger)
         point, found, intervals, spent = visited
         if problem.oracle is not None:
             spent = replace(spent, noise_draws=ledger.noise_draws)
@@ -272,6 +275,8 @@ class Examiner:
             stage=jnp.where(is_defined, SURVEYING, STUCK).astype(jnp.int32),
             centre=centre,
             survey=replace(survey, line=replace(survey.line, tries=jnp.int32(-1))),
+            # How large f was here must not excuse roughness at a far lower point.
+            intervals=exam.intervals and replace(exam.intervals, sizes=jnp.zeros_like(exam.intervals.sizes)),
             walk=Walk.open(face.member_sizes(jnp.abs(x)), face.is_held(face.slopes)),
             step=replace(exam.step, is_sound=jnp.asarray(False)),
             has_failed=jnp.asarray(False),
@@ -324,7 +329,7 @@ class Examiner:
 
     def _after_walk(self, exam: Examination) -> Examination:
         """A rounding that is far above what was assumed makes the model void."""
-        noise = exam.walk.noise
+        noise = exam.walk.beyond(rounding(self.problem.objective, exam.centre.point.value))
         matters = noise > 8 * exam.levels.rounding
         if not self.problem.has_gradients:
             is_clear = jnp.min(exam.survey.model.probed) ** 2 > CLEAR * noise

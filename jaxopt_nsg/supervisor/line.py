@@ -13,7 +13,7 @@ from jax import Array
 from jaxopt_nsg.base.numerics import nonzero
 from jaxopt_nsg.base.pytree import pytree, select
 
-WINDOW = 10.0
+WINDOW = 4.0
 """A probe whose curvature is within this factor of the least that can be resolved is never shortened."""
 STRIDE = 32.0
 """The most by which a probe grows at once, and how much an undefined one shrinks."""
@@ -53,6 +53,8 @@ class Sample(NamedTuple):
     """Whether a longer probe is impossible or useless."""
     oscillates: Any = False
     """Whether the values bend on both sides, and fall again further out, as those of no step or well do."""
+    is_masked: Any = False
+    """Whether only the rounding that so long a move adds keeps what they show from being resolved."""
 
 
 class Outcome(NamedTuple):
@@ -109,7 +111,10 @@ class Line:
         is_long |= ~sample.is_defined | is_huge
         # A small gain counts only if the probe has passed the minimum, since the curvature may fade beyond.
         stops_early = (curvature < slope) & (slope * (slope / curvature) < 32 * allowed)
-        is_short = ~is_long & (~sample.is_resolved | stops_early | (rough & (curvature < slope / 4)))
+        retreats = sample.is_masked & (self.short == 0) & ~is_long
+        is_short = (
+            ~is_long & ~retreats & (~sample.is_resolved | stops_early | (rough & (curvature < slope / 4)))
+        )
         short, long = jnp.where(is_short, size, self.short), jnp.where(is_long, size, self.long)
 
         at_minimum = jnp.where(is_long & overshoots, slope * (slope / seen), 0)
@@ -117,15 +122,17 @@ class Line:
         wanted = jnp.where(is_huge & ~rough, jnp.maximum(wanted, jnp.sqrt(ideal / curvature)), wanted)
         factor = jnp.where(is_long, jnp.clip(wanted, CLOSED, 0.5), jnp.clip(wanted, 4, STRIDE))
         factor = jnp.where(is_short & (curvature <= 0), STRIDE, factor)
-        factor = jnp.where(sample.is_defined, factor, 1 / STRIDE)
+        factor = jnp.where(sample.is_defined & ~retreats, factor, 1 / STRIDE)
         is_bracketed = (short > 0) & jnp.isfinite(long)
         following = jnp.where(is_bracketed, jnp.sqrt(short) * jnp.sqrt(long), size * factor)
 
         is_closed = (long <= short * (1 + CLOSED)) | (self.tries >= MOST_TRIES)
         ends = is_closed | (is_short & (sample.is_full | (size > FARTHEST)))
-        # Where the bounds allow no longer probe, values that show a tenth of the aim have to do.
+        # Where the bounds allow no longer probe, values that show a part of the aim have to do.
         is_faint = sample.y is None and sample.is_full & (curvature > aim / WINDOW) & (slope < curvature)
-        is_curved = sample.is_defined & (sample.is_resolved | is_faint) & (ends | ~(is_long | is_short))
+        is_curved = (
+            sample.is_defined & (sample.is_resolved | is_faint) & (ends | ~(is_long | is_short | retreats))
+        )
         is_linear = slope * jnp.finfo(slope.dtype).eps > aim
         descends = ~is_curved & ~is_long & is_lower & (ends | (curvature < -aim) | is_linear)
         reverses = ends & ~is_curved & ~descends & ~self.is_reversed & may_reverse

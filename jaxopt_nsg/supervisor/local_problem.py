@@ -90,7 +90,14 @@ class LocalProblem:
         return Derivatives(jnp.zeros_like(x), jacobian, None if self.oracle else jnp.zeros_like(x))
 
     def visit(
-        self, x: Array, known: Point, needs_value: Any, needs_slopes: Any, intervals: Any, ledger: Ledger
+        self,
+        x: Array,
+        known: Point,
+        needs_value: Any,
+        needs_slopes: Any,
+        intervals: Any,
+        noise: Array,
+        ledger: Ledger,
     ) -> tuple[Point, Derivatives, Any, Ledger]:
         """Evaluate `x`, unless it is the `known` point. An exact oracle always gives the derivatives too."""
         objective = self.objective
@@ -107,16 +114,18 @@ class LocalProblem:
         found = (self.blank(x), intervals, ledger)
         if self.takes_differences:
             is_due = needs_slopes & point.is_defined
-            found = when(is_due, lambda _: self._differences(point, *found[1:]), found)
+            found = when(is_due, lambda _: self._differences(point, noise, *found[1:]), found)
         return point, *found
 
     def _differences(
-        self, point: Point, intervals: Intervals, ledger: Ledger
+        self, point: Point, noise: Array, intervals: Intervals, ledger: Ledger
     ) -> tuple[Derivatives, Intervals, Ledger]:
         objective = self.objective
         if keeps_rows(objective):
             objective = AlongRows.around(objective, point, moves_all=False)
-        found, intervals, ledger = measure(objective, intervals, point, ledger, rows=self.has_curved_rows)
+        found, intervals, ledger = measure(
+            objective, intervals, point, ledger, rows=self.has_curved_rows, noise=noise
+        )
         estimate = Estimate(found.slopes[0], found.errors[0])
         if isinstance(objective, AlongRows):
             estimate = objective.in_axes(estimate)

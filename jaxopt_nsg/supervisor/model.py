@@ -68,30 +68,40 @@ class Model:
         is_lowest = sample.change < -jnp.maximum(self.fall, 4 * rounding)
         return select(is_lowest, replace(self, lowest=sample.lowest, fall=-sample.change), self)
 
-    def cross_terms(self, sampler: Sampler, sample: Sample, ledger: Ledger) -> tuple[Array, Ledger]:
-        """Each pᵢᵀH u. From values, that is the change of the slope along pᵢ over the move u."""
+    def cross_terms(
+        self, sampler: Sampler, sample: Sample, is_rough: Array, ledger: Ledger
+    ) -> tuple[Array, Ledger]:
+        """Each pᵢᵀH u. From values, that is the change of the slope along pᵢ over the move u.
+
+        Out of a curved valley, third derivatives change that slope as much. They cancel between u and -u.
+        """
         if sample.y is not None:
             return self.basis @ sample.y, ledger
-        face, u, group = sampler.centre.face, sample.u, pairs_in_batch(sampler.problem)
+        face, group = sampler.centre.face, pairs_in_batch(sampler.problem)
         slopes, probed = self.images.T
+        batches = (self.count + group - 1) // group
+        sides = jnp.where(is_rough & (face.reach(-sample.u) >= 2), jnp.int32(2), jnp.int32(1))
 
-        def size(p: Array, most: Array) -> Array:
+        def size(u: Array, p: Array, most: Array) -> Array:
             reach = jnp.minimum(face.reach(p, u), face.reach(-p, u))
             return jnp.minimum(jnp.minimum(most, jnp.sqrt(sample.curvature)), reach)
 
         def add_batch(i: Array, carry: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
-            rows = jnp.minimum(i * group + jnp.arange(group, dtype=jnp.int32), len(slopes) - 1)
-            t = jax.vmap(size)(self.basis[rows], probed[rows])
-            shifts = t[:, None] * self.basis[rows]
-            later = cross_cost(sampler.problem, self.count) - 2 * group * (i + 1)
-            changes, ledger = sampler.changes(u[None] + jnp.concatenate([shifts, -shifts]), later, carry[1])
-            terms = (changes[:group] - changes[group:]) / nonzero(2 * t) - slopes[rows]
+            sign = jnp.where(i < batches, 1, -1).astype(slopes.dtype)
+            rows = jnp.minimum(i % batches * group + jnp.arange(group, dtype=jnp.int32), len(slopes) - 1)
+            u, p = sign * sample.u, self.basis[rows]
+            t = jax.vmap(size, (None, 0, 0))(u, p, probed[rows])
+            moves = u[None] + jnp.concatenate([t[:, None] * p, -t[:, None] * p])
+            changes, ledger = sampler.changes(moves, 2 * group * (sides * batches - i - 1), carry[1])
+            terms = sign * ((changes[:group] - changes[group:]) / nonzero(2 * t) - slopes[rows])
             terms = jnp.where((t * t > sampler.levels.rounding) & jnp.isfinite(terms), terms, 0)
             is_row = jnp.arange(len(slopes))[:, None] == rows[None]
-            return jnp.where(is_row.any(axis=1), terms[jnp.argmax(is_row, axis=1)], carry[0]), ledger
+            return carry[0] + jnp.where(is_row.any(axis=1), terms[jnp.argmax(is_row, axis=1)], 0), ledger
 
-        batches = (self.count + group - 1) // group
-        return jax.lax.fori_loop(jnp.int32(0), batches, add_batch, (jnp.zeros_like(slopes), ledger))
+        sums, ledger = jax.lax.fori_loop(
+            jnp.int32(0), sides * batches, add_batch, (jnp.zeros_like(slopes), ledger)
+        )
+        return sums / sides.astype(sums.dtype), ledger
 
     def remainder(self, sample: Sample, cross: Array) -> tuple[Array, Array]:
         """The part of the move that is conjugate to the basis, and the share of the curvature that it has."""
@@ -158,4 +168,4 @@ def pairs_in_batch(problem: LocalProblem) -> int:
 
 def cross_cost(problem: LocalProblem, count: Any) -> Any:
     group = pairs_in_batch(problem)
-    return 2 * group * ((count + group - 1) // group)
+    return 4 * group * ((count + group - 1) // group)

@@ -30,12 +30,14 @@ class Walk:
     first: Array
     """What the first probe of this pair has shown."""
     noise: Array
+    finest: Array
+    """The least change of any probe, other than 0."""
 
     @classmethod
     def open(cls, magnitudes: Array, is_held: Array) -> "Walk":
         ulps = jnp.where(is_held, 0, jnp.finfo(magnitudes.dtype).eps * magnitudes)
         zero, count = jnp.zeros((), ulps.dtype), jnp.int32(0)
-        return cls(ulps, count, zero + 2, count, jnp.asarray(False), (zero, zero), zero, zero)
+        return cls(ulps, count, zero + 2, count, jnp.asarray(False), (zero, zero), zero, zero, zero + jnp.inf)
 
     @property
     def move(self) -> Array:
@@ -45,6 +47,10 @@ class Walk:
     @property
     def is_over(self) -> Array:
         return (self.pairs >= PAIRS) | (self.count > MOST_PROBES) | jnp.all(self.ulps == 0)
+
+    def beyond(self, rounding: Array) -> Array:
+        """The noise. There is none if the values come in steps as fine as the `rounding` of f itself."""
+        return jnp.where(self.has_grown & (self.finest <= 2 * rounding), 0, self.noise)
 
     def after(self, change: Array, foreseen: Array) -> "Walk":
         """`foreseen` is the part of the change that the slopes explain."""
@@ -65,4 +71,5 @@ class Walk:
             base=(base, before),
             first=error,
             noise=jnp.where(replaces, least, self.noise),
+            finest=jnp.fmin(self.finest, jnp.where(change == base, jnp.inf, jnp.abs(change - base))),
         )

@@ -19,7 +19,9 @@ from jaxopt_nsg.supervisor.local_problem import LocalProblem
 GENEROUS = 1000
 """In roundings. A sum of many terms can be this far off, so only a larger change of f is surely real."""
 CLEAR = 100
-"""In roundings: the least second difference of values. Its slope then errs by a gain of a 400th of one."""
+"""In roundings of x: the least curvature of a probe."""
+VISIBLE = 20
+"""In roundings of f: the least second difference. With 100, `units` loses its float32 valleys."""
 QUADRATIC = 1 / 16
 """The share of the curvature that higher terms may be."""
 
@@ -61,7 +63,7 @@ class Levels:
         grid = grid_gain(face.member_sizes(jnp.abs(face.x)), root_curvature)
         noise = jnp.fmax(centre.noise, 0)
         level = jnp.maximum(rounding(problem.objective, centre.point.value), 2 * noise) + 4 * grid + drift
-        least = level / 4 + CLEAR * grid + 16 * (drift + noise) if problem.has_gradients else CLEAR * level
+        least = level / 4 + CLEAR * grid + 16 * (drift + noise) if problem.has_gradients else VISIBLE * level
         return cls(grid, level, jnp.maximum(level, relative_gain), jnp.maximum(least, 4 * relative_gain))
 
 
@@ -164,7 +166,7 @@ class Sampler:
         is_flat = is_level[:2].all() | (is_central & (is_level[1:3].all() | is_level[2:].all()))
         bends = jnp.minimum(jnp.abs(a - 2 * b + c), jnp.abs(c - 2 * d + e))
         has_kink = is_central & (fourth < -second / 2 - 8 * level)
-        aim = self.levels.aim + CLEAR * (level - self.levels.rounding)
+        aim = self.levels.aim + VISIBLE * (level - self.levels.rounding)
         return Sample(
             u,
             slope,
@@ -181,6 +183,9 @@ class Sampler:
             has_slope=(jnp.abs(slope) > 8 * level + higher) & ~is_flat,
             is_full=own_grid > 16 * self.levels.allowed,
             oscillates=is_central & ((a < b) | (e < d)) & (bends > jnp.abs(second) / 8),
+            is_masked=(jnp.abs(second) < aim)
+            & (jnp.abs(second) > self.levels.aim)
+            & (added > self.levels.aim),
         )._replace(slope=jnp.where(is_flat, 0, slope)), ledger
 
     def changes(self, moves: Array, later: Any, ledger: Ledger) -> tuple[Array, Ledger]:

@@ -21,7 +21,6 @@ from jaxopt_nsg.base.recipe import maker, part
 from jaxopt_nsg.core.driver import may_go_on
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.scaling import WRONG
 from jaxopt_nsg.core.solver import Solver, SolverState, opening, with_start
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.core.stopping import Extent, Progress, fit_allowance, relative_tol, rounding
@@ -287,7 +286,7 @@ class Supervised(Solver[SupervisedState]):
         if self.help >= Help.RESCALE:
             ratios = verdict.scale(examiner, exam, gain) / examiner.problem.objective.lengths(point.x)
             most, least = max_abs(ratios), 1 / max_abs(1 / ratios)
-            is_wrong = (most > WRONG * least) | (least > WRONG)
+            is_wrong = jnp.maximum(most / least, least) > verdict.wrong_by(examiner)
         claim = first_status((helps, Status.STALLED), (is_wrong, WRONG_SCALE), otherwise=NO_CLAIM)
         goes_on = (claim != NO_CLAIM) & (exam.stage == MEASURED)
         resumed = MEASURED if examiner.problem.is_dense else SURVEYING

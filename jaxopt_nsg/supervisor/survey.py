@@ -105,9 +105,9 @@ class Surveyor:
             survey = replace(survey, noise=line.noise_in(sample, size))
 
         # A member that clearly presses on its side needs no curvature.
-        curvature = jnp.abs(sample.curvature) + sample.roughness + sample.aim
-        stake = jnp.maximum(survey.model.gain, self.sampler.levels.rounding)
-        pull = 4 * jnp.sqrt(curvature) * jnp.sqrt(stake)
+        # The others' step changes its slope by at most √(2 gain uᵀH u).
+        curvature = jnp.abs(sample.curvature) + sample.roughness + sample.aim / 4
+        pull = 2 * jnp.sqrt(curvature) * jnp.sqrt(survey.model.gain + survey.model.doubt)
         is_at_side = jnp.minimum(ahead, behind) < size / GENEROUS
         is_held = is_at_side & (sample.slope > pull + sample.error) & sample.is_smooth
         sample = sample._replace(is_full=sample.is_full | (size < line.size) | is_held)
@@ -129,7 +129,8 @@ class Surveyor:
     ) -> tuple[Survey, Any]:
         sampler, model, is_dense = self.sampler, survey.model, self.sampler.problem.is_dense
         own = jnp.arange(survey.sizes.size) == survey.index if is_dense else None
-        measure = lambda carry: model.cross_terms(sampler, sample, carry[1])
+        is_rough = survey.is_rough | ~sample.is_smooth | outcome.is_blocked
+        measure = lambda carry: model.cross_terms(sampler, sample, is_rough, carry[1])
         cross, ledger = when(outcome.is_curved, measure, (jnp.zeros(len(model.basis), size.dtype), ledger))
         if sample.y is None:
             survey = select(survey.sweeps == 0, _with_axis(survey, sample, outcome, own), survey)
@@ -149,7 +150,6 @@ class Surveyor:
             ordinary = replace(survey, model=learnt, index=survey.index + 1, is_done=~outcome.is_curved)
             following = select(survey.is_generic, _equilibrated(sampler, survey, sample, size), ordinary)
             repeats &= ~survey.is_generic
-        is_rough = survey.is_rough | ~sample.is_smooth | outcome.is_blocked
         following = replace(following, sweeps=jnp.int32(0), line=replace(survey.line, tries=jnp.int32(-1)))
         # A negative share shows a saddle. Its way down moves as much along the basis as across it.
         balanced = model.remainder(sample, cross / jnp.sqrt(1 - share))[0]

@@ -25,7 +25,7 @@ from jaxopt_nsg.supervisor.prox_face import ProxFace
 
 DEEP = 1e-4
 """A step is deep inside the probes if its gain is this share of their curvature, so it is 1% as long."""
-STALLS = 3
+STALLS = 5
 """An examination gives up after this many models and steps in a row that bring no progress."""
 
 
@@ -134,6 +134,11 @@ def predicted_gain(examiner: Examiner, exam: Examination) -> Array:
     return dot(slopes, slopes) / 2
 
 
+def wrong_by(examiner: Examiner) -> float:
+    """The factor that makes a scale wrong. Without a line search, the steps are off by its square."""
+    return WRONG if examiner.problem.method.evaluates_iterates else WRONG**0.5
+
+
 def scale(examiner: Examiner, exam: Examination, gain: Array) -> Array:
     """How far each variable must move to change f by `gain`, or by an amount clear of rounding."""
     objective, face = examiner.problem.objective, exam.centre.face
@@ -148,7 +153,7 @@ def scale(examiner: Examiner, exam: Examination, gain: Array) -> Array:
     typical = jnp.exp(logs / jnp.maximum(jnp.sum(is_known, dtype=logs.dtype), 1))
     # So do all, unless the ratios are clearly wrong. Diagonal scaling can also spoil a good condition.
     ratios = jnp.where(is_known, found / old, typical)
-    is_wrong = jnp.max(ratios) > WRONG * jnp.min(ratios)
+    is_wrong = jnp.max(ratios) > wrong_by(examiner) * jnp.min(ratios)
     return within(old * jnp.where(is_wrong, ratios, typical), old, objective.box)
 
 

@@ -159,8 +159,10 @@ def try_step(parts: Parts, before: DescentState, ledger: Ledger) -> tuple[Descen
 
     def reject() -> DescentState:
         is_lowest, waits = ~is_forced & (value < state.lowest_value), ~affordable & jnp.isfinite(value)
+        restored = parts.gradients.after_trial(state.oracle_state, before.oracle_state)
         return replace(
             state,
+            oracle_state=select(t > 0, restored, state.oracle_state),
             best=select(state.at_start, point, state.best),
             search_state=update()[1],
             trials=jnp.where(waits, -1, jnp.where(is_forced, search.max_trials, state.trials + 1)),
