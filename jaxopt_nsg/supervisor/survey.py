@@ -118,7 +118,7 @@ class Surveyor:
         self, survey: Survey, sample: Sample, size: Array, may_reverse: Any, ledger: Any
     ) -> tuple[Survey, Any]:
         line, outcome = survey.line.after(sample, size, self.sampler.levels.allowed, may_reverse)
-        model = survey.model.having_seen(sample, self.sampler.levels.rounding)
+        model = survey.model.having_seen(self.sampler, sample)
         if self.sampler.problem.has_prox_face:
             model = select(survey.is_generic, survey.model, model)
         finish = lambda carry: self._finish_line(carry[0], sample, outcome, size, carry[1])
