@@ -73,8 +73,9 @@ class Examination:
         return self.survey.model.residual if is_from_lines else found.gradient
 
     def noise_at(self, point: Point) -> Array:
-        """The rounding that was measured at the centre says nothing at a far lower value."""
-        is_far = point.value < self.centre.point.value - CLEARLY * self.levels.rounding
+        """The rounding that was measured at the centre says nothing at a far lower or smaller value."""
+        value = self.centre.point.value
+        is_far = point.value < value - jnp.minimum(CLEARLY * self.levels.rounding, jnp.abs(value) / 2)
         return jnp.where(is_far, jnp.nan, self.centre.noise)
 
     def of(self, point: Point, optimality: Array, multipliers: Any) -> "Examination":

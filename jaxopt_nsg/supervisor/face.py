@@ -31,6 +31,14 @@ class Face:
     room: Box | None
     """How far each member may move down and up."""
     sides: Sides | None
+    kinks: Array | None
+    """Under an l1 term, what each member's slope loses when it leaves the orthant at 0, or else 0."""
+
+    def crosses_kink(self, share: Array) -> Any:
+        """Whether f goes on falling beyond the orthant, by more than this share of the kink."""
+        if self.kinks is None:
+            return jnp.asarray(False)
+        return jnp.any((self.kinks != 0) & (self.slopes / nonzero(self.kinks) > 1 + share))
 
     def gap(self, counts_losses: Any) -> Any:
         """What f may gain, or also lose, when the active constraints are met exactly."""
@@ -176,16 +184,16 @@ def open_face(
     objective: Objective, point: Point, found: Derivatives, sides: Box | None, multipliers: Any
 ) -> Face:
     """`sides` are those of the rows, and `multipliers` tell which of them are believed to be active."""
-    x, gradient, box = point.x, found.gradient, objective.box
+    x, gradient, box, kinks = point.x, found.gradient, objective.box, None
     if objective.proximal is not None:
-        gradient, box = _in_orthant(objective, x, gradient)
+        gradient, box, kinks = _in_orthant(objective, x, gradient)
     if box is None and sides is None:
-        return Face(x, gradient, None, None, None)
+        return Face(x, gradient, None, None, None, None)
     eps, bounds = jnp.finfo(x.dtype).eps, box or objective.bounds
     room = Box(bounds.lower - x, bounds.upper - x)
     if sides is None:
         at_bounds = Sides(room.lower >= -eps * jnp.abs(x), room.upper <= eps * jnp.abs(x))
-        return Face(x, gradient, box, room, at_bounds)
+        return Face(x, gradient, box, room, at_bounds, kinks)
 
     jacobian, values, lengths = found.jacobian, point.constraints, objective.lengths(x)
     row_room = Box(sides.lower - values, sides.upper - values)
@@ -206,19 +214,21 @@ def open_face(
     precision = eps ** (2 / 3 if found.errors is None else 1 / 2)
     tableau, is_settled = eliminate(jacobian, gradient, at_sides, weights, precision)
     own, others = (Box(room.lower[i], room.upper[i]) for i in (tableau.members, tableau.basics))
-    slopes = tableau.reduce(gradient)
-    return RowFace(x, slopes, box, own, at_sides.of(tableau.members), tableau, jacobian, others, is_settled)
+    slopes, at_sides = tableau.reduce(gradient), at_sides.of(tableau.members)
+    kinks = None if kinks is None else jnp.pad(kinks, (0, len(jacobian)))[tableau.members]
+    return RowFace(x, slopes, box, own, at_sides, kinks, tableau, jacobian, others, is_settled)
 
 
-def _in_orthant(objective: Objective, x: Array, gradient: Array) -> tuple[Array, Box]:
-    """The gradient with the l1 term, and the box in which that term is linear."""
+def _in_orthant(objective: Objective, x: Array, gradient: Array) -> tuple[Array, Box, Array]:
+    """The gradient with the l1 term, the box in which that term is linear, and the kinks at its sides."""
     assert objective.proximal is not None
     weights = replace(objective.proximal, weight=objective.merit_slope).pull(jnp.ones_like(x))
     signs = jnp.where(x != 0, jnp.sign(x), jnp.where(gradient > 0, -1, 1)) * (weights > 0)
     lower, upper = objective.bounds
+    kinks = jnp.where((lower < 0) & (upper > 0), 2 * signs * weights, 0)
     lower = jnp.where(signs > 0, jnp.maximum(lower, 0), lower)
     box = Box(lower, jnp.where(signs < 0, jnp.minimum(upper, 0), upper))
-    return gradient + signs * weights, box
+    return gradient + signs * weights, box, kinks
 
 
 def _around_zero(room: Box) -> Box:

@@ -53,7 +53,7 @@ class ProxFace(Face):
         pull = 0 if objective.proximal is None else _proximal(objective).pull(lengths)
         size = nonzero(max_abs((jnp.abs(gradient) + pull) * lengths))
         steps, zero = jnp.finfo(x.dtype).eps * lengths * (lengths / size), jnp.zeros((), x.dtype)
-        face = cls(x, gradient, None, None, None, steps, jnp.zeros_like(x), (), rows, zero, zero)
+        face = cls(x, gradient, None, None, None, None, steps, jnp.zeros_like(x), (), rows, zero, zero)
         duals = () if objective.proximal is None else face._with_rows(objective).first_duals(x)
         return replace(face, steps=face._usable(objective, steps), duals=duals)
 

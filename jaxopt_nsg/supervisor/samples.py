@@ -75,6 +75,12 @@ class Sampler:
     """√Hᵢᵢ of the members, as far as it is known."""
     levels: Levels
 
+    @property
+    def is_on_grid(self) -> Array:
+        """Whether the rounding of x, and neither that of f nor `tol`, sets the gain that counts as none."""
+        own = rounding(self.problem.objective, self.centre.point.value)
+        return (self.levels.grid > GENEROUS * own) & (8 * self.levels.grid > self.levels.allowed)
+
     def change(self, point: Point, u: Array) -> Array:
         """Of f, less what it owes to leaving the face: by the curvature of the rows, or by rounding."""
         centre, face = self.centre, self.centre.face

@@ -171,7 +171,9 @@ class Surveyor:
         own = jnp.arange(survey.sizes.size) == index
         direction = jnp.where(own, survey.sizes, 0)
         if has_gradients:
-            direction = _downhill(model, model.conjugate(direction))
+            # A move of one member rounds no other again, so it can show a fall that their rounding hides.
+            direction = select(self.sampler.is_on_grid, direction, model.conjugate(direction))
+            direction = _downhill(model, direction)
             direction = jnp.where(face.reach(direction) > 0, direction, -direction)
         pending = survey.pending & ~own
         line = Line.along(direction)

@@ -103,6 +103,7 @@ def _may_pass(examiner: Examiner, exam: Examination) -> Array:
     """Whether a small gain at this point would mean anything."""
     objective, point, face = examiner.problem.objective, exam.centre.point, exam.centre.face
     may_pass = (point.excess == 0) | (objective.merit is not None)
+    may_pass &= ~face.crosses_kink(relative_tol(objective))
     if objective.model.residuals is not None and objective.scalarize is None:
         # Residuals that no variable changes lie on a plateau, unless they are 0.
         is_flat = exam.is_degenerate.any() & (max_abs(exam.survey.model.root_curvature) == 0)
