@@ -35,3 +35,10 @@ def test_the_short_form_has_no_false_success(tmp_path):
     runs = pd.read_csv(tmp_path / "runs.csv")
     assert (runs.success & runs.right).groupby(runs.model).any().all()
     assert runs[runs.success & ~runs.right].to_dict("index") == {}
+
+
+@pytest.mark.parametrize(("name", "count"), [("trend/gdp cubic", 1000), ("lasso/digits", 100)])
+def test_neither_rounding_nor_a_kink_passes_for_a_minimum_in_float32(name, count):
+    runs = real_data.run(models()[name], "float32", "exact", count)
+    assert runs.success.any()
+    assert runs[runs.success & ~runs.right].to_dict("index") == {}

@@ -103,6 +103,8 @@ def test_an_equilibrium_with_a_trace_species_is_found(kind, least):
 class Boaster(jn.extend.Solver):
     """It calls every point a minimum."""
 
+    is_proximal = True
+
     def init(self, objective, x):
         return jn.extend.SolverState(**jn.extend.opening(objective, x))
 
@@ -121,6 +123,15 @@ def test_a_solver_of_ones_own_gets_no_false_claim_through():
     results = from_each(starts, valley, jn.extend.supervised(Boaster()))
     assert results.success.all()
     np.testing.assert_allclose(results.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_coefficient_just_short_of_zero_goes_on_through_the_kink(side):
+    start, centre = np.array([-side * 1e-17, 1.5]), np.array([side, 2.0])
+    loss = lambda x: jnp.sum((x - centre) ** 2) / 2
+    result = jn.minimize(loss, start, jn.extend.supervised(Boaster()), regularizer=jn.regularizers.l1(0.5))
+    assert result.success
+    np.testing.assert_allclose(result.x, [side / 2, 1.5], atol=1e-6)
 
 
 def test_only_a_solver_can_be_supervised():
