@@ -37,6 +37,13 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_runtest_teardown(item, nextitem):
+    """The programs of the slow tests would otherwise add up to many gigabytes in each worker."""
+    if item.get_closest_marker("slow") and nextitem is not None and nextitem.path != item.path:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def fast_path(monkeypatch):
     """Solves become kernels, as they do for users."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core.fallback import Fallback, FallbackState
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
@@ -13,6 +14,7 @@ from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.inputs.constraints import LinearConstraint
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
 from jaxopt_nsg.solvers.constrained.sqp import SQP
+from jaxopt_nsg.solvers.derivative_free.planning import FAINT
 from jaxopt_nsg.solvers.derivative_free.solver import TrustRegion
 from jaxopt_nsg.solvers.global_search.explorers import CMAStarts
 from jaxopt_nsg.solvers.global_search.grid_descent import GridDescent
@@ -127,5 +129,8 @@ def _with_models(objective: Objective, sqp: Any, state: FallbackState, ledger: L
     ended = state.first
     begun = sqp.around(objective, sqp.method.continuing(objective, ended.here.x, ended.region.hessian))
     begun = replace(begun, origin=ended.start.x, first_value=ended.start.value)
-    begun = sqp.examining(objective, begun, ended.here)
+    # Curvature measured on ripples is dear and proves nothing, so only a fall clear of them keeps it going.
+    is_lost = ended.is_lost_in_noise(objective, ended.here)
+    doubted = sqp.unless_below(begun, ended.here, FAINT * ended.region.plan.noise)
+    begun = sqp.examining(objective, select(is_lost, doubted, begun), ended.here)
     return replace(begun, status=first_status((ledger.noisy, Status.STALLED)))

@@ -29,6 +29,8 @@ VISITING, SURVEYING, STEPPING, WALKING, MEASURED, JUDGING, PASSED, REFUSED, STUC
 """The first four stages evaluate. The last three end an examination, and `REFUSED` gives the point back."""
 CLEARLY = 16
 """A gain this many times below the rounding passes at once. Up to the rounding, a step must first fail."""
+STALLS = 5
+"""An examination gives up after this many models and steps in a row that bring no progress."""
 RIPPLES = 1e-4
 """The most noise that a black box may have, as a share of its value. With more, a run stalls."""
 LEAST_DIRECTIONS, EFFORT = 20, 1 / 8
@@ -64,6 +66,11 @@ class Examination:
         """The most that the model leaves to gain."""
         model = self.survey.model
         return jnp.maximum(model.gain + model.doubt + self.centre.gap, model.fall)
+
+    @property
+    def is_lower(self) -> Array:
+        """Than every point examined before, and clearly so."""
+        return self.centre.point.value < self.least_value - 4 * self.levels.rounding
 
     @property
     def gradient(self) -> Array:
@@ -287,8 +294,9 @@ class Examiner:
         if isinstance(exam.centre.face, ProxFace):
             exam = when(exam.survey.index == 0, self._with_prox_step, exam)
         exam = replace(exam, survey=surveyor(exam).with_next_line(exam.survey))
-        # Nothing can come of the rest of the model, once a point that must stay has failed.
+        # Nothing can come of the rest of the model, once a point that must stay, or a last try, has failed.
         is_done = exam.survey.is_done | ((not self.may_move) and exam.gain > exam.levels.allowed)
+        is_done |= (exam.idle >= STALLS - 1) & ~exam.is_lower & jnp.isinf(exam.gain)
         return replace(exam, stage=jnp.where(is_done, MEASURED, SURVEYING).astype(jnp.int32))
 
     def _with_prox_step(self, exam: Examination) -> Examination:

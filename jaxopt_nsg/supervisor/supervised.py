@@ -30,6 +30,7 @@ from jaxopt_nsg.supervisor.examination import (
     MEASURED,
     PASSED,
     REFUSED,
+    STALLS,
     STUCK,
     SURVEYING,
     VISITING,
@@ -139,6 +140,11 @@ class Supervised(Solver[SupervisedState]):
         exam = state.exam.of(point, state.optimality, self._multipliers(objective, state))
         claim = jnp.int32(Status.STALLED)
         return replace(state, x=point.x, best=point, exam=exam, is_examining=jnp.asarray(True), claim=claim)
+
+    def unless_below(self, state: SupervisedState, point: Point, margin: Array) -> SupervisedState:
+        """The state that gets one step and one last try, unless it comes `margin` below `point`."""
+        least = {"least_value": point.value - margin, "least_gain": jnp.zeros_like(margin)}
+        return replace(state, exam=replace(state.exam, **least, idle=jnp.int32(STALLS - 2)))
 
     def cost(self, objective: Objective, state: SupervisedState, ledger: Ledger) -> Any:
         method = self._method_state(objective, state)

@@ -14,6 +14,7 @@ from jaxopt_nsg.supervisor.examination import (
     JUDGING,
     PASSED,
     REFUSED,
+    STALLS,
     STEPPING,
     STUCK,
     WALKING,
@@ -25,8 +26,6 @@ from jaxopt_nsg.supervisor.prox_face import ProxFace
 
 DEEP = 1e-4
 """A step is deep inside the probes if its gain is this share of their curvature, so it is 1% as long."""
-STALLS = 5
-"""An examination gives up after this many models and steps in a row that bring no progress."""
 
 
 def measured(examiner: Examiner, exam: Examination) -> Examination:
@@ -36,8 +35,7 @@ def measured(examiner: Examiner, exam: Examination) -> Examination:
         slopes = survey.model.residual
         worst = jnp.sign(slopes) * (jnp.abs(slopes) + survey.errors)
         centre = replace(centre, optimality=replace(centre.face, slopes=slopes).optimality(worst))
-    value, gain = centre.point.value, exam.gain
-    is_lower = value < exam.least_value - 4 * exam.levels.rounding
+    value, gain, is_lower = centre.point.value, exam.gain, exam.is_lower
     progresses = is_lower | (gain < exam.least_gain / 2)
     return replace(
         exam,
