@@ -159,8 +159,8 @@ class Model:
         counts = may_be_real & (sample.slope != 0) & ~outcome.descends
         ahead, reach = _own_reach(face, downhill, own), face.reach(downhill)
         doubt = jnp.where(counts & (ahead > 0), slope * ahead, 0)
-        # Nothing is known of a direction along which every move leaves the domain.
-        doubt = jnp.where(outcome.is_blocked & jnp.all(sample.u == 0), jnp.inf, doubt)
+        # Nothing is known of where a descent ends, or of a direction in which every move leaves the domain.
+        doubt = jnp.where(outcome.descends | (outcome.is_blocked & jnp.all(sample.u == 0)), jnp.inf, doubt)
         reaches_side = counts & jnp.isfinite(reach * slope)
         step = self.step + jnp.where(reaches_side, reach * downhill, 0)
         return replace(self, step=step, doubt=self.doubt + jnp.where(jnp.isnan(doubt), jnp.inf, doubt))

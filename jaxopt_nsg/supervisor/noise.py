@@ -49,8 +49,9 @@ class Walk:
         return (self.pairs >= PAIRS) | (self.count > MOST_PROBES) | jnp.all(self.ulps == 0)
 
     def beyond(self, rounding: Array) -> Array:
-        """The noise. There is none if the values come in steps as fine as the `rounding` of f itself."""
-        return jnp.where(self.has_grown & (self.finest <= 2 * rounding), 0, self.noise)
+        """The noise. Values that come in steps have at most one step, or none if that is f's `rounding`."""
+        step = jnp.where(self.finest <= 2 * rounding, 0, jnp.minimum(self.noise, self.finest))
+        return jnp.where(self.has_grown, step, self.noise)
 
     def after(self, change: Array, foreseen: Array) -> "Walk":
         """`foreseen` is the part of the change that the slopes explain."""
@@ -66,7 +67,8 @@ class Walk:
             self,
             count=self.count + 1,
             distance=jnp.where(ends_pair, factor * self.distance, self.distance),
-            pairs=self.pairs + counts,
+            # Changes that still shrink with the distance are no steps yet.
+            pairs=jnp.where(replaces & self.has_grown, 1, self.pairs + counts),
             has_grown=self.has_grown | (ends_pair & ~counts),
             base=(base, before),
             first=error,

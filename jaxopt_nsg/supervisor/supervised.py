@@ -143,8 +143,8 @@ class Supervised(Solver[SupervisedState]):
 
     def unless_below(self, state: SupervisedState, point: Point, margin: Array) -> SupervisedState:
         """The state that gets one step and one last try, unless it comes `margin` below `point`."""
-        least = {"least_value": point.value - margin, "least_gain": jnp.zeros_like(margin)}
-        return replace(state, exam=replace(state.exam, **least, idle=jnp.int32(STALLS - 2)))
+        exam = replace(state.exam, least_value=point.value - margin, least_gain=jnp.zeros_like(margin))
+        return replace(state, exam=replace(exam, idle=jnp.int32(STALLS - 2)))
 
     def cost(self, objective: Objective, state: SupervisedState, ledger: Ledger) -> Any:
         method = self._method_state(objective, state)
