@@ -129,7 +129,7 @@ def _with_models(objective: Objective, sqp: Any, state: FallbackState, ledger: L
     ended = state.first
     begun = sqp.around(objective, sqp.method.continuing(objective, ended.here.x, ended.region.hessian))
     begun = replace(begun, origin=ended.start.x, first_value=ended.start.value)
-    # Curvature measured on ripples is dear and proves nothing, so only a fall clear of them keeps it going.
+    # Curvature measured on ripples is dear and proves nothing, and a fall within them is no progress.
     is_lost = ended.is_lost_in_noise(objective, ended.here)
     doubted = sqp.unless_below(begun, ended.here, FAINT * ended.region.plan.noise)
     begun = sqp.examining(objective, select(is_lost, doubted, begun), ended.here)

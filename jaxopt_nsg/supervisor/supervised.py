@@ -142,9 +142,9 @@ class Supervised(Solver[SupervisedState]):
         return replace(state, x=point.x, best=point, exam=exam, is_examining=jnp.asarray(True), claim=claim)
 
     def unless_below(self, state: SupervisedState, point: Point, margin: Array) -> SupervisedState:
-        """The state that gets one step and one last try, unless it comes `margin` below `point`."""
-        exam = replace(state.exam, least_value=point.value - margin, least_gain=jnp.zeros_like(margin))
-        return replace(state, exam=replace(exam, idle=jnp.int32(STALLS - 2)))
+        """The state that stalls after one step, unless a model holds or f falls `margin` below `point`."""
+        exam = replace(state.exam, least_value=point.value - margin, idle=jnp.int32(STALLS - 2))
+        return replace(state, exam=exam)
 
     def cost(self, objective: Objective, state: SupervisedState, ledger: Ledger) -> Any:
         method = self._method_state(objective, state)

@@ -14,7 +14,7 @@ from jaxopt_nsg.backend.staging import stage
 from jaxopt_nsg.backend.tracing import compilations
 from tests.functions import sphere
 
-pytestmark = [pytest.mark.usefixtures("fast_path"), pytest.mark.slow, pytest.mark.newest]
+pytestmark = [pytest.mark.usefixtures("fast_path"), pytest.mark.slow]
 
 X = np.array([0.5, 2.0])
 SHAPES = {
@@ -33,6 +33,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize("name", SHAPES)
 def test_new_data_gives_new_values_by_the_same_program(name):
     first, second = (stage(SHAPES[name](c), X) for c in (0.3, 1.7))
@@ -153,6 +154,7 @@ def test_settings_budgets_callbacks_and_progress_compile_nothing():
     assert not compiled
 
 
+@pytest.mark.newest
 def test_a_new_callback_under_vmap_is_heard_and_compiles_nothing():
     def steps_heard(every):
         heard = []
@@ -181,6 +183,7 @@ def test_no_data_and_no_function_is_kept_alive(wrap):
     assert [reference() for reference in references] == [None] * 8
 
 
+@pytest.mark.newest
 def test_a_jitted_function_is_traced_once():
     traces = []
     fun = jax.jit(lambda x: traces.append(1) or sphere(x - 1))
