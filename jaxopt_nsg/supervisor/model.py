@@ -15,10 +15,9 @@ from jax import Array
 from jaxopt_nsg.base.numerics import dot, nonzero
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger
-from jaxopt_nsg.core.stopping import rounding
 from jaxopt_nsg.supervisor.line import Outcome, Sample
 from jaxopt_nsg.supervisor.local_problem import LocalProblem
-from jaxopt_nsg.supervisor.samples import GENEROUS, Sampler
+from jaxopt_nsg.supervisor.samples import Sampler
 
 LEAST_SHARE = 1 / 4
 """A direction is probed again if less than this share of its curvature is left (Daniel, Gragg, Kaufman and
@@ -70,9 +69,8 @@ class Model:
 
         So where f is far from quadratic, a fall beyond the rounding of f alone is real.
         """
-        own = GENEROUS * rounding(sampler.problem.objective, sampler.centre.point.value)
         is_clear = sample.change < -4 * sampler.levels.rounding
-        is_hidden = ~is_clear & ~sample.is_smooth & (sample.change < -own)
+        is_hidden = ~is_clear & ~sample.is_smooth & (sample.change < -sampler.sure_change)
         is_lowest = (is_clear | is_hidden) & (sample.change < -self.fall)
         doubt = jnp.where(is_hidden, jnp.inf, self.doubt)
         return select(is_lowest, replace(self, lowest=sample.lowest, fall=-sample.change, doubt=doubt), self)

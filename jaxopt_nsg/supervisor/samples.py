@@ -76,10 +76,14 @@ class Sampler:
     levels: Levels
 
     @property
+    def sure_change(self) -> Array:
+        """The least change that the rounding of f alone cannot explain."""
+        return GENEROUS * rounding(self.problem.objective, self.centre.point.value)
+
+    @property
     def is_on_grid(self) -> Array:
         """Whether the rounding of x, and neither that of f nor `tol`, sets the gain that counts as none."""
-        own = rounding(self.problem.objective, self.centre.point.value)
-        return (self.levels.grid > GENEROUS * own) & (8 * self.levels.grid > self.levels.allowed)
+        return (self.levels.grid > self.sure_change) & (8 * self.levels.grid > self.levels.allowed)
 
     def change(self, point: Point, u: Array) -> Array:
         """Of f, less what it owes to leaving the face: by the curvature of the rows, or by rounding."""
