@@ -34,6 +34,16 @@ def test_args_closures_and_bounds_in_both_modes_under_jit_and_vmap():
         assert_close(jacobians, expected)
 
 
+def test_aux_may_hold_leaves_that_have_no_derivative():
+    def solve(a):
+        fun = lambda x: ((x - a) ** 2, {"cube": x**3, "sign": x > 0, "count": 3, "key": jax.random.key(0)})
+        aux = jn.minimize(fun, 0.0, has_aux=True).aux
+        return aux["cube"] * aux["sign"] * aux["count"]
+
+    assert jax.grad(solve)(2.0) == pytest.approx(3 * 3 * 2**2)
+    assert jax.jacfwd(solve)(2.0) == pytest.approx(3 * 3 * 2**2)
+
+
 def test_second_derivatives_pytrees_and_aux():
     def outputs(t):
         fun = lambda x: (jnp.exp(x["a"]) - t * x["a"] + (x["b"] - x["a"]) ** 2, (t * x["b"], jnp.int32(1)))

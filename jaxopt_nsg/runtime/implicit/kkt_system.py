@@ -1,7 +1,6 @@
 """The optimality conditions at a solution, and how the solution moves when the problem does."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -26,55 +25,43 @@ class Residuals(NamedTuple):
     """Each active bound less its variable."""
 
 
-@dataclass(frozen=True)
 class KKTSystem:
     """The conditions linearised at a point, for a fixed choice of active bounds and constraints.
 
     Its matrices act on `x / scales`, since a projection would otherwise mix the variables' units.
     """
 
-    scales: Array
-    hessian_times: Callable[[Array], Array]
-    jacobian: Array
-    """Of the constraints, with zeros in the rows that are not active."""
-    free: Array
-    inverse: Array
-    """The pseudo-inverse of the Jacobian's free columns, so that a constraint may repeat another."""
-    solve: Callable[[Array], Array]
     is_isolated: Any
     is_saddle: Any
-    has_repeats: Array
 
-    @classmethod
-    def at(
-        cls,
+    def __init__(
+        self,
         unscaled_times: Callable[[Array], Array],
         jacobian: Array,
         active: Array,
         free: Array,
         scales: Array,
-    ) -> "KKTSystem":
-        hessian_times = lambda v: scales * unscaled_times(scales * v)
-        jacobian = jnp.where(active[:, None], jacobian * scales[None, :], 0)
-        rows = jnp.where(free[None, :], jacobian, 0)
+    ) -> None:
+        self.free, self.scales = free, scales
+        self.hessian_times = lambda v: scales * unscaled_times(scales * v)
+        self.jacobian = jnp.where(active[:, None], jacobian * scales[None, :], 0)
+        rows = jnp.where(free[None, :], self.jacobian, 0)
         norms = nonzero(jax.lax.stop_gradient(jnp.linalg.norm(rows, axis=1)))
-        inverse = jnp.linalg.pinv(rows / norms[:, None]) / norms[None, :]
-        has_repeats = jnp.sum(inverse * rows.T) < jnp.sum(active) - 0.5
+        # It is a pseudo-inverse, so that a constraint may repeat another.
+        self.inverse = jnp.linalg.pinv(rows / norms[:, None]) / norms[None, :]
+        self.has_repeats = jnp.sum(self.inverse * rows.T) < jnp.sum(active) - 0.5
 
         def along(v: Array) -> Array:
-            return jnp.where(free, v, 0) - inverse @ (rows @ jnp.where(free, v, 0))
+            return jnp.where(free, v, 0) - self.inverse @ (rows @ jnp.where(free, v, 0))
 
         irregular = jnp.where(free, jnp.cos(jnp.arange(free.size, dtype=rows.dtype)), 0)
-        typical = jax.lax.stop_gradient(max_abs(jnp.where(free, hessian_times(irregular), 0)))
+        typical = jax.lax.stop_gradient(max_abs(jnp.where(free, self.hessian_times(irregular), 0)))
         typical = jnp.where(typical > 0, typical, 1)
         # Normal to the feasible directions the curvature is arbitrary. A positive one makes this invertible.
-        reduced = lambda v: along(hessian_times(along(v))) + typical * (v - along(v))
+        reduced = lambda v: along(self.hessian_times(along(v))) + typical * (v - along(v))
         make = _dense_solver if free.size <= LARGEST_DENSE else _iterative_solver
-        solve, is_isolated, is_saddle = make(reduced, free.size, rows.dtype)
-        solve_along = lambda b: along(jax.lax.custom_linear_solve(reduced, along(b), solve, symmetric=True))
-        return cls(
-            scales, hessian_times, jacobian, free, inverse, solve_along, is_isolated, is_saddle, has_repeats
-        )
+        solve, self.is_isolated, self.is_saddle = make(reduced, free.size, rows.dtype)
+        self.solve = lambda b: along(jax.lax.custom_linear_solve(reduced, along(b), solve, symmetric=True))
 
     def step(self, residuals: Residuals, *, moves_set: bool = True) -> tuple[Array, Array]:
         """The changes of x and of the multipliers that cancel `residuals`, to first order."""

@@ -40,8 +40,7 @@ class Solution(NamedTuple):
     x: Array
     fun: Array
     multipliers: Array | None
-    aux: list[Array]
-    """Its real leaves."""
+    aux: Any
     columns: Array | None
     """Of a fit's Jacobian."""
 
@@ -78,13 +77,11 @@ def differentiable(solve: Callable[[], Result], objective: Objective, solver: An
 
     attach.defjvp(rule, symbolic_zeros=True)
     columns = result.jac and result.jac.columns
-    solution = Solution(x, result.fun, result.multipliers, _real_leaves(result.aux), columns)
+    solution = Solution(x, result.fun, result.multipliers, result.aux, columns)
     solution = attach(solution, result.status == Status.CONVERGED, objective.limits.tol, data)
-    real = iter(solution.aux)
-    aux = jax.tree.map(lambda leaf: next(real) if _is_real(leaf) else leaf, result.aux)
     jac = result.jac and replace(result.jac, columns=solution.columns)
-    answer = layout.unflatten(solution.x)
-    return replace(result, x=answer, fun=solution.fun, multipliers=solution.multipliers, aux=aux, jac=jac)
+    x = layout.unflatten(solution.x)
+    return replace(result, x=x, fun=solution.fun, multipliers=solution.multipliers, aux=solution.aux, jac=jac)
 
 
 def _obstacle(objective: Objective, solver: Any) -> str | None:
@@ -102,14 +99,6 @@ def _obstacle(objective: Objective, solver: Any) -> str | None:
     if any(map(projects, jax.tree.leaves(solver, is_leaf=projects))):
         return "with projection=. State the set as bounds or constraints"
     return None
-
-
-def _is_real(leaf: Array) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
-def _real_leaves(tree: Any) -> list[Array]:
-    return [leaf for leaf in jax.tree.leaves(tree) if _is_real(leaf)]
 
 
 class _Active(NamedTuple):
@@ -153,8 +142,8 @@ class _Problem:
         if _moved(change.bounds):
             gradient = self._residuals(x, multipliers, active, data).gradient
             dfun += jnp.where(active.variables == 0, 0, gradient) @ residuals.shift
-        aux = lambda inputs: _real_leaves(self.model.apply(inputs[1], inputs[0], None)[1])
-        daux = _derivative(aux, (x, data.fun), (dx, change.fun)) if solution.aux else []
+        aux = lambda inputs: self.model.apply(inputs[1], inputs[0], None)[1]
+        daux = _derivative(aux, (x, data.fun), (dx, change.fun)) if solution.aux is not None else None
         dcolumns = None
         if solution.columns is not None:
             dcolumns = _derivative(lambda inputs: self._columns(*inputs), (x, data.fun), (dx, change.fun))
@@ -171,7 +160,7 @@ class _Problem:
             unless(unique, dx),
             unless(exists, dfun),
             None if solution.multipliers is None else unless(unique & ~curvature.has_repeats, dmultipliers),
-            [unless(unique, leaf) for leaf in daux],
+            jax.tree.map(lambda leaf: unless(unique, leaf) if _moves(leaf) else leaf, daux),
             None if dcolumns is None else unless(unique, dcolumns),
         )
 
@@ -200,7 +189,7 @@ class _Problem:
         gradient = lambda x: jax.grad(self._lagrangian)(x, multipliers, active, data)
         hessian_times = lambda v: jax.jvp(gradient, (x,), (v,))[1]
         jacobian = jax.jacrev(self._values)(x, data)
-        return KKTSystem.at(hessian_times, jacobian, active.rows != 0, active.variables == 0, data.scales)
+        return KKTSystem(hessian_times, jacobian, active.rows != 0, active.variables == 0, data.scales)
 
     def _refine(self, solution: Solution, tol: Array, data: Data) -> tuple[Array, Array, _Active, Array]:
         """Find what is active, and take one Newton step, so that the derivative is more exact than `tol`."""
