@@ -10,7 +10,7 @@ from jaxopt_nsg.backend.tracing import is_eager
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status
-from jaxopt_nsg.inputs.residuals import read_fit
+from jaxopt_nsg.inputs.residuals import LOSSES, Fit, read_sigma
 from jaxopt_nsg.minimize import solve_call
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.solvers.population.base import Population
@@ -55,7 +55,13 @@ def least_squares(
         >>> print(f"{fit.x:.3f} ± {fit.stderr:.3f}")  # The mean, and its standard error 1 / √3.
         2.000 ± 0.577
     """
-    fit = read_fit(sigma, absolute_sigma, loss, loss_scale, covariance)
+    fit = Fit(
+        None if sigma is None else read_sigma(sigma),
+        checks.positive("loss_scale", loss_scale),
+        checks.one_of("loss", loss, LOSSES),
+        checks.flag("absolute_sigma", absolute_sigma),
+        None if covariance is None else checks.flag("covariance", covariance),
+    )
     result = solve_call("least_squares", checks.function("residuals", residuals), x0, solver, options, fit)
     if is_eager() and result.status == Status.NON_FINITE:
         _refuse_undefined(result)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -65,19 +65,10 @@ def pareto(
     points, layout = checks.size("points", points, most=MOST_POINTS), read_start(x0)[1]
     local = DefaultDescent(order=1) if solver is None else read_solver("solver", solver)
     if options.get("callback") is not None:
-        options["callback"] = _SeeingFronts(checks.function("callback", options["callback"]), layout, points)
+        callback = checks.function("callback", options["callback"])
+        options["callback"] = lambda so_far: callback(_as_front(so_far, layout, points))
     result = solve_call("pareto", fun, x0, ParetoSearch(local, points), options, FRONT)
     return _as_front(result, layout, points)
-
-
-@dataclass(frozen=True)
-class _SeeingFronts:
-    callback: Callable[[Result], Any]
-    layout: Layout
-    points: int
-
-    def __call__(self, result: Result) -> Any:
-        return self.callback(_as_front(result, self.layout, self.points))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

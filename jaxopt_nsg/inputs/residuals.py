@@ -100,9 +100,6 @@ class Residuals:
                 f"{MOST_VARIABLES:,} variables and {MOST_ENTRIES:,} entries. {advice}"
             )
 
-    def reports_covariance(self, n: int) -> bool:
-        return self.is_small(n) if self.fit.covariance is None else self.fit.covariance
-
     def flatten(self, returned: Any) -> Array:
         """A residual of no weight becomes 0, so that missing data may be NaN."""
         r = jnp.asarray(self.layout.flatten(returned))
@@ -146,17 +143,7 @@ def read_residuals(name: str, returned: Any) -> Any:
     return jax.tree.unflatten(tree, map(jnp.asarray, leaves))
 
 
-def read_fit(sigma: Any, absolute_sigma: Any, loss: Any, loss_scale: Any, covariance: Any) -> Fit:
-    return Fit(
-        None if sigma is None else _read_sigma(sigma),
-        checks.positive("loss_scale", loss_scale),
-        checks.one_of("loss", loss, LOSSES),
-        checks.flag("absolute_sigma", absolute_sigma),
-        None if covariance is None else checks.flag("covariance", covariance),
-    )
-
-
-def _read_sigma(sigma: Any) -> Any:
+def read_sigma(sigma: Any) -> Any:
     """Whether a square matrix is a covariance shows only later, so it passes if it could be either."""
 
     def read(leaf: Any) -> Any:

@@ -22,7 +22,10 @@ from jaxopt_nsg.runtime.result import Result
 
 def _reports_covariance(objective: Objective) -> bool:
     residuals = objective.model.residuals
-    return residuals is not None and residuals.reports_covariance(objective.size)
+    if residuals is None:
+        return False
+    is_wanted = residuals.fit.covariance
+    return residuals.is_small(objective.size) if is_wanted is None else is_wanted
 
 
 def _exact_oracle(solver: Solver, objective: Objective) -> Oracle | None:
