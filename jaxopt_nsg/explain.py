@@ -1,15 +1,13 @@
 """Which solver a call gets, and how it is compiled."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from jaxopt_nsg.backend.paths import path_of
 from jaxopt_nsg.backend.tracing import standard_promotion, trace
-from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.problem import Problem
-from jaxopt_nsg.minimize import read_call, read_options, read_problem
+from jaxopt_nsg.minimize import read_call, read_options
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.solvers.defaults import choose
 
@@ -63,20 +61,17 @@ def explain(
         The solver is jn.bfgs(), because the problem has 3 variables and no constraints other than bounds.
         The path is fused, because every operation fits in one kernel.
     """
-    fun, x0, named, options = read_problem(fun, x0, solver, read_options("explain", options))
-    call = read_call(fun, x0, named, boxes=[], **options)
+    call = read_call(fun, x0, solver, boxes=[], **read_options("explain", options))
     choices = []
-
-    def noting(objective: Objective, solver: Solver | None) -> Solver:
-        choices.append(choose(objective, solver))
-        return choices[0].solver
 
     def solve(call: Call) -> Any:
         run = call.prepare()
+        choices.append(choose(run.objective, call.solver))
         return run.close(run.advance(run.open(call.x0, call.key)))
 
     with standard_promotion():
-        traced = trace(solve, replace(call, choose_solver=noting))
-    name = choices[0].name or repr(named)
+        traced = trace(solve, call)
+    # After a `Problem`, the solver may stand in the place of x0.
+    name = choices[0].name or repr(x0 if solver is None else solver)
     equations = len(list(traced.equations()))
     return Explanation(name, choices[0].reason, *path_of(traced, call.batching), equations)

@@ -13,15 +13,16 @@ from jaxopt_nsg.backend.host_callback import original_errors
 from jaxopt_nsg.backend.solve_primitive import MODES, run_batchable
 from jaxopt_nsg.backend.tracing import Static, freeze, is_eager, standard_promotion, uses_x64
 from jaxopt_nsg.base import checks
+from jaxopt_nsg.core.objective import Limits
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.inputs.black_box import BlackBox
+from jaxopt_nsg.inputs.black_box import BlackBox, begin_logs
 from jaxopt_nsg.inputs.bounds import Box, read_box, read_scale
 from jaxopt_nsg.inputs.constraint_set import read_constraints
 from jaxopt_nsg.inputs.grid import read_grid
-from jaxopt_nsg.inputs.handles import begin_logs
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.inputs.residuals import Fit
 from jaxopt_nsg.inputs.staged import Staging
+from jaxopt_nsg.inputs.terms import read_regularizer
 from jaxopt_nsg.inputs.variables import read_start
 from jaxopt_nsg.runtime.call import UNSET, Call
 from jaxopt_nsg.runtime.callbacks import Reports, ReportsHandle, advance_reporting
@@ -31,12 +32,12 @@ from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.runtime.implicit.rule import differentiable
 from jaxopt_nsg.runtime.migration import migrate
 from jaxopt_nsg.runtime.result import Result
-from jaxopt_nsg.runtime.resume import FORMAT, StoredState, fit_state, steps_made
+from jaxopt_nsg.runtime.resume import FORMAT, StoredState, fit_state, named_arrays
 from jaxopt_nsg.runtime.run import State
 from jaxopt_nsg.solvers.defaults import choose_solver
 from jaxopt_nsg.solvers.population.base import Population, read_solver
 
-DEFAULT_TOL = {np.dtype("float64"): 1e-6, np.dtype("float32"): 1e-3}
+DEFAULT_TOL: dict[np.dtype, Any] = {np.dtype("float64"): 1e-6, np.dtype("float32"): 1e-3}
 SCIPY_NAMES = {
     "f_scale": " Use loss_scale.",
     "x_scale": " Use scale.",
@@ -161,7 +162,7 @@ def solve_call(
 
 @jax.jit
 def _solve(call: Call, state: Any, reports: ReportsHandle | None) -> Result:
-    run = call.prepare(0 if state is None else steps_made(state))
+    run = call.prepare(0 if state is None else named_arrays(state).get("solver.nit", 0))
     if state is not None:
         state = fit_state(state, jax.eval_shape(run.open, call.x0, call.key))
 
@@ -175,20 +176,6 @@ def _solve(call: Call, state: Any, reports: ReportsHandle | None) -> Result:
     return as_fit(differentiable(batchable, run.objective, run.solver, call.x0), run.objective)
 
 
-def read_problem(
-    fun: Any, x0: Any, solver: Any, options: dict[str, Any]
-) -> tuple[Any, Any, Any, dict[str, Any]]:
-    """The same four, with a `Problem` replaced by its function and by whatever the call leaves unset."""
-    if not isinstance(fun, Problem):
-        return fun, x0, solver, options
-    if isinstance(x0, Solver | Population) and solver is None:
-        x0, solver = None, x0
-    is_unset = lambda value: value is None or (isinstance(value, tuple) and not value)
-    own = {n: getattr(fun, n) for n in ("args", "bounds", "constraints", "grid") if is_unset(options[n])}
-    own["has_key"] = options["has_key"] or fun.has_key
-    return fun.fun, fun.x0 if is_unset(x0) else x0, solver, options | own
-
-
 def read_call(
     fun: Callable[..., Any] | Problem,
     x0: Any,
@@ -199,8 +186,13 @@ def read_call(
     **options: Any,
 ) -> Call:
     """Check the `OPTIONS` that state the problem. Black boxes get handles if `boxes` can hold them."""
-    function, x0, solver, options = read_problem(fun, x0, solver, read_options("minimize", options))
-    given = SimpleNamespace(**options)
+    given = SimpleNamespace(**OPTIONS | options)
+    if isinstance(fun, Problem):
+        if isinstance(x0, Solver | Population) and solver is None:
+            x0, solver = None, x0
+        _fill_in(given, fun)
+        x0 = fun.x0 if _is_unset(x0) else x0
+        fun = fun.fun
     if x0 is None:
         raise TypeError("x0 is needed, unless fun is a jn.Problem.")
     x, layout = read_start(x0)
@@ -214,14 +206,22 @@ def read_call(
     start = lambda: jax.tree.map(np.asarray, layout.unflatten(inside()))
     args = given.args if isinstance(given.args, tuple) else (given.args,)
     has_aux, has_key = checks.flag("has_aux", given.has_aux), checks.flag("has_key", given.has_key)
-    if fit is not None and isinstance(function, BlackBox) and is_eager() and not (has_aux or has_key):
-        function = function.sized_at(start(), *args)
-    checks.function("fun", function)
+    if fit is not None and isinstance(fun, BlackBox) and is_eager() and not (has_aux or has_key):
+        fun = fun.sized_at(start(), *args)
+    checks.function("fun", fun)
     constraints = read_constraints(given.constraints, start if is_eager() else None)
     staging = Staging(layout, args, has_key, boxes)
-    staged = staging.objective("fun" if fit is None else fit.name, function, has_aux)
-    parts = (staging.solver(solver), staging.constraints(constraints), staging.regularizer(given.regularizer))
-    solver, constraints, regularizer = freeze(parts)
+    staged = staging.objective("fun" if fit is None else fit.name, fun, has_aux)
+    regularizers = read_regularizer(given.regularizer, layout)
+    parts = (staging.solver(solver), staging.constraints(constraints), staging.regularizers(regularizers))
+    solver, constraints, regularizers = freeze(parts)
+    limits = Limits(
+        tol=DEFAULT_TOL[layout.dtype] if given.tol is None else checks.real("tol", given.tol, 0),
+        max_steps=UNSET if given.max_steps is None else checks.count("max_steps", given.max_steps),
+        max_evals=UNSET if given.max_evals is None else checks.count("max_evals", given.max_evals, least=1),
+        target=None if given.target is None else checks.real("target", given.target),
+        requires_tol=np.bool_(given.tol is not None),
+    )
     return Call(
         fun=staged,
         functions=tuple(staging.functions),
@@ -229,15 +229,11 @@ def read_call(
         solver=solver,
         box=box,
         constraints=constraints,
-        regularizer=regularizer,
+        regularizers=regularizers,
         grid=grid,
         scale=read_scale(given.scale, layout),
-        key=read_key(given.key),
-        requires_tol=np.bool_(given.tol is not None),
-        tol=DEFAULT_TOL[layout.dtype] if given.tol is None else checks.real("tol", given.tol, 0),
-        max_steps=UNSET if given.max_steps is None else checks.count("max_steps", given.max_steps),
-        max_evals=UNSET if given.max_evals is None else checks.count("max_evals", given.max_evals, least=1),
-        target=None if given.target is None else checks.real("target", given.target),
+        key=_read_key(given.key),
+        limits=limits,
         history=_read_history(given.history),
         fit=fit,
         layout=layout,
@@ -246,6 +242,17 @@ def read_call(
         batching=checks.one_of("batching", given.batching, MODES),
         choose_solver=choose_solver,
     )
+
+
+def _is_unset(value: Any) -> bool:
+    return value is None or (isinstance(value, tuple) and not value)
+
+
+def _fill_in(given: SimpleNamespace, problem: Problem) -> None:
+    for name in ("args", "bounds", "constraints", "grid"):
+        if _is_unset(getattr(given, name)):
+            setattr(given, name, getattr(problem, name))
+    given.has_key = given.has_key or problem.has_key
 
 
 def _check_box_suits(solver: Solver, box: Box | None) -> None:
@@ -279,7 +286,7 @@ def _read_reports(callback: Any, every: Any, progress: Any) -> Reports | None:
     return Reports(Static(callback), every, progress)
 
 
-def read_key(key: Any) -> Any:
+def _read_key(key: Any) -> Any:
     """The two words of a threefry key. Seeds and other kinds of key are turned into them."""
     if key is None or (isinstance(key, int | np.integer) and not isinstance(key, bool)):
         return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)

@@ -16,7 +16,7 @@ from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.numerics import nonzero
 from jaxopt_nsg.base.pytree import pytree, static, user_function
 from jaxopt_nsg.inputs.bounds import flat_side
-from jaxopt_nsg.inputs.function import real_scalar, suggesting_black_box
+from jaxopt_nsg.inputs.function import real_scalar
 from jaxopt_nsg.inputs.terms import Block, Regularizer, Term
 
 __all__ = ["custom", "group_l1", "l1", "nuclear", "total_variation"]
@@ -256,8 +256,7 @@ class _Custom(Regularizer):
 
     def terms(self, block: Block) -> list[Term]:
         def value(x: Array) -> Array:
-            with suggesting_black_box("regularizer: value"):
-                given = self.value(block.layout.unflatten(block.of(x)))
+            given = self.value(block.layout.unflatten(block.of(x)))
             return real_scalar("regularizer: value", given).astype(x.dtype)
 
         return [Term(*block.trace_map("regularizer: prox", self.prox), value)]

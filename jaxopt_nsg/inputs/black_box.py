@@ -13,8 +13,10 @@ from jaxopt_nsg.backend.host_callback import call_host, is_key, without_keys
 from jaxopt_nsg.backend.tracing import Static, Traced, is_eager, uses_x64
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.files import PathLike
+from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.inputs.call_log import CallLog, read_version
-from jaxopt_nsg.inputs.host_side import CallSite, Returns
+from jaxopt_nsg.inputs.handles import number_of
+from jaxopt_nsg.inputs.host_side import CallSite, Returns, Role
 from jaxopt_nsg.inputs.variables import as_vector
 
 
@@ -90,11 +92,11 @@ class _Outputs:
         dtypes = tuple(None if type(leaf) is float else np.dtype(t.dtype) for leaf, t in pairs)
         return cls(tree, tuple(tuple(leaf.shape) for leaf in typed), dtypes)
 
-    def types(self, real: Any) -> list[jax.ShapeDtypeStruct]:
-        return [
+    def types(self, real: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
+        return tuple(
             jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(real if dtype is None else dtype))
             for shape, dtype in zip(self.shapes, self.dtypes, strict=True)
-        ]
+        )
 
 
 ONE_NUMBER = _Outputs.like(0.0)
@@ -148,25 +150,54 @@ class BlackBox:
             return self.fun.value(*jax.tree.map(to_host, (as_vector(x), *args)))
         return self.call(x, args)
 
-    def call(self, x: Any, args: tuple[Any, ...], handle: Any = None, look_up: Any = None) -> Any:
-        """Call it from JAX. With a `handle`, the box that `look_up` gives for it is called in its place."""
+    def call(self, x: Any, args: tuple[Any, ...], number: Any = None) -> Any:
+        """Call it from JAX. With a `number`, the box behind that is called in its place."""
         x = jax.tree.map(jnp.asarray, as_vector(x))
+        variables = jax.tree.leaves(x)
         leaves, tree = jax.tree.flatten((x, *args))
-        variables = len(jax.tree.leaves(x))
-        positions = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
-        per_point = [i < variables or is_key(leaves[i]) for i in positions]
-        fixed = [None if isinstance(leaf, jax.Array) else leaf for leaf in leaves]
+        roles = ["x"] * len(variables) + [_role_of(leaf) for leaf in leaves[len(variables) :]]
         outputs = self.outputs or ONE_NUMBER
-        real = jnp.finfo(jnp.result_type(float, *leaves[:variables])).dtype
+        real = jnp.finfo(jnp.result_type(float, *variables)).dtype
         returns = Returns(outputs.tree, outputs.types(real))
-        site = CallSite(self, look_up, tree, fixed, positions, variables, per_point, returns, uses_x64())
-        inputs = [without_keys(leaves[i]) for i in positions] + [handle] * (handle is not None)
-        return outputs.tree.unflatten(call_host(site, inputs, returns.types))
+        site = CallSite(self, number is not None, tree, tuple(roles), returns, uses_x64())
+        inputs = [without_keys(leaf) for leaf in leaves if isinstance(leaf, jax.Array)]
+        return outputs.tree.unflatten(call_host(site, inputs + [number] * site.has_number, returns.types))
+
+    def behind_handle(self) -> "Handle":
+        is_parallel = Static(self.executor.value is not None or None)
+        likeness = BlackBox(Static(None), self.outputs, self.vectorized, is_parallel, noisy=self.noisy)
+        return Handle(number_of(self), likeness)
+
+
+@pytree
+class Handle:
+    number: Any
+    likeness: BlackBox = static()
+    """All that a compiled program depends on: the box without its function, its executor and its log."""
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return self.likeness.call(x, args, self.number)
+
+
+def begin_logs(boxes: list[BlackBox], calls_made: int) -> None:
+    """Tell the logs of these boxes that a solve begins, or continues after `calls_made`."""
+    logs = {box.log for box in boxes if box.log is not None}
+    paths = [log.path for log in logs]
+    if len(set(paths)) < len(paths):
+        raise ValueError("log: two black boxes of one solve have the same file. Give each its own.")
+    for log in logs:
+        log.begin(calls_made)
 
 
 def boxes_in(function: Traced) -> list[BlackBox]:
     """The black boxes that it calls, or for those behind handles their likenesses."""
     return [rows.box for rows in function.host_functions if isinstance(rows, CallSite)]
+
+
+def _role_of(argument: Any) -> Role:
+    if not isinstance(argument, jax.Array):
+        return Static(argument)
+    return "key" if is_key(argument) else "data"
 
 
 def _with_args(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:

@@ -13,8 +13,11 @@ import numpy as np
 from jaxopt_nsg.backend.host_callback import HostBatch
 from jaxopt_nsg.backend.tracing import Static
 from jaxopt_nsg.inputs.call_log import CallLog, Inputs, Request, digest
+from jaxopt_nsg.inputs.handles import look_up
 
 NUMBER = jax.tree.structure(0.0)
+Role = str | Static
+"""A leaf of the arguments comes from JAX as "x", "key" or "data", or else is held as a `Static`."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Returns:
     """What each call must return."""
 
     tree: Any
-    types: list[jax.ShapeDtypeStruct]
+    types: tuple[jax.ShapeDtypeStruct, ...]
 
     def stacked(self, returned: list[Any]) -> list[np.ndarray]:
         """The leaves of one output for each point."""
@@ -85,43 +88,25 @@ def _checked(values: Any, kind: jax.ShapeDtypeStruct, count: int, each: Any = No
         return array.astype(kind.dtype)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class CallSite:
     """One place in a program that calls a black box. It is the `Rows` of `call_host`."""
 
     box: Any
-    """The `BlackBox`, or with `look_up` one that is like it."""
-    look_up: Callable[[int], Any] | None
-    """Gives the box whose handle is the last input."""
+    has_number: bool
+    """Whether the last input is the number of the box to call, of which `box` is only a likeness."""
     tree: Any
-    fixed: list[Any]
-    """The leaves of the arguments, with gaps at `positions` for those that come from JAX."""
-    positions: list[int]
-    variables: int
-    """How many of them make up x."""
-    per_point: list[bool]
-    """For each position, whether it belongs to x or is a key."""
+    roles: tuple[Role, ...]
     returns: Returns
     x64: bool
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, CallSite) and self._identity == other._identity
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    @property
-    def _identity(self) -> tuple[Any, ...]:
-        """The other fields follow from these, and from the shapes in the program."""
-        return self.box, self.look_up, self.tree, tuple(map(Static, self.fixed)), self.x64
 
     def __repr__(self) -> str:
         return getattr(self.box.fun.value, "__name__", "black_box")
 
     def __call__(self, batch: HostBatch) -> list[Any]:
         box = self.box
-        if self.look_up is not None:
-            box = self.look_up(int(batch.inputs[-1].flat[0]))
+        if self.has_number:
+            box = look_up(batch.inputs[-1].flat[0])
             batch = HostBatch(batch.count, batch.inputs[:-1], batch.is_batched[:-1])
         # XLA's threads do not see `with jax.enable_x64()`, and the function may itself use JAX.
         with jax.enable_x64(self.x64):
@@ -129,10 +114,7 @@ class CallSite:
                 return self._logged(box, box.log, batch)
             if box.vectorized:
                 return self._vectorized(box, batch)
-            returned: list[Any] = [None] * batch.count
-            for i, item in self._each(box, batch):
-                returned[i] = item
-            return self.returns.stacked(returned)
+            return self.returns.stacked([item for _, item in self._each(box, batch)])
 
     def _logged(self, box: Any, log: CallLog, batch: HostBatch) -> list[np.ndarray]:
         requests = [self._request(log, arrays) for arrays in batch.rows()]
@@ -151,18 +133,17 @@ class CallSite:
         return [np.array([row[i] for row in rows]).astype(t.dtype) for i, t in enumerate(self.returns.types)]
 
     def _request(self, log: CallLog, arrays: Sequence[Any]) -> Request:
-        leaves = self._leaves(arrays)
-        keys = [p for p, own in zip(self.positions, self.per_point, strict=True) if own][self.variables :]
-        flat = lambda chosen: np.concatenate([np.ravel(leaves[i]) for i in chosen])
-        x = flat(range(self.variables))
+        leaves = list(zip(self.roles, self._leaves(arrays), strict=True))
+        x = np.concatenate([np.ravel(leaf) for role, leaf in leaves if role == "x"])
         x = x.view(x.real.dtype)
-        others = [leaf for i, leaf in enumerate(leaves) if i >= self.variables and i not in keys]
+        keys = [np.ravel(leaf) for role, leaf in leaves if role == "key"]
+        others = [leaf for role, leaf in leaves if role not in ("x", "key")]
         shapes = [f"{t.dtype}{list(t.shape)}" for t in self.returns.types]
-        inputs = Inputs(tuple(x.tolist()), digest(others), tuple(flat(keys).tolist()) if keys else None)
+        inputs = Inputs(tuple(x.tolist()), digest(others), tuple(np.hstack(keys).tolist()) if keys else None)
         return log.request(inputs, f"{x.dtype}[{x.size}] -> {', '.join(shapes)}")
 
     def _each(self, box: Any, batch: HostBatch) -> Iterator[tuple[int, Any]]:
-        """Each point's place and output, as they return."""
+        """Each point's place and output: in order, or for a log as they return."""
         fun, executor = box.function, box.executor.value
         calls = list(map(self._arguments, batch.rows()))
         if executor is None or not calls:
@@ -180,7 +161,8 @@ class CallSite:
             raise errors[0]
 
     def _vectorized(self, box: Any, batch: HostBatch) -> list[np.ndarray]:
-        kinds = list(zip(batch.is_batched, self.per_point, strict=True))
+        per_point = [role != "data" for role in self.roles if not isinstance(role, Static)]
+        kinds = list(zip(batch.is_batched, per_point, strict=True))
         if (True, False) in kinds:
             # Only x and the key have a batch axis, so points with different args go one by one.
             unbatched = (False,) * len(kinds)
@@ -193,10 +175,8 @@ class CallSite:
         return self.returns.many(_attempt(box, box.function, self._arguments(arrays)), batch.count)
 
     def _leaves(self, arrays: Sequence[Any]) -> list[Any]:
-        leaves = self.fixed.copy()
-        for position, array in zip(self.positions, arrays, strict=False):
-            leaves[position] = array
-        return leaves
+        given = iter(arrays)
+        return [role.value if isinstance(role, Static) else next(given) for role in self.roles]
 
     def _arguments(self, arrays: Sequence[Any]) -> tuple[Any, ...]:
         return self.tree.unflatten(self._leaves(arrays))

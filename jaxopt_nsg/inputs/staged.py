@@ -9,8 +9,7 @@ import jax
 from jaxopt_nsg.backend.staging import Staged, stage
 from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.function import example_key, split_aux, suggesting_black_box
-from jaxopt_nsg.inputs.handles import behind_handles
-from jaxopt_nsg.inputs.terms import blocks_of, is_entry, read_regularizer
+from jaxopt_nsg.inputs.terms import Placed
 from jaxopt_nsg.inputs.variables import Layout
 
 
@@ -54,11 +53,8 @@ class Staging:
         slotted = (self._with_slots(f"constraints[{i}].", part, self._layout) for i, part in enumerate(parts))
         return self._with_handles(tuple(slotted))
 
-    def regularizer(self, given: Any) -> Any:
-        if read_regularizer(given) is None:
-            return None
-        slotted = lambda entry, block: self._with_slots("regularizer: ", entry, block.layout)
-        return jax.tree.map(slotted, given, blocks_of(given, self._layout), is_leaf=is_entry)
+    def regularizers(self, placed: list[Placed]) -> list[Placed]:
+        return [(self._with_slots("regularizer: ", entry, block.layout), block) for entry, block in placed]
 
     def _with_slots(self, prefix: str, tree: Any, layout: Layout) -> Any:
         def slot(field: Any, value: Any) -> Any:
@@ -78,7 +74,12 @@ class Staging:
             return stage(self._with_handles(function), *examples, args=self._args if "args" in takes else ())
 
     def _with_handles(self, tree: Any) -> Any:
-        return tree if self._boxes is None else behind_handles(tree, self._boxes)
+        """With a `Handle` for each black box among its leaves. They work for as long as `boxes` is held."""
+        found = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, BlackBox)]
+        if self._boxes is None or not found:
+            return tree
+        self._boxes.extend(found)
+        return jax.tree.map(lambda leaf: leaf.behind_handle() if isinstance(leaf, BlackBox) else leaf, tree)
 
 
 def fill_slots(tree: Any, functions: tuple[Staged, ...]) -> Any:

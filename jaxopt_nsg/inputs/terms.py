@@ -107,42 +107,37 @@ class Sum(Regularizer):
         return [term for part in self.parts for term in part.terms(block)]
 
 
-def is_entry(node: Any) -> bool:
-    return node is None or isinstance(node, Regularizer)
+Placed = tuple[Regularizer, Block]
 
 
-def read_regularizer(regularizer: Any) -> Any:
-    for entry in jax.tree.leaves(regularizer, is_leaf=is_entry):
+def read_regularizer(regularizer: Any, layout: Layout) -> list[Placed]:
+    """Each regularizer in the pytree, with the block that it acts on."""
+    if regularizer is None:
+        return []
+    is_entry = lambda node: node is None or isinstance(node, Regularizer)
+    entries, prefix = jax.tree.flatten(regularizer, is_leaf=is_entry)
+    for entry in entries:
         if not is_entry(entry):
             raise TypeError(
                 "regularizer must come from jn.regularizers, as in jn.regularizers.l1(0.1), or be a pytree "
                 f"of those like x0, got {entry!r:.80}."
             )
-    return regularizer
+    try:
+        blocks = list(Block(layout, 0, layout.size).split(prefix))
+    except ValueError:
+        raise ValueError(
+            f"regularizer must be one regularizer, or a pytree like x0, {layout.tree}, got {prefix}. "
+            "To combine two, add them."
+        ) from None
+    return [(entry, block) for entry, block in zip(entries, blocks, strict=True) if entry is not None]
 
 
 def set_term(name: str, projection: Callable[[Any], Any], layout: Layout) -> Term:
     return Term(*Block(layout, 0, layout.size).trace_map(name, lambda x, step: projection(x)))
 
 
-def blocks_of(regularizer: Any, layout: Layout) -> Any:
-    """The regularizer's pytree, with the block that each entry acts on in its place."""
-    prefix = jax.tree.structure(regularizer, is_leaf=is_entry)
-    try:
-        return jax.tree.unflatten(prefix, list(Block(layout, 0, layout.size).split(prefix)))
-    except ValueError:
-        raise ValueError(
-            f"regularizer must be one regularizer, or a pytree like x0, {layout.tree}, got {prefix}. "
-            "To combine two, add them."
-        ) from None
-
-
-def trace_terms(regularizer: Any, constraints: tuple[Any, ...], layout: Layout) -> list[Term]:
-    """The regularizer's terms, and then the sets."""
-    entries, blocks = jax.tree.leaves(regularizer, is_entry), jax.tree.leaves(blocks_of(regularizer, layout))
-    pairs = zip(entries, blocks, strict=True)
-    terms = [term for entry, block in pairs if entry is not None for term in entry.terms(block)]
-    return terms + [
+def set_terms(constraints: tuple[Any, ...], layout: Layout) -> list[Term]:
+    return [
         set_term(f"constraints[{i}].projection", part.projection, layout)
         for i, part in enumerate(constraints)
         if isinstance(part, ConvexSet)

@@ -18,16 +18,16 @@ from jaxopt_nsg.core.scaling import first_scale
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import Constraint, trace_constraints
-from jaxopt_nsg.inputs.function import suggesting_black_box, trace_model
+from jaxopt_nsg.inputs.function import trace_model
 from jaxopt_nsg.inputs.grid import Grid
 from jaxopt_nsg.inputs.residuals import Fit
 from jaxopt_nsg.inputs.staged import fill_slots
-from jaxopt_nsg.inputs.terms import trace_terms
+from jaxopt_nsg.inputs.terms import Placed, set_terms
 from jaxopt_nsg.inputs.variables import Layout
 from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.runtime.run import Run, next_multiple
 
-UNSET = np.int32(-1)
+UNSET: Any = np.int32(-1)
 """A budget that the call leaves open. It is a number, so that setting one compiles nothing."""
 
 
@@ -43,15 +43,11 @@ class Call:
     solver: Any
     box: Box | None
     constraints: tuple[Constraint, ...]
-    regularizer: Any
+    regularizers: list[Placed]
     grid: Grid | None
     key: Any
     scale: Any
-    tol: Any
-    requires_tol: Any
-    max_steps: Any
-    max_evals: Any
-    target: Any
+    limits: Limits
     history: History | None
     fit: Fit | None
     layout: Layout = static()
@@ -60,27 +56,22 @@ class Call:
     batching: str = static()
     choose_solver: Callable[[Objective, Solver | None], Solver] = static()
 
-    @property
-    def identity(self) -> Any:
-        """Tells most calls apart quickly. The hash of a pytree's structure ignores its static parts."""
-        return self.fun.program
-
     def prepare(self, earlier_steps: Any = 0) -> Run:
         """Trace the user's functions, and set the solver to work on them."""
         as_real: Callable[[Any], Any] = lambda value: (
             None if value is None else jnp.asarray(value, self.layout.dtype)
         )
         as_budget = lambda value: jnp.where(value == UNSET, checks.LARGEST_COUNT, value).astype(jnp.int32)
-        slotted = thaw((self.solver, self.constraints, self.regularizer))
-        named, parts, regularizer = fill_slots(slotted, self.functions)
+        slotted = thaw((self.solver, self.constraints, self.regularizers))
+        named, parts, regularizers = fill_slots(slotted, self.functions)
         has_aux, has_key = self.has_aux, self.has_key
         model = trace_model(self.fun, self.layout, (), has_aux=has_aux, has_key=has_key, fit=self.fit)
         if model.residuals is not None and model.residuals.fit.covariance:
             model.residuals.require_dense(self.layout.size, "covariance=True", "Leave covariance unset.")
-        budgets = as_budget(self.max_steps), as_budget(self.max_evals)
-        limits = Limits(as_real(self.tol), *budgets, as_real(self.target), jnp.asarray(self.requires_tol))
-        with suggesting_black_box("constraints: a function"):
-            constraints = trace_constraints(parts, self.layout, model.traced.outputs[1])
+        given = self.limits
+        budgets = as_budget(given.max_steps), as_budget(given.max_evals)
+        limits = Limits(as_real(given.tol), *budgets, as_real(given.target), jnp.asarray(given.requires_tol))
+        constraints = trace_constraints(parts, self.layout, model.traced.outputs[1])
         x0 = jax.lax.stop_gradient(jnp.asarray(self.x0) if self.box is None else jnp.clip(self.x0, *self.box))
         scale = first_scale(x0, jax.lax.stop_gradient(self.box))
         if self.scale is not None:
@@ -88,7 +79,8 @@ class Call:
             scale = jnp.where(jnp.isfinite(self.scale) & (self.scale > 0), as_real(self.scale), jnp.nan)
         constraints = constraints and constraints.scaled(x0, scale)
         objective = Objective(model, limits, self.box, constraints, scale=scale, grid=self.grid)
-        objective = objective.with_terms(trace_terms(regularizer, parts, self.layout))
+        terms = [term for regularizer, block in regularizers for term in regularizer.terms(block)]
+        objective = objective.with_terms(terms + set_terms(parts, self.layout))
         if objective.grid is not None and objective.proximal is not None:
             raise ValueError(
                 "integrality and grid do not combine with a regularizer or a ConvexSet. Add the term to fun, "
@@ -109,6 +101,6 @@ class Call:
         solver.check(objective)
         # A stopped run gets the rest of the default budget, and one that used it up gets it again.
         steps = next_multiple(earlier_steps, solver.default_steps(objective))
-        steps = jnp.where((self.max_steps == UNSET) & (self.max_evals == UNSET), steps, limits.max_steps)
+        steps = jnp.where((given.max_steps == UNSET) & (given.max_evals == UNSET), steps, limits.max_steps)
         limits = replace(limits, max_steps=steps.astype(jnp.int32))
         return Run(solver, replace(objective, limits=limits), self.history)

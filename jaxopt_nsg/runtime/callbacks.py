@@ -1,6 +1,5 @@
 """The user's callback and the progress bar, from Python or from inside a compiled solve."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,17 +13,13 @@ from jaxopt_nsg.backend.host_callback import HostBatch, call_host, without_keys
 from jaxopt_nsg.backend.solve_primitive import run_batchable
 from jaxopt_nsg.backend.tracing import Static
 from jaxopt_nsg.base.pytree import pytree, static
+from jaxopt_nsg.inputs.handles import look_up, number_of
 from jaxopt_nsg.runtime.fit import as_fit
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.runtime.run import Run, State, next_multiple
 
 COMPILED_BAR_STEPS = 10
 """Compiled code has no clock, so it updates the bar every so many steps."""
-
-_unused_numbers = itertools.count()
-_numbers: dict["Reports", int] = {}
-_pinned: dict[int, "Reports"] = {}
-"""A program that the user compiles may run at any later time, so its callback is kept for good."""
 
 
 @dataclass(frozen=True)
@@ -48,10 +43,8 @@ class Reports:
         return getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)
 
     def behind_handle(self) -> "ReportsHandle":
-        number = _numbers.setdefault(self, next(_unused_numbers))
-        _pinned[number] = self
         every = self.every if self.calls_back else COMPILED_BAR_STEPS
-        return ReportsHandle(np.int32(number), np.int32(every), self.progress)
+        return ReportsHandle(number_of(self), np.int32(every), self.progress)
 
 
 @pytree
@@ -97,7 +90,7 @@ def advance_reporting(run: Run, state: State, handle: ReportsHandle) -> State:
 
         def hear(batch: HostBatch) -> list[np.ndarray]:
             number, result, share, is_due, running = jax.tree.unflatten(tree, [a[()] for a in batch.inputs])
-            reports, goes_on = _pinned[int(number)], False
+            reports, goes_on = look_up(number), False
             try:
                 bar.show(result, share)
                 goes_on = not (reports.calls_back and is_due and reports.wants_stop(result)) and running

@@ -18,20 +18,19 @@ from jax import Array
 
 from jaxopt_nsg.backend.host_callback import original_errors
 from jaxopt_nsg.backend.solve_primitive import run_batchable
-from jaxopt_nsg.backend.tracing import trace, uses_x64
+from jaxopt_nsg.backend.tracing import uses_x64
 from jaxopt_nsg.base.checks import LARGEST_COUNT
 from jaxopt_nsg.base.threads import deferred_interrupt
 from jaxopt_nsg.core.fallback import FIRST, Fallback
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.status import Status
-from jaxopt_nsg.inputs.black_box import BlackBox
-from jaxopt_nsg.inputs.handles import begin_logs
+from jaxopt_nsg.inputs.black_box import BlackBox, begin_logs
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.runtime.callbacks import Bar, Reports
 from jaxopt_nsg.runtime.fit import as_fit
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.runtime.resume import fit_state
-from jaxopt_nsg.runtime.run import Run, State, next_multiple
+from jaxopt_nsg.runtime.run import State, next_multiple
 
 SLICE_SECONDS = 0.2
 GROWTH = 8
@@ -43,8 +42,6 @@ LARGE = 2**17
 """In entries."""
 LIGHT = 10_000
 """Beside a black box, this many operations in JAX cost little even if they are not optimised."""
-ORDERS = jax.ShapeDtypeStruct((5,), np.int32)
-"""For a slice: whether it is the first, and the last; the steps of earlier calls; its last step; its cost."""
 
 
 def solve_eagerly(call: Call, state: Any, reports: Reports | None, boxes: list[BlackBox]) -> Result:
@@ -62,7 +59,7 @@ def solve_eagerly(call: Call, state: Any, reports: Reports | None, boxes: list[B
         except KeyboardInterrupt:
             if time.monotonic() - began < WORTH_KEEPING_SECONDS:
                 raise
-            warnings.warn("Ctrl-C stopped the solve. Continue from result.state.", RuntimeWarning, 3)
+            warnings.warn("Ctrl-C stopped the solve. Continue from result.state.", RuntimeWarning, 4)
         with original_errors():
             return solve.finish()
     except BaseException as error:
@@ -80,7 +77,8 @@ class _Solve:
 
     def __init__(self, call: Call, state: Any, reports: Reports | None) -> None:
         self.leaves, tree = jax.tree.flatten(call)
-        self.signature = tree, tuple(map(_kind, self.leaves)), call.identity, uses_x64()
+        # The hash of a tree ignores its static parts, so the program of `fun` is added to tell calls apart.
+        self.signature = tree, tuple(map(_kind, self.leaves)), call.fun.program, uses_x64()
         self.program = _program(True, *self.signature)
         # Each slice would copy them again.
         is_large = lambda leaf: isinstance(leaf, np.ndarray) and leaf.size > LARGE
@@ -147,41 +145,42 @@ def _kind(leaf: Any) -> Any:
 class _Program:
     """The compiled slice for calls of one signature."""
 
-    shapes: State
-    calls_host: bool
-    boxes: list[BlackBox]
-    opens_with_call: bool
-    has_long_steps: bool
-    """Whether a step may hold many gradients' worth of calls to a black box."""
-
-    def __init__(self, may_defer: bool, tree: Any, kinds: tuple[Any, ...]) -> None:
+    def __init__(self, may_defer: bool, tree: Any, kinds: tuple[Any, ...], *rest_of_signature: Any) -> None:
         self.pace = _Pace()
-        self.defers = may_defer
-        """It lacks a fallback solver, which most solves never reach."""
         self._blank: State | None = None
+        self._tree, self._may_defer = tree, may_defer
         like = lambda shape, dtype, weak: jax.ShapeDtypeStruct(shape, dtype, weak_type=weak)
         leaves = [kind() if isinstance(kind, type) else like(*kind) for kind in kinds]
-        # The shape of the state is known only once the user's functions are traced, and that is done once.
-        inputs = trace(lambda leaves, orders: self._trace(tree.unflatten(leaves), orders), leaves, ORDERS)
-        rest = self._rest
-        whole = lambda leaves, state, orders: rest.apply(inputs(leaves, orders), state)
-        self.compiled = jax.jit(whole, compiler_options=self._options)
+        self.shapes = jax.eval_shape(self._open, leaves)
+        self.compiled = jax.jit(self._slice, compiler_options=self._options)
 
-    def _trace(self, call: Call, orders: Array) -> list[Any]:
-        """Trace the slice as a function of the state, and give what else it reads."""
-        run = call.prepare(earlier_steps=orders[2])
-        if self.defers and isinstance(run.solver, Fallback):
-            run = replace(run, solver=replace(run.solver, defers=True))
-        else:
-            self.defers = False
+    def _open(self, leaves: list[Any]) -> State:
+        """Open a run, and note the facts about it that show only in a trace."""
+        call = self._tree.unflatten(leaves)
+        run = call.prepare()
+        self.defers = self._may_defer and isinstance(run.solver, Fallback)
+        """It lacks a fallback solver, which most solves never reach."""
         self.calls_host, self.boxes = run.objective.calls_host, run.objective.black_boxes
         self.opens_with_call = run.objective.model.traced.calls_host
         self.has_long_steps = self.calls_host and run.solver.composite
+        """Whether a step may hold many gradients' worth of calls to a black box."""
         self._options = _compiler_options(run.objective)
-        self.shapes = jax.eval_shape(run.open, call.x0, call.key)
-        traced = trace(lambda state: _slice(call, run, state, orders), self.shapes)
-        self._rest = replace(traced, constants=[])
-        return traced.constants
+        return run.open(call.x0, call.key)
+
+    def _slice(self, leaves: list[Any], state: State, orders: Array) -> tuple[Result, Array]:
+        fresh, last, earlier_steps, until, spend = orders
+        call = self._tree.unflatten(leaves)
+        run = call.prepare(earlier_steps)
+        if self.defers:
+            run = replace(run, solver=replace(run.solver, defers=True))
+
+        def solve() -> tuple[Result, Array]:
+            opened = jax.lax.cond(fresh > 0, lambda: run.open(call.x0, call.key), lambda: run.reopen(state))
+            advanced = run.advance_until(opened, until, spend)
+            return run.conclude(advanced, (last > 0) | ~run.is_running(advanced)), run.share_spent(advanced)
+
+        result, share = run_batchable(solve, call.batching)
+        return as_fit(result, run.objective), share
 
     def blank(self) -> State:
         """Stands in for the state of a run that has yet to open."""
@@ -202,9 +201,7 @@ class _Pace:
         self.spend = int(np.clip(self.spend * factor, 1, LARGEST_COUNT))
 
 
-@functools.lru_cache(maxsize=256)
-def _program(may_defer: bool, tree: Any, kinds: Any, *signature: Any) -> _Program:
-    return _Program(may_defer, tree, kinds)
+_program = functools.lru_cache(maxsize=256)(_Program)
 
 
 def _compiler_options(objective: Objective) -> dict[str, Any] | None:
@@ -225,15 +222,3 @@ def _zeros(like: jax.ShapeDtypeStruct) -> Array:
         return jnp.zeros_like(like)
     # Unlike `jnp.zeros`, this compiles nothing.
     return jax.device_put(np.zeros(like.shape, like.dtype))
-
-
-def _slice(call: Call, run: Run, state: State, orders: Array) -> tuple[Result, Array]:
-    fresh, last, _, until, spend = orders
-
-    def solve() -> tuple[Result, Array]:
-        opened = jax.lax.cond(fresh > 0, lambda: run.open(call.x0, call.key), lambda: run.reopen(state))
-        advanced = run.advance_until(opened, until, spend)
-        return run.conclude(advanced, (last > 0) | ~run.is_running(advanced)), run.share_spent(advanced)
-
-    result, share = run_batchable(solve, call.batching)
-    return as_fit(result, run.objective), share

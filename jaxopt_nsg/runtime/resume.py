@@ -37,10 +37,6 @@ def named_arrays(state: State | StoredState) -> dict[str, Any]:
     return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(without_keys(state))}
 
 
-def steps_made(state: State | StoredState) -> Any:
-    return state.solver.nit if isinstance(state, State) else state.arrays.get("solver.nit", 0)
-
-
 def fit_state(state: State | StoredState, expected: State) -> State:
     """`state` with the structure of `expected`, whose leaves are shapes and dtypes."""
     describe = lambda leaves: [(leaf.shape, leaf.dtype) for leaf in leaves]

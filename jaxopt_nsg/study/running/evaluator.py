@@ -14,7 +14,7 @@ from jaxopt_nsg.inputs.constraint_set import read_constraints, trace_constraints
 from jaxopt_nsg.inputs.function import trace_model
 from jaxopt_nsg.inputs.grid import read_grid
 from jaxopt_nsg.inputs.problem import Problem
-from jaxopt_nsg.inputs.terms import trace_terms
+from jaxopt_nsg.inputs.terms import set_terms
 from jaxopt_nsg.inputs.variables import read_start
 
 # Seeds are below 2**31, so no solver is ever given this key.
@@ -60,7 +60,7 @@ class Evaluator:
             excess = jnp.maximum(excess, constraints.violations(constraints.at(x, None)).max(initial=0))
         if self.grid is not None:
             excess = jnp.maximum(excess, jnp.abs(x - self.grid.nearest(x)).max())
-        if sets := trace_terms(None, self.constraints, self.layout):
+        if sets := set_terms(self.constraints, self.layout):
             excess = jnp.maximum(excess, Proximal(tuple(sets), None).distance(x))
         return excess
 
@@ -76,7 +76,7 @@ class Evaluator:
             values = constraints.at(x, None)
             for side, sign in ((constraints.lower, 1), (constraints.upper, -1)):
                 gaps.append(jnp.where(jnp.isfinite(side), sign * (values - side), 0))
-        if sets := trace_terms(None, self.constraints, self.layout):
+        if sets := set_terms(self.constraints, self.layout):
             gaps.append(-Proximal(tuple(sets), None).distance(x)[None])
         rows = jnp.concatenate(gaps)
         rows = rows * (1 + _spread(rows.size)).astype(rows.dtype)
