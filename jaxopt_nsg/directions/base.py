@@ -79,14 +79,18 @@ class Move:
         """The slopes that x can follow, up to their signs."""
         return self.without_blocked(-self.gradient) if self.free_slopes is None else self.free_slopes
 
-    def longest_scale(self) -> Array:
-        """The multiple of the gradient that crosses one whole span."""
-        relative = max_abs(self.slopes() / jnp.where(self.span > 0, self.span, 1))
-        return 1 / jnp.maximum(relative, jnp.finfo(relative.dtype).tiny ** 0.5)
-
     def first_scale(self) -> Array:
         """The multiple of the gradient to try when nothing is known of the curvature."""
-        return self.first_step * self.longest_scale()
+        return self.first_step * self._longest_scale(self.slopes())
+
+    def safeguarded(self, scale: Array, direction: Array) -> Array:
+        """`scale`, cut so that `direction` crosses at most one span. If it is unusable, a first step's."""
+        longest = self._longest_scale(direction)
+        return jnp.where(self.fresh | ~(scale > 0), self.first_step * longest, jnp.minimum(scale, longest))
+
+    def _longest_scale(self, direction: Array) -> Array:
+        relative = max_abs(direction / jnp.where(self.span > 0, self.span, 1))
+        return 1 / jnp.maximum(relative, jnp.finfo(relative.dtype).tiny ** 0.5)
 
 
 def move_to(
@@ -136,30 +140,3 @@ class Direction(ABC, Generic[State]):
     def observe(self, state: State) -> dict[str, Array]:
         """What a history can keep of this state, by field name."""
         return {}
-
-
-class ScaledDirection(Direction[State]):
-    """A direction that does not depend on the units, because it only sees scaled variables."""
-
-    @property
-    def takes_scaled_moves(self) -> bool:
-        return True
-
-
-class FeasibleDirection(Direction[State]):
-    """A direction that keeps constraints beyond the box. Each method takes the state after `turn`.
-
-    It scales the variables itself, by the `span` of each fresh move.
-    """
-
-    @abstractmethod
-    def longest(self, state: State) -> Array:
-        """The largest multiple of the direction that stays feasible."""
-
-    @abstractmethod
-    def trial(self, state: State, x: Array, step: Array) -> Array:
-        """`x + step`, mended of the rounding that would take it off its constraints."""
-
-    @abstractmethod
-    def optimality(self, state: State) -> Array:
-        """The first-order measure."""

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import dot, max_abs
+from jaxopt_nsg.base.numerics import dot
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.directions.base import Move, ScaledDirection
+from jaxopt_nsg.directions.base import Direction, Move
 
 FORMULAS = ("safeguarded", "fletcher_reeves", "polak_ribiere", "hestenes_stiefel")
 OVERLAP = 0.2
@@ -25,9 +25,10 @@ class ConjugateState:
 
 
 @pytree
-class Conjugate(ScaledDirection[ConjugateState]):
+class Conjugate(Direction[ConjugateState]):
     formula: Any
     """An index of `FORMULAS`. As a leaf, it lets all of them share one compilation."""
+    takes_scaled_moves = True
 
     def init(self, objective: Objective, x: Array) -> ConjugateState:
         one = jnp.ones((), x.dtype)
@@ -50,6 +51,4 @@ class Conjugate(ScaledDirection[ConjugateState]):
         curvature = dot(move.s, move.y) / dot(move.s, move.s)
         scale = -dot(move.gradient, direction) / dot(direction, direction) / curvature
         scale = jnp.where(move.reliable & (scale > 0), scale, 2 * move.step * state.scale)
-        relative = max_abs(direction / jnp.where(move.span > 0, move.span, 1))
-        longest = 1 / jnp.maximum(relative, jnp.finfo(scale.dtype).tiny ** 0.5)
-        return jnp.where(move.fresh | ~(scale > 0), move.first_step * longest, jnp.minimum(scale, longest))
+        return move.safeguarded(scale, direction)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.base.pytree import pytree, static, when
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.directions.base import Move, ScaledDirection
+from jaxopt_nsg.directions.base import Direction, Move
 
 LARGEST_DENSE = 4096
 LARGEST_MEMORY = 2**30
@@ -29,8 +29,10 @@ class QuasiNewtonState:
     model: Any
 
 
-class QuasiNewton(ScaledDirection[QuasiNewtonState]):
+class QuasiNewton(Direction[QuasiNewtonState]):
     """Bounds are kept by two metrics: the model moves the free variables, and -g those near a bound."""
+
+    takes_scaled_moves = True
 
     @abstractmethod
     def empty_model(self, x: Array) -> Any: ...

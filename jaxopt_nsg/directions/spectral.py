@@ -48,11 +48,10 @@ class Spectral(Direction[SpectralState]):
         if move.prox is not None:
             move = _along_face(move, move.step * state.scale, needs_y=self.rule in ("bb2", "abbmin"))
         alpha, short_scales = self.spectral_step(state, move)
-        ss, yy, longest = dot(move.s, move.s), dot(move.y, move.y), move.longest_scale()
+        ss, yy = dot(move.s, move.s), dot(move.y, move.y)
         alpha = jnp.where(alpha > 0, alpha, jnp.where(yy > 0, jnp.sqrt(ss / yy), jnp.inf))
         alpha = jnp.where(move.reliable, alpha, 2 * move.step * state.scale)
-        alpha = jnp.where(move.fresh | ~(alpha > 0), move.first_step * longest, jnp.minimum(alpha, longest))
-        return SpectralState(alpha, short_scales)
+        return SpectralState(move.safeguarded(alpha, move.slopes()), short_scales)
 
     def spectral_step(self, state: SpectralState, move: Move) -> tuple[Array, Any]:
         """α by the rule, and ABBmin's memory. "interpolation" is equation 6 of the NSGSP paper."""

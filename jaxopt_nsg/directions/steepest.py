@@ -6,12 +6,14 @@ from jax import Array
 from jaxopt_nsg.base.numerics import dot
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.directions.base import Move, ScaledDirection
+from jaxopt_nsg.directions.base import Direction, Move
 
 
 @pytree
-class Steepest(ScaledDirection[Array]):
+class Steepest(Direction[Array]):
     """Its state is the multiple of -g that it last suggested."""
+
+    takes_scaled_moves = True
 
     def init(self, objective: Objective, x: Array) -> Array:
         return jnp.ones((), x.dtype)
@@ -21,6 +23,5 @@ class Steepest(ScaledDirection[Array]):
         # would have been exact last time keeps it from hopping to and fro across a valley.
         longer, exact = 2 * move.step * state, dot(move.s, move.s) / dot(move.s, move.y)
         scale = jnp.where(move.reliable & (exact > 0), jnp.minimum(longer, exact), longer)
-        is_unknown = move.fresh | ~(scale > 0)
-        scale = jnp.where(is_unknown, move.first_scale(), jnp.minimum(scale, move.longest_scale()))
+        scale = move.safeguarded(scale, move.slopes())
         return move.project(-scale * move.gradient), 1.0, scale

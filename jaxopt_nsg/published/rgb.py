@@ -18,7 +18,7 @@ from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.directions.base import Move
-from jaxopt_nsg.directions.feasible.base import DirectionState, PolytopeDirection
+from jaxopt_nsg.directions.feasible import DirectionState, FeasibleDirection
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.matrices import SparseMatrix
 from jaxopt_nsg.line_searches.base import LineSearch, read_search
@@ -36,7 +36,7 @@ ITERATIONS = 500
 
 
 @dataclass(frozen=True)
-class ReducedSteepest(PolytopeDirection):
+class ReducedSteepest(FeasibleDirection):
     """Steps 1 to 3, and the ratio test that gives η_max."""
 
     feasible_set: DenseSet

@@ -13,7 +13,7 @@ from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState
 from jaxopt_nsg.core.status import Status, first_status
-from jaxopt_nsg.directions.feasible.base import PolytopeDirection
+from jaxopt_nsg.directions.feasible import FeasibleDirection
 from jaxopt_nsg.inputs.matrices import SparseMatrix
 from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Oracle
@@ -44,7 +44,7 @@ class FeasibleState(SolverState):
 class FeasibleDescent(Solver[FeasibleState]):
     line_search: LineSearch
     oracle: Oracle | None
-    direction_for: Callable[[Objective], PolytopeDirection] = static()
+    direction_for: Callable[[Objective], FeasibleDirection] = static()
     steps: int = static(default=15_000)
     descent_class: Callable[..., Any] = static(default=Descent)
     """Makes the line-search method from the direction, the search and the oracle."""

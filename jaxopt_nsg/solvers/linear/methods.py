@@ -5,9 +5,7 @@ from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.chooser import IfNonlinear
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.directions.feasible.base import FrankWolfe, PolytopeDirection
-from jaxopt_nsg.directions.feasible.projected_lbfgs import ProjectedLBFGS
-from jaxopt_nsg.directions.feasible.reduced_bfgs import ReducedBFGS
+from jaxopt_nsg.directions.feasible import FeasibleDirection, FrankWolfe, ProjectedLBFGS, ReducedBFGS
 from jaxopt_nsg.line_searches import weak_wolfe
 from jaxopt_nsg.line_searches.base import LineSearch, read_search
 from jaxopt_nsg.line_searches.bisection import bisection
@@ -21,14 +19,14 @@ from jaxopt_nsg.solvers.linear.sprgb import SPRGB
 from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 
-def _quasi_newton(objective: Objective) -> PolytopeDirection:
+def _quasi_newton(objective: Objective) -> FeasibleDirection:
     feasible_set = feasible_set_of(objective)
     if isinstance(feasible_set, DenseSet):
         return ReducedBFGS(feasible_set)
     return ProjectedLBFGS(SparseSet(objective))
 
 
-def _to_vertex(objective: Objective) -> PolytopeDirection:
+def _to_vertex(objective: Objective) -> FeasibleDirection:
     return FrankWolfe(feasible_set_of(objective))
 
 

@@ -23,7 +23,8 @@ from jaxopt_nsg.core.scaling import within
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.core.stopping import CONFIRMATIONS
-from jaxopt_nsg.directions.base import Direction, FeasibleDirection, move_to
+from jaxopt_nsg.directions.base import Direction, move_to
+from jaxopt_nsg.directions.feasible import FeasibleDirection
 from jaxopt_nsg.directions.spectral import Spectral
 from jaxopt_nsg.inputs.terms import set_term
 from jaxopt_nsg.line_searches.base import Line, LineSearch
@@ -287,7 +288,7 @@ def limits_of(
 ) -> tuple[Array, Array]:
     """The first-order measure at `x`, and the longest step along the direction that is feasible."""
     if isinstance(direction, FeasibleDirection):
-        return direction.optimality(state), direction.longest(state)
+        return state.feasible_step.optimality, state.feasible_step.longest
     optimality = max_abs(objective.projected_gradient(x, estimate.gradient))
     return optimality, jnp.full_like(optimality, jnp.inf if objective.proximal is None else 1)
 

@@ -14,7 +14,8 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.proximal import Prox, Proximal
 from jaxopt_nsg.core.solver import SolverState, opening
 from jaxopt_nsg.core.stopping import Extent
-from jaxopt_nsg.directions.base import Direction, FeasibleDirection
+from jaxopt_nsg.directions.base import Direction
+from jaxopt_nsg.directions.feasible import FeasibleDirection
 from jaxopt_nsg.directions.spectral import Spectral
 from jaxopt_nsg.line_searches.base import Line, LineSearch
 from jaxopt_nsg.oracles.base import Estimate, Site

@@ -1,1 +1,0 @@
-"""Directions that keep linear constraints."""
