@@ -77,7 +77,10 @@ class FrankWolfe(FeasibleDirection):
     """Towards the lowest vertex of the linearised objective."""
 
     def compute(self, state: DirectionState, move: Move) -> tuple[DirectionState, float]:
-        step = self.feasible_set.to_vertex(self.set_state_for(state, move), move.x, move.gradient, move.span)
+        # Open sides are closed far enough away for an unbounded run to diverge quickly.
+        (lower, upper), far = self.feasible_set.objective.bounds, 10 * move.span
+        box = Box(jnp.maximum(lower, move.x - far), jnp.minimum(upper, move.x + far))
+        step = self.feasible_set.to_vertex(self.set_state_for(state, move), move.x, move.gradient, box)
         return DirectionState(step, None), 1.0
 
 

@@ -71,13 +71,9 @@ class FeasibleSet(ABC):
         rounding = nearness(x.dtype) * jnp.abs(step) + jnp.finfo(x.dtype).eps * jnp.abs(x) * (step != 0)
         return jnp.where(end <= lower + rounding, lower, jnp.where(end >= upper - rounding, upper, end))
 
-    def uniform(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """Draws from the open interval (0, 1)."""
-        return random.uniform(key, self.objective.dtype, shape)[0]
-
     def gaussians(self, key: Array, count: int, movable: Array) -> Array:
         """Rows of Gaussian draws. Each moves at least one variable, and their number is log-uniform."""
-        draws = self.uniform(key, (count, 2 * movable.size + 1))
+        (draws,) = random.uniform(key, self.objective.dtype, (count, 2 * movable.size + 1))
         share = jnp.maximum(jnp.sum(movable, dtype=draws.dtype), 1) ** -draws[:, :1]
         ranks = jnp.where(movable[None, :], draws[:, 1 : movable.size + 1], 2)
         chosen = movable[None, :] & (ranks <= jnp.maximum(share, jnp.min(ranks, axis=1, keepdims=True)))
@@ -124,8 +120,8 @@ class FeasibleSet(ABC):
         """The orthogonal projection onto the directions that keep the equalities."""
 
     @abstractmethod
-    def to_vertex(self, set_state: Any, x: Array, gradient: Array, reach: Array) -> FeasibleStep:
-        """The step to the lowest vertex of the linearised objective, with open sides closed far away."""
+    def to_vertex(self, set_state: Any, x: Array, gradient: Array, box: Box) -> FeasibleStep:
+        """The step to the lowest vertex of the linearised objective, within a finite part of the box."""
 
     @abstractmethod
     def sample_near(self, set_state: Any, x: Array, key: Array, lengths: Array) -> Array:
@@ -134,9 +130,3 @@ class FeasibleSet(ABC):
     @abstractmethod
     def random_walk(self, set_state: Any, x: Array, key: Array, lengths: Array) -> Array:
         """The end of a random feasible walk from `x`, with one move for each length."""
-
-
-def closed_box(box: Box, x: Array, reach: Array) -> Box:
-    """The box with its open and distant sides closed, far enough from `x` for a run to diverge quickly."""
-    far = 10 * reach
-    return Box(jnp.maximum(box.lower, x - far), jnp.minimum(box.upper, x + far))

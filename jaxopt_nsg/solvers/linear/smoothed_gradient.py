@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxopt_nsg.base.numerics import max_abs
 from jaxopt_nsg.base.pytree import select
+from jaxopt_nsg.core import random
 from jaxopt_nsg.core.ledger import Ledger, Point, lowest_of
 from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.sets.polytope.base import FeasibleSet
@@ -38,7 +39,7 @@ class SmoothedGradient:
     def run(self, set_state: Any, x: Array, key: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """The lowest point of the scan."""
         feasible_set, reach = self.feasible_set, self.feasible_set.reach(set_state, x)
-        draws = feasible_set.uniform(key, (x.size + 1,))
+        (draws,) = random.uniform(key, x.dtype, (x.size + 1,))
         half = jnp.sign(draws[1:] - 0.5) * reach * (WIDTHS[0] + draws[0] * (WIDTHS[1] - WIDTHS[0]))
         project = lambda step: feasible_set.project(set_state, x, step)
         start, end = jax.lax.map(project, jnp.stack([-half, half]))

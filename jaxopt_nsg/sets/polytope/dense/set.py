@@ -12,7 +12,7 @@ from jaxopt_nsg.core.scaling import stretched, visible
 from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import contradiction
-from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep, closed_box
+from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep
 from jaxopt_nsg.sets.polytope.dense.basis import Basis, ReducedDirection, first_largest
 from jaxopt_nsg.sets.polytope.dense.scaled_rows import Polytope, largest_in_columns, longest_step
 from jaxopt_nsg.sets.polytope.dense.simplex import hold_equalities, least_violation, lowest_vertex
@@ -105,9 +105,9 @@ class DenseSet(FeasibleSet):
         basis, _ = hold_equalities(set_state.polytope, jnp.zeros_like(vector))
         return units * basis.expand(basis.metric @ basis.reduce(vector * units))
 
-    def to_vertex(self, set_state: BasisState, x: Array, gradient: Array, reach: Array) -> FeasibleStep:
+    def to_vertex(self, set_state: BasisState, x: Array, gradient: Array, box: Box) -> FeasibleStep:
         polytope, n = set_state.polytope, x.size
-        units, box = polytope.units, closed_box(self.objective.bounds, x, reach)
+        units = polytope.units
         lower = jnp.concatenate([box.lower / units, polytope.lower[n:]])
         upper = jnp.concatenate([box.upper / units, polytope.upper[n:]])
         closed = replace(polytope, lower=lower, upper=upper)

@@ -12,8 +12,6 @@ from jaxopt_nsg.inputs.matrices import SparseMatrix
 from jaxopt_nsg.sets.polytope.dense.scaled_rows import nearness
 from jaxopt_nsg.sets.polytope.sparse.projection import Projector
 
-POINTS_PER_RAY = 8
-"""A projection is costly, so several random points share one."""
 FAR = 1e4
 
 
@@ -38,10 +36,6 @@ def projector_for(blocks: tuple[SparseMatrix, ...], units: bytes) -> Projector:
 
     matrix = sparse.vstack([block.csr for block in blocks], format="csr")
     return Projector(sparse.csr_array(matrix @ sparse.diags_array(np.frombuffer(units))))
-
-
-def generator(seed: np.ndarray) -> np.random.Generator:
-    return np.random.default_rng(seed.astype(np.uint32))
 
 
 @dataclass(frozen=True)
@@ -154,23 +148,6 @@ class HostPolytope:
             multipliers = -size * answer.eqlin.marginals * self.projector.weights
         return step, multipliers, self._slopes(gradient, multipliers), *self._room(x)[0]
 
-    def sample_near(
-        self, x: np.ndarray, seed: np.ndarray, lengths: np.ndarray, reach: np.ndarray
-    ) -> np.ndarray:
-        random, points = generator(seed), np.empty((len(lengths), x.size))
-        rays = -(-len(lengths) // POINTS_PER_RAY)
-        for ray in range(rays):
-            own = lengths[ray::rays]
-            end = self.project(x, own.max() * reach * _gaussian(random, x.size))
-            points[ray::rays] = x + np.outer(own / own.max(), end - x)
-        return points
-
-    def random_walk(
-        self, x: np.ndarray, seed: np.ndarray, lengths: np.ndarray, reach: np.ndarray
-    ) -> np.ndarray:
-        random = generator(seed)
-        return self.project(x, reach * sum(length * _gaussian(random, x.size) for length in lengths))
-
     def _room(self, x: np.ndarray, travelled: Any = 0) -> tuple[Box, np.ndarray]:
         """The room, and the drift: how far each row is beyond a side, or off one that it counts as on."""
         projector = self.projector
@@ -210,9 +187,3 @@ class HostPolytope:
         answer = linprog(padded, A_eq=self.projector.system, b_eq=0 * weights, bounds=limits, options=options)
         answer.x = answer.x[: cost.size] if answer.success else None
         return answer
-
-
-def _gaussian(random: np.random.Generator, size: int) -> np.ndarray:
-    """A move of a log-uniform number of variables."""
-    moved = random.permutation(size) < size ** random.random()
-    return moved * random.standard_normal(size)

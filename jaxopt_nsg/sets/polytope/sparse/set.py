@@ -15,8 +15,11 @@ from jaxopt_nsg.core.scaling import power_of_two, stretched, visible
 from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.matrices import SparseMatrix
-from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep, closed_box
-from jaxopt_nsg.sets.polytope.sparse.numpy_side import FaceData, HostPolytope, generator, projector_for
+from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep
+from jaxopt_nsg.sets.polytope.sparse.numpy_side import FaceData, HostPolytope, projector_for
+
+POINTS_PER_RAY = 8
+"""A projection is costly, so several random points share one."""
 
 
 @dataclass(frozen=True)
@@ -75,27 +78,26 @@ class SparseSet(FeasibleSet):
         (u,) = self._on_host(HostPolytope.along_equalities, set_state, (vector * set_state,), (vector,))
         return set_state * u
 
-    def to_vertex(self, set_state: Array, x: Array, gradient: Array, reach: Array) -> FeasibleStep:
+    def to_vertex(self, set_state: Array, x: Array, gradient: Array, box: Box) -> FeasibleStep:
         like = (x, self.sides.lower, *[self.lifted_zeros] * 3)
-        closed = closed_box(self.objective.bounds, x, reach)
-        inputs = (x / set_state, gradient * set_state, *(side / set_state for side in closed))
+        inputs = (x / set_state, gradient * set_state, *(side / set_state for side in box))
         step, multipliers, slopes, *room = self._on_host(HostPolytope.to_vertex, set_state, inputs, like)
         longest, optimality = jnp.ones((), x.dtype), self.optimality(set_state, slopes, Box(*room))
         return FeasibleStep(step * set_state, longest, jnp.zeros_like(x), optimality, multipliers, set_state)
 
-    # The host also makes the random draws, since JAX's generator is slow to compile.
     def sample_near(self, set_state: Array, x: Array, key: Array, lengths: Array) -> Array:
-        points = jax.ShapeDtypeStruct((len(lengths), x.size), x.dtype)
-        inputs = (x / set_state, jax.random.key_data(key), lengths, self.reach(set_state, x) / set_state)
-        return self._on_host(HostPolytope.sample_near, set_state, inputs, (points,))[0] * set_state[None, :]
+        rays = -(-len(lengths) // POINTS_PER_RAY)
+        ray_of = np.arange(len(lengths)) % rays
+        longest = jax.ops.segment_max(lengths, ray_of, rays)
+        steps = longest[:, None] * self._draw(set_state, x, key, rays)
+        ends = jax.lax.map(lambda step: self.project(set_state, x, step), steps)
+        return x + (lengths / longest[ray_of])[:, None] * (ends[ray_of] - x)
 
     def random_walk(self, set_state: Array, x: Array, key: Array, lengths: Array) -> Array:
-        inputs = (x / set_state, jax.random.key_data(key), lengths, self.reach(set_state, x) / set_state)
-        return self._on_host(HostPolytope.random_walk, set_state, inputs, (x,))[0] * set_state
+        return self.project(set_state, x, lengths @ self._draw(set_state, x, key, len(lengths)))
 
-    def uniform(self, key: Array, shape: tuple[int, ...]) -> Array:
-        like = jax.ShapeDtypeStruct(shape, self.objective.dtype)
-        return in_numpy(lambda seed: generator(seed).random(shape), (jax.random.key_data(key),), like)
+    def _draw(self, set_state: Array, x: Array, key: Array, count: int) -> Array:
+        return self.gaussians(key, count, jnp.ones(x.size, bool)) * self.reach(set_state, x)
 
     @property
     def lifted_zeros(self) -> Array:
