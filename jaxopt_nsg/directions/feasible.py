@@ -18,6 +18,7 @@ from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep
 from jaxopt_nsg.sets.polytope.dense.basis import Basis, ReducedDirection, feasible_direction
 from jaxopt_nsg.sets.polytope.dense.scaled_rows import longest_step, nearness
 from jaxopt_nsg.sets.polytope.dense.set import DenseSet
+from jaxopt_nsg.sets.polytope.sparse.numpy_side import FaceData, HostPolytope
 from jaxopt_nsg.sets.polytope.sparse.set import SparseSet
 
 GROWTH = 4.0
@@ -163,8 +164,10 @@ class ProjectedLBFGS(FeasibleDirection):
         x, gradient = move.x / units, move.gradient * units
         s, y = (jnp.where(move.fresh, 0, vector) for vector in (move.s / units, move.y * units))
         multipliers = jnp.where(move.fresh, 0, state.feasible_step.multipliers)
-        face = feasible_set.face(units, x, s, gradient, y, multipliers)
-        room, step = Box(face.lower, face.upper), face.step
+        zeros = feasible_set.lifted_zeros
+        like = FaceData(Box(zeros, zeros), zeros, zeros, zeros, zeros, x)
+        face = feasible_set.on_host(HostPolytope.face, units, (x, s, gradient, y, multipliers), like)
+        room, step = face.room, face.step
         free = (room.lower < 0) & (room.upper > 0)
 
         # A step that reached this face did not lie in it, so the projection of y lost some of s·y.
@@ -185,7 +188,9 @@ class ProjectedLBFGS(FeasibleDirection):
         is_new = move.fresh | jnp.any(free != memory.free)
         on_face = replace(lifted, gradient=face.face_slopes, y=face.face_change, room=None, fresh=is_new)
         newton, _, along = ALONG.turn(memory.along, on_face)
-        projected, newton, more, pull, residuals = feasible_set.project_steps(units, wish, newton, room)
+        shapes = (zeros, zeros, multipliers, zeros, jnp.zeros(2, x.dtype))
+        found = feasible_set.on_host(HostPolytope.project_steps, units, (wish, newton, room), shapes)
+        projected, newton, more, pull, residuals = found
         stays = (along.updates > 0) & (max_abs(jnp.where(free, 0, projected)) <= LEAVING * max_abs(projected))
         stays &= (dot(newton, face.slopes) < 0) & (longest_step(room, newton) >= 1)
         direction = jnp.where(stays, newton, projected)

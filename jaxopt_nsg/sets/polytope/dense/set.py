@@ -13,9 +13,15 @@ from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import contradiction
 from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep
-from jaxopt_nsg.sets.polytope.dense.basis import Basis, ReducedDirection, first_largest
+from jaxopt_nsg.sets.polytope.dense.basis import (
+    Basis,
+    ReducedDirection,
+    first_largest,
+    hold_equalities,
+    least_violation,
+    lowest_vertex,
+)
 from jaxopt_nsg.sets.polytope.dense.scaled_rows import Polytope, largest_in_columns, longest_step
-from jaxopt_nsg.sets.polytope.dense.simplex import hold_equalities, least_violation, lowest_vertex
 
 TRIES_PER_MOVE = 8
 """At a degenerate vertex most random rays are cut to nothing."""

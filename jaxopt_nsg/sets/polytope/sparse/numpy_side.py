@@ -18,9 +18,7 @@ FAR = 1e4
 class FaceData(NamedTuple):
     """A point's surroundings, in the lifted variables (x, A x). Its *face* moves what is on no side."""
 
-    lower: Any
-    upper: Any
-    """The room."""
+    room: Box
     step: Any
     slopes: Any
     """The Lagrangian's gradient."""
@@ -40,7 +38,7 @@ def projector_for(blocks: tuple[SparseMatrix, ...], units: bytes) -> Projector:
 
 @dataclass(frozen=True)
 class HostPolytope:
-    """Variables are scaled, and multipliers are in the user's units. The work is always in float64."""
+    """Variables and rows are scaled, and multipliers are in the user's units. The work is in float64."""
 
     projector: Projector
     box: Box
@@ -79,8 +77,7 @@ class HostPolytope:
 
     def _violations(self, x: np.ndarray) -> np.ndarray:
         values = self.projector.rows @ x
-        lower, upper = (side * self.projector.weights for side in self.sides)
-        return np.maximum(np.maximum(lower - values, values - upper), 0)
+        return np.maximum(np.maximum(self.sides.lower - values, values - self.sides.upper), 0)
 
     def _allowed(self, x: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The violations that show no contradiction."""
@@ -103,18 +100,16 @@ class HostPolytope:
         is_small = np.abs(repair.step).max() <= np.finfo(self.dtype).eps ** 0.5 * np.abs(x).max()
         face_slopes, face_change = (usable * projected.step for projected in on_face)
         back = (repair.found or is_small) * repair.step[: x.size]
-        return FaceData(room.lower, room.upper, projector.lift(step), slopes, face_slopes, face_change, back)
+        return FaceData(room, projector.lift(step), slopes, face_slopes, face_change, back)
 
-    def project_steps(
-        self, step: np.ndarray, on_face: np.ndarray, lower: np.ndarray, upper: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
+    def project_steps(self, step: np.ndarray, on_face: np.ndarray, room: Box) -> tuple[np.ndarray, ...]:
         """Two lifted steps made feasible, the second within the face; each is 0 if that fails.
 
         Also the first one's multipliers, what they add to a gradient, and the residual of each step.
         """
-        step, multipliers, found = self.projector.project(step, Box(lower, upper))
+        step, multipliers, found = self.projector.project(step, room)
         step, multipliers = (array if found else np.zeros_like(array) for array in (step, multipliers))
-        on_face, _, found = self.projector.within((lower < 0) & (upper > 0), on_face)
+        on_face, _, found = self.projector.within((room.lower < 0) & (room.upper > 0), on_face)
         steps = step, on_face if found else np.zeros_like(step)
         residuals = np.array([np.abs(self.projector.system @ step).max() for step in steps])
         added = self.projector.transposed @ multipliers
@@ -135,29 +130,26 @@ class HostPolytope:
         free = np.concatenate([lower < upper for lower, upper in (self.box, self.sides)])
         return self.projector.within(free, self._padded(vector)).step[: vector.size]
 
-    def to_vertex(
-        self, x: np.ndarray, gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
+    def to_vertex(self, x: np.ndarray, gradient: np.ndarray, box: Box) -> tuple[Any, ...]:
         """The step to the lowest vertex in a closed box, the multipliers, the slopes and the room."""
         size = max(np.abs(gradient).max(), np.finfo(float).tiny)
-        answer = self._linear_programme(gradient / size, Box(lower, upper)) if np.isfinite(size) else None
+        answer = self._linear_programme(gradient / size, box) if np.isfinite(size) else None
         step, multipliers = np.zeros_like(x), np.zeros_like(self.sides.lower)
         if answer is not None and answer.x is not None:
             # HiGHS is content with a violation of 1e-7.
             step = self.project(x, answer.x - x) - x
             multipliers = -size * answer.eqlin.marginals * self.projector.weights
-        return step, multipliers, self._slopes(gradient, multipliers), *self._room(x)[0]
+        return step, multipliers, self._slopes(gradient, multipliers), self._room(x)[0]
 
     def _room(self, x: np.ndarray, travelled: Any = 0) -> tuple[Box, np.ndarray]:
         """The room, and the drift: how far each row is beyond a side, or off one that it counts as on."""
-        projector = self.projector
-        values = projector.rows @ x
-        lower, upper = (side * projector.weights for side in self.sides)
+        values = self.projector.rows @ x
+        lower, upper = self.sides
         near = nearness(self.dtype) * self._terms(np.abs(x) + np.abs(travelled))
         wanted = np.where(values <= lower + near, lower, np.where(values >= upper - near, upper, values))
         drift = values - wanted
         is_rounding = np.all(np.abs(drift) <= 2 * np.finfo(self.dtype).eps * self._terms(x))
-        pairs = zip(self.box, (lower, upper), strict=True)
+        pairs = zip(self.box, self.sides, strict=True)
         room = Box(*(np.concatenate([bound - x, side - wanted]) for bound, side in pairs))
         return room, drift * (not is_rounding)
 
@@ -178,12 +170,12 @@ class HostPolytope:
     def _linear_programme(self, cost: np.ndarray, box: Box, slack: Any = 0, **options: Any) -> Any:
         from scipy.optimize import linprog
 
-        weights = self.projector.weights
         bounds = [
-            np.concatenate([bound, side * weights + sign * slack])
+            np.concatenate([bound, side + sign * slack])
             for bound, side, sign in zip(box, self.sides, (-1, 1), strict=True)
         ]
         padded, limits = self._padded(cost), np.stack(bounds, axis=1)
-        answer = linprog(padded, A_eq=self.projector.system, b_eq=0 * weights, bounds=limits, options=options)
+        zeros = np.zeros_like(self.sides.lower)
+        answer = linprog(padded, A_eq=self.projector.system, b_eq=zeros, bounds=limits, options=options)
         answer.x = answer.x[: cost.size] if answer.success else None
         return answer

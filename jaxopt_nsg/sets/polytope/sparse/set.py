@@ -16,7 +16,7 @@ from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.matrices import SparseMatrix
 from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep
-from jaxopt_nsg.sets.polytope.sparse.numpy_side import FaceData, HostPolytope, projector_for
+from jaxopt_nsg.sets.polytope.sparse.numpy_side import HostPolytope, projector_for
 
 POINTS_PER_RAY = 8
 """A projection is costly, so several random points share one."""
@@ -31,12 +31,12 @@ class SparseSet(FeasibleSet):
         return stretched(scale, self._largest_in_columns(scale), self.objective.box)
 
     def _largest_in_columns(self, scale: Array) -> Array:
-        (columns,) = self._on_host(HostPolytope.largest_in_columns, scale, (scale,), (scale,))
+        columns = self.on_host(HostPolytope.largest_in_columns, scale, (scale,), like=scale)
         return jnp.where(columns > 0, columns, 1)
 
     def find_feasible_within(self, x: Array, scale: Array, box: Box) -> tuple[Array, Array, Array]:
         like = (x, jnp.asarray(False))
-        u, found = self._on_host(HostPolytope.find_feasible, scale, (x / scale,), like, box)
+        u, found = self.on_host(HostPolytope.find_feasible, scale, (x / scale,), like, box)
         return self.objective.clip(u * scale), found, scale
 
     def scale_of(self, set_state: Array) -> Array:
@@ -46,43 +46,31 @@ class SparseSet(FeasibleSet):
         scale = power_of_two(scale)
         return visible(scale, self._largest_in_columns(scale))
 
-    def face(
-        self, set_state: Array, x: Array, step: Array, gradient: Array, change: Array, multipliers: Array
-    ) -> FaceData:
-        """In the scaled variables."""
-        like = (*[self.lifted_zeros] * 6, x)
-        inputs = (x, step, gradient, change, multipliers)
-        return FaceData(*self._on_host(HostPolytope.face, set_state, inputs, like))
-
-    def project_steps(self, set_state: Array, step: Array, on_face: Array, room: Box) -> list[Array]:
-        """In the scaled and lifted variables."""
-        like = (step, step, self.sides.lower, step, jax.ShapeDtypeStruct((2,), step.dtype))
-        return self._on_host(HostPolytope.project_steps, set_state, (step, on_face, *room), like)
-
     def optimality(self, set_state: Array, slopes: Array, room: Box) -> Array:
         """Of the Lagrangian's scaled and lifted gradient, in the user's units."""
         units = jnp.pad(set_state, (0, slopes.size - set_state.size), constant_values=jnp.min(set_state))
         return max_abs(projected_slopes(slopes / units, Box(room.lower * units, room.upper * units)))
 
     def project(self, set_state: Array, x: Array, step: Array) -> Array:
-        (u,) = self._on_host(HostPolytope.project, set_state, (x / set_state, step / set_state), (x,))
+        u = self.on_host(HostPolytope.project, set_state, (x / set_state, step / set_state), like=x)
         return self.objective.clip(u * set_state)
 
     def prox(self, set_state: Array, x: Array, force: Array, move: Array) -> tuple[Array, Array, Array]:
         """`HostPolytope.prox` in the user's units, and whether it was found."""
         inputs, like = (x / set_state, force / set_state, move / set_state), (x, x, jnp.asarray(False))
-        u, left, found = self._on_host(HostPolytope.prox, set_state, inputs, like)
+        u, left, found = self.on_host(HostPolytope.prox, set_state, inputs, like)
         return self.objective.clip(u * set_state), left * set_state, found
 
     def along_equalities(self, set_state: Array, vector: Array) -> Array:
-        (u,) = self._on_host(HostPolytope.along_equalities, set_state, (vector * set_state,), (vector,))
+        u = self.on_host(HostPolytope.along_equalities, set_state, (vector * set_state,), like=vector)
         return set_state * u
 
     def to_vertex(self, set_state: Array, x: Array, gradient: Array, box: Box) -> FeasibleStep:
-        like = (x, self.sides.lower, *[self.lifted_zeros] * 3)
-        inputs = (x / set_state, gradient * set_state, *(side / set_state for side in box))
-        step, multipliers, slopes, *room = self._on_host(HostPolytope.to_vertex, set_state, inputs, like)
-        longest, optimality = jnp.ones((), x.dtype), self.optimality(set_state, slopes, Box(*room))
+        zeros = self.lifted_zeros
+        like = (x, self.sides.lower, zeros, Box(zeros, zeros))
+        inputs = (x / set_state, gradient * set_state, Box(*(side / set_state for side in box)))
+        step, multipliers, slopes, room = self.on_host(HostPolytope.to_vertex, set_state, inputs, like)
+        longest, optimality = jnp.ones((), x.dtype), self.optimality(set_state, slopes, room)
         return FeasibleStep(step * set_state, longest, jnp.zeros_like(x), optimality, multipliers, set_state)
 
     def sample_near(self, set_state: Array, x: Array, key: Array, lengths: Array) -> Array:
@@ -103,16 +91,16 @@ class SparseSet(FeasibleSet):
     def lifted_zeros(self) -> Array:
         return jnp.zeros(self.objective.size + self.sides.lower.size, self.objective.dtype)
 
-    def _on_host(
+    def on_host(
         self,
         method: Callable[..., Any],
         units: Array,
-        inputs: Sequence[Array],
-        like: Sequence[Any],
+        inputs: Sequence[Any],
+        like: Any,
         box: Box | None = None,
-    ) -> list[Array]:
-        """Call a method of `HostPolytope`, whose results are shaped `like` these."""
-        dtype, shapes = self.objective.dtype, [array.shape for array in like]
+    ) -> Any:
+        """Call a method of `HostPolytope`, in the scaled variables. Its result is shaped `like` this."""
+        dtype, like = self.objective.dtype, jax.tree.map(jax.typeof, like)
         blocks = self.matrices or [SparseMatrix((1, self.objective.size))]
         constants = [block if isinstance(block, SparseMatrix) else None for block in blocks]
         dense = [jnp.asarray(block, dtype) for block in blocks if not isinstance(block, SparseMatrix)]
@@ -121,10 +109,11 @@ class SparseSet(FeasibleSet):
             # A solve that has already failed may hold anything, and must only get an answer of some kind.
             is_sound = all(np.isfinite(array).all() for array in (given[0], scale, *matrices))
             if not (is_sound and np.all(box.lower <= box.upper) and np.all(sides.lower <= sides.upper)):
-                zeros = list(map(np.zeros, shapes))
-                return [given[0], *zeros[1:]] if method is HostPolytope.find_feasible else zeros
+                zeros = jax.tree.map(lambda kind: np.zeros(kind.shape), like)
+                return (given[0], False) if method is HostPolytope.find_feasible else zeros
             matrix = tuple(constant or SparseMatrix(matrices.pop(0)) for constant in constants)
             projector = projector_for(matrix, scale.tobytes())
-            return method(HostPolytope(projector, Box(*(side / scale for side in box)), sides, dtype), *given)
+            box, sides = Box(*(side / scale for side in box)), Box(*(s * projector.weights for s in sides))
+            return method(HostPolytope(projector, box, sides, dtype), *given)
 
-        return in_numpy(once, (inputs, units, box or self.objective.bounds, self.sides, dense), list(like))
+        return in_numpy(once, (inputs, units, box or self.objective.bounds, self.sides, dense), like)
