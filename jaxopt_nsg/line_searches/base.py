@@ -44,9 +44,9 @@ class LineSearch(ABC, Generic[State]):
     max_trials: int
     """A `static()` setting: the search fails after this many."""
 
-    @abstractmethod
     def init(self, zero: Array) -> State:
-        """The state before the first search. `zero` is a scalar of the right dtype."""
+        """The state before the first search, needed only if `start` reads it. `zero` has the right dtype."""
+        return self.start(None, Line(zero, zero, zero, zero, zero))  # type: ignore[arg-type]
 
     @abstractmethod
     def start(self, state: State, line: Line) -> State:

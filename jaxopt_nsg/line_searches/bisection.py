@@ -32,9 +32,6 @@ class Bisection(LineSearch[BisectionState]):
     relative: Any
     max_trials: int = static()
 
-    def init(self, zero: Array) -> BisectionState:
-        return BisectionState(zero, jnp.int32(FAR_END), zero, zero, zero, zero, zero, zero)
-
     def start(self, state: BisectionState, line: Line) -> BisectionState:
         zero = jnp.zeros_like(line.first)
         far = jnp.where(jnp.isfinite(line.longest), line.longest, line.first)

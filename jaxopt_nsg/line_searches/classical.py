@@ -45,9 +45,6 @@ class Bracketing(LineSearch[Bracket]):
     shrink: Any = 0.5
     max_trials: int = static(default=60)
 
-    def init(self, zero: Array) -> Bracket:
-        return Bracket(zero, zero, zero)
-
     def start(self, state: Bracket, line: Line) -> Bracket:
         return Bracket.open(line.first)
 

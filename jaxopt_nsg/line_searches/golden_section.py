@@ -31,9 +31,6 @@ class GoldenSection(LineSearch):
     decrease: Any
     max_trials: int = static()
 
-    def init(self, zero: Array) -> GoldenState:
-        return GoldenState(zero, zero, zero, zero, zero)
-
     def start(self, state: GoldenState, line: Line) -> GoldenState:
         bracket = Bracket.open(line.first)
         return GoldenState(**vars(bracket), best=bracket.low, best_value=line.value)

@@ -29,9 +29,6 @@ class StrongWolfe(LineSearch[WolfeState]):
     curvature: Any
     max_trials: int = static()
 
-    def init(self, zero: Array) -> WolfeState:
-        return WolfeState(zero, zero, zero, zero, zero, zero)
-
     def start(self, state: WolfeState, line: Line) -> WolfeState:
         inf = jnp.full_like(line.first, jnp.inf)
         return WolfeState(line.first, jnp.zeros_like(inf), line.value, line.slope, inf, inf)
