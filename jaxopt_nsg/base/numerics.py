@@ -48,3 +48,8 @@ def first_known(value: Array, otherwise: Array) -> Array:
 def nonzero(value: Array) -> Array:
     """A safe divisor, for quotients that are 0 or unused where `value` is 0."""
     return jnp.where(value == 0, 1, value)
+
+
+def reciprocal(value: Array) -> Array:
+    """`1 / value`, and 0 for 0."""
+    return jnp.where(value == 0, 0, 1 / nonzero(value))

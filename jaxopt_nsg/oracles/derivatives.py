@@ -12,7 +12,7 @@ from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.oracles.base import Oracle, Site
-from jaxopt_nsg.oracles.exact import Autodiff
+from jaxopt_nsg.oracles.exact import Autodiff, linearize, of_unit_vectors
 from jaxopt_nsg.oracles.finite_difference import finite_difference
 from jaxopt_nsg.oracles.intervals import ORDER, POWER, Intervals, Slopes
 from jaxopt_nsg.oracles.probing import batch_size
@@ -72,16 +72,10 @@ def visit_rows(
     objective: Objective, oracle: Oracle, x: Array, ledger: Ledger
 ) -> tuple[Point, Callable[[Ledger], tuple[Array, Ledger]], Ledger]:
     """Evaluate `x`. The function that comes with the point completes the exact slopes of all its rows."""
-    key, drawn = objective.noise_keys(ledger)
-    if (
-        isinstance(oracle, Autodiff)
-        and objective.constraints is not None
-        and objective.constraints.reads_outputs
-    ):
-        rows_and_point = lambda x: (lambda point: (point.rows, point))(objective.point_at(x, key))
-        rows, pullback, point = jax.vjp(rows_and_point, objective.clip(x), has_aux=True)
-        differentiate = lambda ledger: (_jacobian(pullback, rows, x), ledger.charge(gradients=1))
-        return point, differentiate, drawn.charge(values=1).record(point)
+    if isinstance(oracle, Autodiff) and objective.rows.reads_outputs:
+        point, pullback, ledger = linearize(objective, lambda point: point.rows, x, ledger)
+        return point, lambda ledger: (_jacobian(pullback, point.rows, x), ledger.charge(gradients=1)), ledger
+    key, _ = objective.noise_keys(ledger)
     site, ledger = oracle.visit(objective, x, ledger)
 
     def complete(ledger: Ledger) -> tuple[Array, Ledger]:
@@ -89,16 +83,14 @@ def visit_rows(
         if objective.constraints is None:
             return estimate.gradient[None], ledger
         rows, pullback = jax.vjp(lambda x: objective.rows_at(x, key), site.point.x)
-        return jnp.concatenate([estimate.gradient[None], _jacobian(pullback, rows, x)]), ledger
+        jacobian = _jacobian(lambda u: pullback(u)[0], rows, x)
+        return jnp.concatenate([estimate.gradient[None], jacobian]), ledger
 
     return site.point, complete, ledger
 
 
-def _jacobian(pullback: Callable[..., Any], values: Array, x: Array) -> Array:
-    rows = jnp.arange(values.size, dtype=jnp.int32)
-    row_slope = lambda row: pullback((rows == row).astype(x.dtype))[0]
-    batches = rows.reshape(-1, batch_size(values.size, max(values.size, x.size)))
-    return jax.lax.map(jax.vmap(row_slope), batches).reshape(values.size, x.size)
+def _jacobian(pullback: Callable[[Array], Array], values: Array, x: Array) -> Array:
+    return of_unit_vectors(pullback, values.size, x.dtype, batch_size(values.size, max(values.size, x.size)))
 
 
 def measure(

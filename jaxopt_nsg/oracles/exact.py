@@ -35,14 +35,34 @@ class ExactOracle(Oracle[None]):
 @part
 class Autodiff(ExactOracle):
     def visit(self, objective: Objective, x: Array, ledger: Ledger) -> tuple[Site, Ledger]:
-        key, ledger = objective.noise_keys(ledger)
+        merit = lambda point: objective.merit_of(point.fun, point.constraints)
+        point, pullback, ledger = linearize(objective, merit, x, ledger)
+        return Site(point, lambda: pullback(jnp.ones_like(point.value))), ledger
 
-        def value_and_point(x: Array) -> tuple[Array, Point]:
-            point = objective.point_at(x, key)
-            return objective.merit_of(point.fun, point.constraints), point
 
-        value, pullback, point = jax.vjp(value_and_point, objective.clip(x), has_aux=True)
-        return Site(point, lambda: pullback(jnp.ones_like(value))[0]), ledger.charge(values=1).record(point)
+def linearize(
+    objective: Objective, read: Callable[[Point], Array], x: Array, ledger: Ledger, forward: bool = False
+) -> tuple[Point, Callable[[Array], Array], Ledger]:
+    """Evaluate `x`. With J the Jacobian of `read(point)`, also give u ↦ Jᵀu, or if `forward` v ↦ J v."""
+    key, ledger = objective.noise_keys(ledger)
+
+    def outputs_and_point(x: Array) -> tuple[Array, Point]:
+        point = objective.point_at(x, key)
+        return read(point), point
+
+    if forward:
+        _, times, point = jax.linearize(outputs_and_point, objective.clip(x), has_aux=True)
+    else:
+        _, pullback, point = jax.vjp(outputs_and_point, objective.clip(x), has_aux=True)
+        times = lambda u: pullback(u)[0]
+    return point, times, ledger.charge(values=1).record(point)
+
+
+def of_unit_vectors(times: Callable[[Array], Array], count: int, dtype: Any, batch: int) -> Array:
+    """`times` of each of `count` unit vectors, as rows, `batch` at a time."""
+    index = jnp.arange(count, dtype=jnp.int32)
+    one = lambda i: times((index == i).astype(dtype))
+    return jax.vmap(one)(index) if count <= batch else jax.lax.map(one, index, batch_size=batch)
 
 
 @part

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.base.numerics import nonzero
+from jaxopt_nsg.base.numerics import reciprocal
 from jaxopt_nsg.base.pytree import static
 from jaxopt_nsg.base.recipe import maker, part
 from jaxopt_nsg.core.ledger import Ledger, Point
@@ -52,16 +52,13 @@ class Table(NamedTuple):
 
     @property
     def slopes(self) -> Array:
-        return sum(w[None, :] * self.changes[..., j] for j, w in enumerate(self.weights.T)) * self._over_h
+        weighted = sum(w[None, :] * self.changes[..., j] for j, w in enumerate(self.weights.T))
+        return weighted * reciprocal(self.h)[None, :]
 
     def error(self, value_error: Array) -> Array:
         """Of the slopes, given that of a value."""
         spread = jnp.sqrt(sum(w**2 for w in self.weights.T) + sum(w for w in self.weights.T) ** 2)
-        return value_error * spread[None, :] * jnp.abs(self._over_h)
-
-    @property
-    def _over_h(self) -> Array:
-        return jnp.where(self.h == 0, 0, 1 / nonzero(self.h))[None, :]
+        return value_error * spread[None, :] * jnp.abs(reciprocal(self.h))[None, :]
 
 
 def probe_axes(
@@ -131,9 +128,6 @@ class FiniteDifference(ProbingOracle):
             bends = 2 * changes[:, 0] if self.order == 1 else changes[:, 0] + changes[:, 1]
             state = self.adapt(objective, state, site, jnp.mean(jnp.abs(bends)), jnp.mean(jnp.abs(changes)))
         return Estimate(table.slopes[0], table.error(value_error(objective, site))[0]), state, ledger
-
-    def follow(self, objective: Objective, state: ProbeState, x: Array, step: Array) -> ProbeState:
-        return state
 
 
 @maker()

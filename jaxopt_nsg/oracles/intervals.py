@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import nonzero
+from jaxopt_nsg.base.numerics import nonzero, reciprocal
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
@@ -129,7 +129,7 @@ class Intervals:
             shrink=jnp.clip(jnp.min(shrink, axis=0), eps**ROUGH / 3, 0.3),
         )
 
-        over_h = jnp.where(table.h == 0, 0, 1 / nonzero(jnp.abs(table.h)))[None, :]
+        over_h = reciprocal(jnp.abs(table.h))[None, :]
         blur = jnp.where(is_smooth, 0, 2 * rough) + 8 * rounding
         is_seen = jnp.abs(second) > blur
         higher = jnp.where(is_noise, 0, jnp.maximum(rough - 8 * rounding, 0))

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,7 +15,7 @@ from jaxopt_nsg.inputs.constraint_set import trace_constraints
 from jaxopt_nsg.inputs.constraints import OutputConstraint
 from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.oracles.derivatives import NOISY_WIDTH, estimate_rows
-from jaxopt_nsg.oracles.exact import Autodiff, UserGradient
+from jaxopt_nsg.oracles.exact import Autodiff, UserGradient, linearize, of_unit_vectors
 from jaxopt_nsg.oracles.finite_difference import probe_axes
 from jaxopt_nsg.oracles.intervals import FASTEST, ORDER, POWER, Intervals, differences
 from jaxopt_nsg.oracles.probing import finest_width
@@ -45,31 +44,6 @@ class Jacobian:
         return cls(columns, jnp.zeros((), objective.dtype))
 
 
-def linearize(
-    objective: Objective, x: Array, ledger: Ledger, forward: bool = True
-) -> tuple[Point, Callable[[Array], Array], Ledger]:
-    """Evaluate `x`. The function that comes with the point multiplies by J, or else by its transpose."""
-    key, ledger = objective.noise_keys(ledger)
-
-    def residuals_and_point(x: Array) -> tuple[Array, Point]:
-        point = objective.point_at(x, key)
-        return point.aux.residuals, point
-
-    if forward:
-        _, times, point = jax.linearize(residuals_and_point, objective.clip(x), has_aux=True)
-    else:
-        _, pullback, point = jax.vjp(residuals_and_point, objective.clip(x), has_aux=True)
-        times = lambda u: pullback(u)[0]
-    return point, times, ledger.charge(values=1).record(point)
-
-
-def exact_columns(times: Callable[[Array], Array], count: int, dtype: Any) -> Array:
-    """`times` of each of `count` unit vectors."""
-    index = jnp.arange(count, dtype=jnp.int32)
-    one = lambda i: times((index == i).astype(dtype))
-    return jax.vmap(one)(index) if count <= BATCH else jax.lax.map(one, index, batch_size=BATCH)
-
-
 def visit_exactly(
     objective: Objective, oracle: Oracle, x: Array, ledger: Ledger
 ) -> tuple[Point, Callable[[], Jacobian], Ledger]:
@@ -81,9 +55,9 @@ def visit_exactly(
         point, ledger = objective.evaluate(x, ledger)
         return point, lambda: Jacobian(oracle.columns(model, point.x, key), error), ledger
     forward, m = model.traced.has_forward_mode, model.residuals.size
-    point, times, ledger = linearize(objective, x, ledger, forward)
-    columns = lambda: exact_columns(times, x.size, x.dtype) if forward else exact_columns(times, m, x.dtype).T
-    return point, lambda: Jacobian(columns(), error), ledger
+    point, times, ledger = linearize(objective, lambda point: point.aux.residuals, x, ledger, forward)
+    rows = lambda: of_unit_vectors(times, x.size if forward else m, x.dtype, BATCH)
+    return point, lambda: Jacobian(rows() if forward else rows().T, error), ledger
 
 
 def gives_jacobians(oracle: Oracle) -> bool:

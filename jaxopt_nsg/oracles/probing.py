@@ -1,12 +1,11 @@
 """What oracles that probe the objective share: how wide to probe, and in what batches."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import max_abs, nonzero
+from jaxopt_nsg.base.numerics import nonzero
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.oracles.base import Oracle, Site
@@ -41,12 +40,6 @@ class ProbingOracle(Oracle[ProbeState]):
         first_step = objective.first_step
         share = FIRST_SHARE if first_step is None else jnp.minimum(first_step, FIRST_SHARE)
         return ProbeState(jnp.asarray(share, x.dtype), jnp.int32(0), jnp.asarray(False))
-
-    def follow(self, objective: Objective, state: ProbeState, x: Array, step: Array) -> ProbeState:
-        """Without noise, a probe is never wider than the last step."""
-        moved = max_abs(step / objective.lengths(x))
-        share = jnp.where(state.noisy | (moved == 0), state.share, jnp.minimum(state.share, moved))
-        return replace(state, share=share)
 
     def adapt(
         self, objective: Objective, state: ProbeState, site: Site, bend: Array, change: Array

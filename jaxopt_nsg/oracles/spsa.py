@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
+from jaxopt_nsg.base.numerics import dot, max_abs, nonzero, reciprocal
 from jaxopt_nsg.base.pytree import static
 from jaxopt_nsg.base.recipe import maker, part
 from jaxopt_nsg.core.ledger import Ledger
@@ -69,7 +69,7 @@ class SPSA(ProbingOracle):
         total, squares, bend, ledger = jax.lax.fori_loop(
             jnp.int32(0), jnp.int32(pairs // size), add_batch, start
         )
-        over_width = jnp.where(width == 0, 0, 1 / nonzero(width))
+        over_width = reciprocal(width)
         finite_bend = jnp.where(jnp.isfinite(bend), bend, 0)
         of_value = value_error(objective, site) + objective.model.resolution * finite_bend / pairs / 4
         error = of_value * over_width * (2 * pairs) ** -0.5
@@ -83,6 +83,12 @@ class SPSA(ProbingOracle):
         if self.width is not None:
             return estimate, replace(state, estimates=state.estimates + 1), ledger
         return estimate, self.adapt(objective, state, site, bend / pairs, jnp.sqrt(squares / pairs)), ledger
+
+    def follow(self, objective: Objective, state: ProbeState, x: Array, step: Array) -> ProbeState:
+        """Without noise, a probe is never wider than the last step."""
+        moved = max_abs(step / objective.lengths(x))
+        share = jnp.where(state.noisy | (moved == 0), state.share, jnp.minimum(state.share, moved))
+        return replace(state, share=share)
 
     def narrow(
         self, objective: Objective, state: ProbeState, x: Array, factor: Any

@@ -24,13 +24,12 @@ from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.line_searches.base import parabola_minimum
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
 from jaxopt_nsg.oracles.derivatives import Differences, oracle_for_rows
-from jaxopt_nsg.oracles.exact import Autodiff
+from jaxopt_nsg.oracles.exact import Autodiff, linearize
 from jaxopt_nsg.oracles.jacobian import (
     Jacobian,
     estimate_jacobian,
     first_intervals,
     gives_jacobians,
-    linearize,
     measure_jacobian,
     visit_exactly,
 )
@@ -220,7 +219,7 @@ class LevenbergMarquardt(Solver[FitState]):
         # The Jacobian needs the start's value again. Counting it once keeps a resumed run exact.
         ledger = ledger.charge(values=-(_waits(state) & (not objective.may_be_noisy)).astype(jnp.int32))
         if self._is_matrix_free(objective):
-            point, push, ledger = linearize(objective, x, ledger)
+            point, push, ledger = linearize(objective, lambda at: at.aux.residuals, x, ledger, forward=True)
             solve = lambda state, ledger: matrix_free.solve_at(objective, state, point, push, ledger)
             return point, solve, ledger
         point, jacobian, ledger = visit_exactly(objective, oracle, x, ledger)
