@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from jaxopt_nsg.backend.paths import path_of
+from jaxopt_nsg.backend.cpu_fusion import path_of
 from jaxopt_nsg.backend.tracing import standard_promotion, trace
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.minimize import read_call, read_options

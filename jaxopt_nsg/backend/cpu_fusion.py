@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import source_info_util
 
 from jaxopt_nsg.backend.evaluation import Body, Values, bodies_of, evaluate, opened_jaxpr, with_bodies
 from jaxopt_nsg.backend.expansions import MOST_ENTRIES, expansion_of
@@ -25,7 +26,7 @@ from jaxopt_nsg.backend.fusible import (
     unfit_in,
 )
 from jaxopt_nsg.backend.host_callback import is_key
-from jaxopt_nsg.backend.tracing import Traced, inner_equations, is_literal
+from jaxopt_nsg.backend.tracing import HOST_CALLS, Traced, inner_equations, is_literal
 
 TESTED_VERSIONS = {
     (0, 10): "jax.experimental.scheduling_groups",
@@ -67,6 +68,30 @@ def fuses_only_unbatched(traced: Traced) -> bool:
     sizes = [largest_operand(e) for e in traced.equations() if e.primitive.name == "dot_general"]
     small = bool(sizes) and max(sizes) <= LARGEST_REDUCTION
     return small and jax.default_backend() == "cpu" and is_fusible(traced.jaxpr)
+
+
+def path_of(traced: Traced, batching: str) -> tuple[str, str, str | None]:
+    """The path that a solve takes, in words: its name, the reason, and the operation that decides."""
+    if jax.default_backend() != "cpu":
+        return "ordinary", "only a CPU has the fast path", None
+    if not is_tested_version():
+        return "ordinary", f"the fast path has not been tested on JAX {jax.__version__}", None
+    if batching == "vectorized":
+        return "ordinary", "batching is 'vectorized'", None
+    if has_kernels(traced.jaxpr) and not kernels_pay(traced.jaxpr):
+        return "ordinary", "the arrays are too large for kernels to save time", None
+    found = obstacles(unfit_equations(traced.jaxpr))
+    if not found:
+        return "fused", "every operation fits in one kernel", None
+    calls = [equation for equation in found if equation.effects or equation.primitive.name in HOST_CALLS]
+    equation = (calls or found)[0]
+    name, shapes = equation.primitive.name, ", ".join(str(atom.aval.shape) for atom in equation.invars[:2])
+    if calls:
+        what = "a black box or a step in NumPy" if name == "host_rows" else name
+        return "ordinary", f"{what} calls back to Python", name
+    place = source_info_util.summarize(equation.source_info)
+    reason = f"{name} on arrays of shape {shapes} fits in no kernel" + f", at {place}" * bool(place)
+    return ("partly fused", reason, name)
 
 
 def run_around_obstacles(jaxpr: Any, *inputs: Any) -> list[Any]:

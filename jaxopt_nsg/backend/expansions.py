@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nsg.backend import small_linalg
 from jaxopt_nsg.backend.tracing import operations_of
 
 Expansion = Callable[..., Any]
@@ -37,11 +36,6 @@ COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
 REDUCERS = {
     f"reduce_{name}": getattr(jax.lax, f"reduce_{name}")
     for name in ("sum", "prod", "max", "min", "and", "or")
-}
-FACTORISATIONS: dict[str, Expansion] = {
-    "cholesky": small_linalg.cholesky,
-    "lu": small_linalg.lu,
-    "triangular_solve": small_linalg.triangular_solve,
 }
 
 
@@ -168,3 +162,67 @@ def _sort(axis: int, keys: int, *arrays: Array) -> list[Array]:
 
     rows = _for_each(sort_row, 1, *(jnp.moveaxis(array, axis, -1) for array in arrays))
     return [jnp.moveaxis(array, -1, axis) for array in rows]
+
+
+def _cholesky(A: Array) -> Array:
+    """All NaN unless A is positive definite, as with LAPACK."""
+    rows = jnp.arange(len(A))
+
+    def add_column(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        U, is_definite = carry
+        rest = _row(A.T, j) - _row(U.T, j) @ U
+        pivot = _row(rest, j)
+        return _with_row(U, j, jnp.where(rows >= j, rest / jnp.sqrt(pivot), 0)), is_definite & (pivot > 0)
+
+    U, is_definite = jax.lax.fori_loop(0, len(A), add_column, (jnp.zeros_like(A), jnp.asarray(True)))
+    return jnp.where(is_definite, U.T, jnp.nan)
+
+
+def _triangular_solve(
+    A: Array, B: Array, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool, **_: bool
+) -> Array:
+    """By substitution, a row of the solution at a time."""
+    if transpose_a == left_side:
+        A, lower = A.T, not lower
+    B, rows = (B if left_side else B.T), jnp.arange(len(A))
+
+    def add_row(step: Array, X: Array) -> Array:
+        i = step if lower else len(A) - 1 - step
+        row = _row(A, i)
+        rest = _row(B, i) - jnp.where(rows < i if lower else rows > i, row, 0) @ X
+        return _with_row(X, i, rest if unit_diagonal else rest / _row(row, i))
+
+    X = jax.lax.fori_loop(0, len(A), add_row, jnp.zeros_like(B))
+    return X if left_side else X.T
+
+
+def _lu(A: Array) -> tuple[Array, Array, Array]:
+    """With partial pivoting: both factors in one matrix, the pivots, and the order of the rows."""
+    rows, columns = (jnp.arange(size, dtype=jnp.int32) for size in A.shape)
+
+    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        p = jax.lax.argmax(jnp.where(rows >= k, jnp.abs(_row(carry[0].T, k)), -1), 0, jnp.int32)
+        A, order = (_with_row(_with_row(a, k, _row(a, p)), p, _row(a, k)) for a in carry)
+        row = _row(A, k)
+        pivot, below = _row(row, k), (rows > k)[:, None]
+        factors = (_row(A.T, k) / jnp.where(pivot == 0, 1, pivot))[:, None]
+        A = jnp.where(below & (columns > k), A - factors * row, jnp.where(below & (columns == k), factors, A))
+        return (A, order), p
+
+    (A, order), pivots = jax.lax.scan(eliminate, (A, rows), rows[: min(A.shape)])
+    return A, pivots, order
+
+
+def _row(array: Array, i: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(array: Array, i: Array, row: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(array, row, i, 0, allow_negative_indices=False)
+
+
+FACTORISATIONS: dict[str, Expansion] = {
+    "cholesky": _cholesky,
+    "lu": _lu,
+    "triangular_solve": _triangular_solve,
+}

@@ -73,18 +73,14 @@ def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any, mode: str, mapped: 
     @standard_promotion()
     def run(*inputs: Any) -> list[Any]:
         may_share = mode == "auto" and has_one_device and not module.lowering_parameters.for_export
-        if any(mapped) and may_share and (size := chunk_size(jaxpr, seeds := _seeds(inputs, mapped))) < seeds:
-            return all_cores.share_out(in_one_thread, inputs, mapped, seeds, size)
+        # A callback may not be safe to share between threads.
+        if any(mapped) and may_share and cpu_fusion.has_kernels(jaxpr):
+            seeds = _seeds(inputs, mapped)
+            if (size := all_cores.chunk_size(seeds, Traced(jaxpr, [], None).operations)) < seeds:
+                return all_cores.share_out(in_one_thread, inputs, mapped, seeds, size)
         return in_one_thread(*inputs)
 
     return mlir.lower_fun(run, multiple_results=True)(context, *operands)
-
-
-def chunk_size(jaxpr: Any, seeds: int) -> int:
-    """How many seeds a core takes at a time. A callback may not be safe to share between threads."""
-    if not cpu_fusion.has_kernels(jaxpr):
-        return seeds
-    return all_cores.chunk_size(seeds, Traced(jaxpr, [], None).operations)
 
 
 def _seeds(inputs: Sequence[Any], mapped: Sequence[bool]) -> int:

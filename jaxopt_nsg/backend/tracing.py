@@ -171,6 +171,7 @@ def uses_x64() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
+@jax.tree_util.register_static
 class Static:
     """Carries any object through `jax.jit` as a static value: by equality if hashable, else by identity."""
 
@@ -187,9 +188,6 @@ class Static:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and self._identity == other._identity
-
-
-jax.tree_util.register_static(Static)
 
 
 def freeze(tree: Any) -> Any:
