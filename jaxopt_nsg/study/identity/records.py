@@ -2,7 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import hashlib
+import platform
+from collections.abc import Callable, Iterable, Iterator
+from importlib import metadata
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_nsg.backend.tracing import Traced, freeze, thaw, trace
+from jaxopt_nsg.base.version import __version__
 from jaxopt_nsg.inputs.black_box import boxes_in
-from jaxopt_nsg.study.identity.fingerprint import code_record, fingerprint, has_other_code
-from jaxopt_nsg.study.identity.hashing import FORMER_NAMES
-from jaxopt_nsg.study.identity.program import program_digest
+from jaxopt_nsg.study.identity.fingerprint import (
+    FORMER_NAMES,
+    code_record,
+    fingerprint,
+    has_other_code,
+    without_addresses,
+)
 from jaxopt_nsg.study.running.cell import PreparedProblem, is_peer
-from jaxopt_nsg.study.storage.versions import environment
 from jaxopt_nsg.study.table import RunRecord
 
 Record = dict[str, Any]
@@ -30,6 +38,7 @@ class Mismatch(NamedTuple):
 
 OTHER_PROGRAM = Mismatch("computes something else, or holds other data")
 INCOMPARABLE = Mismatch("has code that cannot be compared across these versions", is_change=False)
+_LABELS = {"name", "debug_info"}
 _FUNCTIONS = {"objective": "an objective", "constraints": "a constraint"}
 _DATA = str | int | float | complex | np.ndarray | np.generic | jax.Array
 
@@ -240,3 +249,68 @@ def best_and_worst(runs: list[RunRecord]) -> list[tuple[np.ndarray, float]]:
 
 def _sum_of_squares(x: Any, *_: Any) -> Any:
     return sum(jnp.sum(jnp.abs(leaf) ** 2) for leaf in jax.tree.leaves(x))
+
+
+def program_digest(jaxpr: Any, data: Iterable[Any] = ()) -> str:
+    """Of a jaxpr and its `data`. Names and source lines are left out, so that renaming changes nothing."""
+    # Holding each jaxpr keeps its `id` from being used again.
+    known: dict[int, tuple[Any, str]] = {}
+
+    def describe(value: Any) -> str:
+        if hasattr(value, "eqns"):
+            if id(value) not in known:
+                known[id(value)] = value, hashlib.sha256("\n".join(lines(value)).encode()).hexdigest()
+            return known[id(value)][1]
+        if isinstance(value, tuple | list):
+            return f"({','.join(map(describe, value))})"
+        if isinstance(value, set | frozenset):
+            return str(sorted(map(describe, value)))
+        if isinstance(value, np.ndarray | jax.Array):
+            return _content(value)
+        return "" if callable(value) else without_addresses(repr(value))
+
+    def lines(program: Any) -> Iterator[str]:
+        yield from map(_content, getattr(program, "consts", ()))
+        program = getattr(program, "jaxpr", program)
+        numbers: dict[Any, int] = {}
+
+        def define(variables: Iterable[Any]) -> str:
+            return str([(numbers.setdefault(v, len(numbers)), str(v.aval)) for v in variables])
+
+        def use(atoms: Iterable[Any]) -> str:
+            return str([_content(atom.val) if hasattr(atom, "val") else numbers[atom] for atom in atoms])
+
+        yield define([*program.constvars, *program.invars])
+        for equation in program.eqns:
+            params = {name: describe(v) for name, v in sorted(equation.params.items()) if name not in _LABELS}
+            yield f"{equation.primitive.name}{params}{use(equation.invars)}{define(equation.outvars)}"
+        yield use(program.outvars)
+
+    return fingerprint([describe(jaxpr), *map(_content, data)])
+
+
+def _content(value: Any) -> str:
+    return fingerprint(value if isinstance(value, jax.Array) else np.asarray(value))
+
+
+def versions() -> dict[str, str]:
+    def version(package: str) -> str:
+        try:
+            return metadata.version(package)
+        except metadata.PackageNotFoundError:
+            return "unknown"
+
+    others = {package: version(package) for package in ("jax", "jaxlib", "optax", "numpy", "scipy")}
+    return {"python": platform.python_version(), "jaxopt-nsg": __version__} | others
+
+
+@functools.cache
+def environment() -> str:
+    """A digest of all that decides what a given function traces to.
+
+    It holds the library's own source, which changes between releases in an install from git.
+    """
+    digest = hashlib.sha256(f"{versions()}{jax.default_backend()}".encode())
+    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:32]

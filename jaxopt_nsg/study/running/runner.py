@@ -12,7 +12,9 @@ from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.files import PathLike
 from jaxopt_nsg.base.threads import Threads, cores, deferred_interrupt
 from jaxopt_nsg.inputs.problem import Problem
-from jaxopt_nsg.study.identity.hashing import without_addresses
+from jaxopt_nsg.study.folder import BUDGETS, Folder, assemble, by_key
+from jaxopt_nsg.study.identity.fingerprint import without_addresses
+from jaxopt_nsg.study.identity.records import versions
 from jaxopt_nsg.study.running import jax_options
 from jaxopt_nsg.study.running.cell import Cell, PreparedProblem, is_peer
 from jaxopt_nsg.study.running.dispatch import dispatch, read_executor, submitter
@@ -26,8 +28,6 @@ from jaxopt_nsg.study.running.inputs import (
     read_solvers,
 )
 from jaxopt_nsg.study.running.resume import resume
-from jaxopt_nsg.study.storage.folder import BUDGETS, Folder, assemble, by_key
-from jaxopt_nsg.study.storage.versions import versions
 from jaxopt_nsg.study.table import RAISED, Accuracy, RunRecord, target
 
 Budget = int | float | Callable[[Problem], int] | None

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_nsg.base.files import UNFINISHED, PathLike, write_atomically
+from jaxopt_nsg.study.identity.records import versions
 from jaxopt_nsg.study.legacy.folders import migrate
-from jaxopt_nsg.study.storage.versions import versions
 from jaxopt_nsg.study.table import ARRAY_COLUMNS, RAISED, Accuracy, RunRecord, tabulate, warn_of_versions
 
 FORMAT = 3
