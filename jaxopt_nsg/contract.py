@@ -1,6 +1,7 @@
 """The contract that every solver keeps, as checks on small problems whose answers are known."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -46,8 +47,8 @@ def require_close(actual: Any, expected: Any, what: str, atol: float = 0, rtol: 
 
 
 @dataclass(frozen=True)
-class Contract:
-    """Each method named in `CHECKS` raises an `AssertionError` unless the solver keeps that promise."""
+class Fixture:
+    """A solver on the problem that the checks share."""
 
     solver: Any
     accuracy: float
@@ -97,6 +98,10 @@ class Contract:
         require(result.success == (status in (Status.CONVERGED, Status.TARGET)), "success follows the status")
         if status == Status.CONVERGED:
             require_close(x, self.minimiser(CENTRE), "x for a CONVERGED run", atol=1e-4)
+
+
+class Contract(Fixture):
+    """Each method raises an `AssertionError` unless the solver keeps that promise."""
 
     def solves_a_pytree_problem_with_an_active_bound(self) -> None:
         result = self.solve()
@@ -248,23 +253,7 @@ class Contract:
         require(truth[success] < bowl(self.minimiser(CENTRE)) + 1e-4, "a success is at the minimum")
 
 
-CHECKS = (
-    Contract.solves_a_pytree_problem_with_an_active_bound,
-    Contract.gains_nothing_after_a_success,
-    Contract.keeps_any_evaluation_budget,
-    Contract.keeps_the_step_budget,
-    Contract.stops_at_the_target,
-    Contract.moves_a_start_into_the_box,
-    Contract.ends_early_on_a_nan_objective,
-    Contract.ends_at_once_on_a_non_finite_start,
-    Contract.repeats_a_run_from_its_key,
-    Contract.resumes_exactly,
-    Contract.agrees_under_nested_vmap_and_isolates_a_bad_lane,
-    Contract.keeps_float32_and_a_history_under_vmap,
-    Contract.traces_with_x64_off,
-    Contract.counts_its_calls_and_makes_them_in_the_box,
-    Contract.is_not_fooled_by_noise,
-)
+CHECKS = tuple(filter(inspect.isfunction, vars(Contract).values()))
 
 
 def check_solver(solver: Solver | Population, *, accuracy: float = 0.1) -> None:
