@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.fallback import SECOND, FallbackState
@@ -80,10 +81,9 @@ def _minimize(
     disp: Any = False,
     **options: Any,
 ) -> Any:
-    from scipy.optimize import OptimizeWarning
-
     if unknown := sorted(options.keys() - OPTIONS.keys()):
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
     if hess is not None or hessp is not None:
         warnings.warn("This method does not use Hessian information.", RuntimeWarning, stacklevel=3)
     settings = {ours: options[name] for name, ours in OPTIONS.items() if options.get(name) is not None}
@@ -201,10 +201,8 @@ def _adapt_callback(callback: Callable[..., Any]) -> Callable[[Result], None]:
 
 
 def _as_scipy_result(result: Result) -> Any:
-    from scipy.optimize import OptimizeResult
-
     names = ("fun", "success", "status", "nit", "nfev", "njev", "maxcv", "optimality")
     fields = {name: np.asarray(getattr(result, name)).item() for name in names}
     if result.multipliers is not None:
         fields["multipliers"] = np.array(result.multipliers)
-    return OptimizeResult(x=np.array(result.x), message=result.message, **fields)
+    return scipy.optimize.OptimizeResult(x=np.array(result.x), message=result.message, **fields)

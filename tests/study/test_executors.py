@@ -40,7 +40,6 @@ def serial():
 
 
 def test_a_process_pool(serial):
-    pytest.importorskip("cloudpickle")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         table = study.run(**make_study(), executor=pool)
     pd.testing.assert_frame_equal(table.drop(columns=TIMES), serial, check_exact=True)

@@ -18,7 +18,6 @@ from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.study.identity.fingerprint import holds_other_code
-from jaxopt_nsg.study.running import jax_options
 from jaxopt_nsg.study.running.evaluator import Evaluator
 from jaxopt_nsg.study.running.external_solvers import Functions, Task, run_peer
 from jaxopt_nsg.study.table import RunRecord
@@ -61,16 +60,11 @@ class PreparedProblem:
         return PreparedProblem, (self.name, self.evaluator.problem, self.settings)
 
     def minimize(self, solver: Any, x0: Any, seed: Any, args: tuple[Any, ...], history: Any) -> Any:
-        problem = self.evaluator.problem
         return minimize(
-            problem.fun,
+            self.evaluator.problem,
             self.evaluator.layout.unflatten(x0),
             thaw(solver),
             args=thaw(args),
-            bounds=problem.bounds,
-            constraints=problem.constraints,
-            grid=problem.grid,
-            has_key=problem.has_key,
             key=jax.random.key(seed),
             history=history,
             **self.settings.limits,
@@ -128,22 +122,21 @@ class Cell:
     def __reduce__(self) -> tuple[Any, ...]:
         return Cell, (self.prepared, self.name, self.solver)
 
-    def run(self, seeds: Sequence[int], options: jax_options.Options) -> list[RunRecord]:
+    def run(self, seeds: Sequence[int]) -> list[RunRecord]:
         """Run the first of `seeds`, and as many more as fit in a slice of time."""
-        with jax_options.in_this_thread(options):
+        try:
+            self._compile()
+        except Exception as error:
+            return [self.failure(seed, error) for seed in seeds]
+        runs, deadline = [], time.perf_counter() + SLICE_SECONDS
+        for seed in seeds:
             try:
-                self._compile()
+                runs.append(self.prepared.record(self.name, seed, **self._solve(seed)))
             except Exception as error:
-                return [self.failure(seed, error) for seed in seeds]
-            runs, deadline = [], time.perf_counter() + SLICE_SECONDS
-            for seed in seeds:
-                try:
-                    runs.append(self.prepared.record(self.name, seed, **self._solve(seed)))
-                except Exception as error:
-                    runs.append(self.failure(seed, error))
-                if time.perf_counter() > deadline:
-                    break
-            return runs
+                runs.append(self.failure(seed, error))
+            if time.perf_counter() > deadline:
+                break
+        return runs
 
     def failure(self, seed: int, error: BaseException) -> RunRecord:
         return self.prepared.record(self.name, seed, message=f"{type(error).__name__}: {error}")

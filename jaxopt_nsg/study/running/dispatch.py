@@ -1,5 +1,6 @@
 """Handing cells to an executor in slices of seeds. The executor decides what runs where and when."""
 
+import contextlib
 import functools
 import math
 import os
@@ -10,14 +11,23 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from typing import Any
 
+import cloudpickle
+import jax
+
 from jaxopt_nsg.base.threads import Threads, cores
-from jaxopt_nsg.study.running import jax_options
 from jaxopt_nsg.study.running.cell import SLICE_SECONDS, Cell
 from jaxopt_nsg.study.table import RunRecord
 
 _OVERHEAD_SECONDS = 1e-3
+_JAX_OPTIONS = ("enable_x64", "threefry_partitionable", "default_prng_impl", "default_matmul_precision")
 
+Options = tuple[tuple[str, Any], ...]
 Submit = Callable[[list[int]], "Future[list[RunRecord]]"]
+
+
+def jax_options() -> Options:
+    """The options of JAX that change a run's numbers. Other threads and processes do not inherit them."""
+    return tuple((name, getattr(jax, name).value) for name in _JAX_OPTIONS)
 
 
 def read_executor(executor: Any) -> tuple[Executor, int]:
@@ -36,12 +46,10 @@ def read_executor(executor: Any) -> tuple[Executor, int]:
 
 def submitter(executor: Executor, cell: Cell) -> Submit:
     """A function that starts seeds of `cell` on `executor`, under this thread's options of JAX."""
-    options = jax_options.current()
-    if isinstance(executor, Threads | ThreadPoolExecutor):
-        return lambda seeds: executor.submit(cell.run, seeds, options)
+    options, sender = jax_options(), _this_process()
     # As bytes, the cell is not opened until the worker has the precision that its arrays need.
-    parcel, sender = _pack(cell), _this_process()
-    return lambda seeds: executor.submit(_run_parcel, parcel, seeds, options, sender)
+    parcel = cell if isinstance(executor, Threads | ThreadPoolExecutor) else _pack(cell)
+    return lambda seeds: executor.submit(_run_cell, parcel, seeds, options, sender)
 
 
 def dispatch(
@@ -116,33 +124,31 @@ def _slice_size(runs: list[RunRecord]) -> int:
 
 def _pack(cell: Cell) -> bytes:
     try:
-        from cloudpickle import dumps
-    except ImportError:
-        dumps = pickle.dumps
-    try:
-        return dumps(cell)
+        return cloudpickle.dumps(cell)
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise TypeError(
             f"Problem {cell.prepared.name!r} with solver {cell.name!r} cannot be sent to the executor: "
-            f"{error}. Lambdas and local functions need the package cloudpickle; "
-            "open files and locks cannot be sent."
+            f"{error}. Open files and locks cannot be sent."
         ) from error
 
 
-def _run_parcel(
-    parcel: bytes, seeds: list[int], options: jax_options.Options, sender: tuple[str, int]
+def _run_cell(
+    cell: Cell | bytes, seeds: list[int], options: Options, sender: tuple[str, int]
 ) -> list[RunRecord]:
-    if sender != _this_process():
-        # A black box is called from XLA's own threads, which see only the setting of the whole process.
-        jax_options.set_for_process(options)
-    return _unpack(parcel, options).run(seeds, options)
+    is_other_process = sender != _this_process()
+    with contextlib.ExitStack() as stack:
+        for name, value in options:
+            stack.enter_context(getattr(jax, name)(value))
+            if is_other_process:
+                # A black box is called from XLA's own threads, which see only the setting of the process.
+                jax.config.update(f"jax_{name}", value)
+        return (_unpack(cell, options) if isinstance(cell, bytes) else cell).run(seeds)
 
 
 @functools.lru_cache(maxsize=16)
-def _unpack(parcel: bytes, options: jax_options.Options) -> Cell:
-    """The cache lets a worker keep a cell compiled from one slice to the next."""
-    with jax_options.in_this_thread(options):
-        return pickle.loads(parcel)
+def _unpack(parcel: bytes, options: Options) -> Cell:
+    """The cache lets a worker keep a cell compiled from one slice to the next, under the same `options`."""
+    return pickle.loads(parcel)
 
 
 def _this_process() -> tuple[str, int]:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from jaxopt_nsg.inputs.constraint_set import trace_constraints
@@ -77,27 +78,24 @@ class Task:
     @property
     def bounds(self) -> Any:
         """The bounds as SciPy's object, or None if all are infinite."""
-        from scipy import optimize
-
         has_bounds = np.isfinite([self.lower, self.upper]).any()
-        return optimize.Bounds(self.lower, self.upper) if has_bounds else None
+        return scipy.optimize.Bounds(self.lower, self.upper) if has_bounds else None
 
     @property
     def constraints(self) -> list[Any]:
         """The constraints as SciPy's objects, with exact Jacobians except for black boxes. They are free."""
-        from scipy import optimize
 
         def convert(index: int, part: Any) -> Any:
             if isinstance(part, ConvexSet):
                 raise TypeError(f"constraints[{index}] is a ConvexSet, which SciPy has no object for.")
             if isinstance(part, LinearConstraint):
                 matrix = part.A.csr.copy() if isinstance(part.A, SparseMatrix) else np.array(part.A)
-                return optimize.LinearConstraint(matrix, part.lower, part.upper)
+                return scipy.optimize.LinearConstraint(matrix, part.lower, part.upper)
             rows = trace_constraints((part,), self._evaluator.layout)
             assert rows is not None
             values = lambda x: rows.at(x, None)
             jacobian = lambda x: self._call(("jacobian", index), jax.jacobian(values), x)
-            return optimize.NonlinearConstraint(
+            return scipy.optimize.NonlinearConstraint(
                 lambda x: self._call(("values", index), values, x),
                 np.asarray(part.lower),
                 np.asarray(part.upper),

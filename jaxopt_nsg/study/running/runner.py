@@ -1,12 +1,12 @@
 """Running a study: problems × solvers × seeds under one budget."""
 
 import contextlib
-import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
 import pandas as pd
+from tqdm import tqdm
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.files import PathLike
@@ -15,9 +15,8 @@ from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.study.folder import BUDGETS, Folder, assemble, by_key
 from jaxopt_nsg.study.identity.fingerprint import without_addresses
 from jaxopt_nsg.study.identity.records import versions
-from jaxopt_nsg.study.running import jax_options
 from jaxopt_nsg.study.running.cell import Cell, PreparedProblem, is_peer
-from jaxopt_nsg.study.running.dispatch import dispatch, read_executor, submitter
+from jaxopt_nsg.study.running.dispatch import dispatch, jax_options, read_executor, submitter
 from jaxopt_nsg.study.running.inputs import (
     Problems,
     Seeds,
@@ -127,8 +126,11 @@ def run(
     store = None if folder is None else Folder(folder, accuracy)
     runs = resume(store, settings, prepared_problems, solvers, rerun) if store else {}
 
+    total = len(problems) * len(solvers) * len(seeds)
+    is_hidden = None if progress is None else not progress  # With None, tqdm draws only on a terminal.
     with contextlib.ExitStack() as stack:
-        bar = stack.enter_context(_bar(len(runs), len(problems) * len(solvers) * len(seeds), progress))
+        bar = tqdm(initial=len(runs), total=total, unit="run", disable=is_hidden, smoothing=0)
+        stack.enter_context(bar)
         for_jax = for_python = executor
         if executor is None:
             for_jax = stack.enter_context(Threads(width))
@@ -182,7 +184,7 @@ def _settings(prepared_problems: dict[str, PreparedProblem], solvers: dict[str, 
         budget: {name: getattr(prepared.settings, budget) for name, prepared in prepared_problems.items()}
         for budget in BUDGETS
     }
-    options = dict(jax_options.current())
+    options = dict(jax_options())
     return {
         "problems": list(prepared_problems),
         "solvers": list(solvers),
@@ -191,10 +193,3 @@ def _settings(prepared_problems: dict[str, PreparedProblem], solvers: dict[str, 
         "float64": options.pop("enable_x64"),
         **{f"jax_{name}": value for name, value in options.items()},
     }
-
-
-def _bar(done: int, total: int, progress: bool | None) -> Any:
-    from tqdm import tqdm
-
-    shown = sys.stderr.isatty() if progress is None else progress
-    return tqdm(initial=done, total=total, unit="run", disable=not shown, smoothing=0)
