@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
 
 from jaxopt_nsg.base import checks
@@ -175,19 +176,17 @@ def friedman(table: pd.DataFrame, value: str = "fun", *, baseline: str | None = 
         >>> jn.study.friedman(table).ranks.to_dict()
         {'A': 1.0, 'B': 2.5, 'C': 2.5}
     """
-    from scipy import stats
-
     blocks = friedman_blocks(table, value)
     count, solvers = blocks.shape
     if solvers < 3:
         raise ValueError(f"friedman needs three or more solvers, and the table has {solvers}. Use wilcoxon.")
-    ranks = pd.DataFrame(stats.rankdata(blocks, axis=1), columns=blocks.columns)
+    ranks = blocks.rank(axis=1)
     all_tied = (ranks.nunique(axis=1) == 1).all()
-    statistic, p = (0.0, 1.0) if all_tied else stats.friedmanchisquare(*ranks.to_numpy().T)
+    statistic, p = (0.0, 1.0) if all_tied else scipy.stats.friedmanchisquare(*ranks.to_numpy().T)
     mean = ranks.mean().rename("mean_rank")
     pairs = _pairs(list(blocks.columns), baseline)
     z = np.array([mean[a] - mean[b] for a, b in pairs]) / math.sqrt(solvers * (solvers + 1) / (6 * count))
-    p_pairs = 2 * stats.norm.sf(np.abs(z))
+    p_pairs = 2 * scipy.stats.norm.sf(np.abs(z))
     index = pd.MultiIndex.from_tuples(pairs, names=["solver", "other"])
     tests = pd.DataFrame({"z": z, "p": p_pairs, "p_holm": holm(p_pairs)}, index=index)
     return Friedman(float(statistic), float(p), mean.sort_values(kind="stable"), tests)
@@ -202,9 +201,7 @@ def friedman_blocks(table: pd.DataFrame, value: str) -> pd.DataFrame:
 
 def critical_difference(blocks: int, solvers: int, alpha: float) -> float:
     """The least difference of two mean ranks that Nemenyi's test finds significant at the level `alpha`."""
-    from scipy import stats
-
-    quantile = stats.studentized_range.ppf(1 - alpha, solvers, np.inf) / math.sqrt(2)
+    quantile = scipy.stats.studentized_range.ppf(1 - alpha, solvers, np.inf) / math.sqrt(2)
     return float(quantile * math.sqrt(solvers * (solvers + 1) / (6 * blocks)))
 
 
@@ -247,8 +244,6 @@ def bootstrap(
         >>> jn.study.bootstrap(table).loc["p", "A"].to_dict()
         {'estimate': 2.0, 'low': 1.0, 'high': 3.0}
     """
-    from scipy import stats
-
     require(table, "problem", "solver", value, "feasible")
     checks.fraction("confidence", confidence)
 
@@ -256,7 +251,7 @@ def bootstrap(
         sample = (runs if runs[value].dtype == bool else runs[runs.feasible])[value].to_numpy(float)
         low = high = math.nan
         if sample.size > 1 and np.isfinite(sample).all():
-            low, high = stats.bootstrap(
+            low, high = scipy.stats.bootstrap(
                 (sample,),
                 statistic,
                 n_resamples=resamples,
@@ -273,10 +268,8 @@ def bootstrap(
 
 def signed_ranks(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The ranks of the sizes of `first - second`, with their signs. Equal pairs drop out."""
-    from scipy import stats
-
     gaps = first[first != second] - second[first != second]
-    return np.sign(gaps) * stats.rankdata(np.abs(gaps))
+    return np.sign(gaps) * scipy.stats.rankdata(np.abs(gaps))
 
 
 def signed_rank_p(ranks: np.ndarray) -> float:

@@ -3,7 +3,6 @@
 import csv
 import html
 import io
-import math
 import re
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -208,7 +207,7 @@ def _note(frame: Frame) -> str:
 
 
 def _is_missing(value: Any) -> bool:
-    return value is None or value is pd.NA or (isinstance(value, float | np.floating) and math.isnan(value))
+    return pd.api.types.is_scalar(value) and pd.isna(value)
 
 
 def _deliver(text: str, path: PathLike | None) -> str:

@@ -64,18 +64,14 @@ def curve_style(index: int) -> dict[str, Any]:
 def legend(figure: Figure, lines: dict[Any, Any], ax: Axes | None) -> None:
     """Name the lines below the panels, or inside the user's own `ax`."""
     handles, labels = list(lines.values()), [literal(name) for name in lines]
-    # Labels are set afterwards because Matplotlib hides those that start with an underscore.
-    blank = ["name"] * len(labels)
     if ax is not None:
-        box = ax.legend(handles, blank, fontsize="small", handlelength=3.5)
+        ax.legend(handles, labels, fontsize="small", handlelength=3.5)
     else:
         width, height = figure.get_size_inches()
         columns = max(1, min(len(labels), int(width / (0.9 + 0.085 * max(map(len, labels))))))
         figure.set_size_inches(width, height + 0.22 * math.ceil(len(labels) / columns))
         look = {"ncols": columns, "frameon": False, "handlelength": 3.5}
-        box = figure.legend(handles, blank, loc="outside lower center", **look)
-    for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set_text(label)
+        figure.legend(handles, labels, loc="outside lower center", **look)
 
 
 def literal(name: Any) -> str:

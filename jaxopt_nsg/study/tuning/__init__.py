@@ -1,1 +1,0 @@
-"""Taguchi's method of tuning."""
