@@ -18,7 +18,7 @@ from jaxopt_nsg.inputs.black_box import black_box
 from jaxopt_nsg.inputs.bounds import read_bounds
 from jaxopt_nsg.inputs.constraints import Bounds, LinearConstraint, NonlinearConstraint
 from jaxopt_nsg.minimize import minimize
-from jaxopt_nsg.published.descent import PrintedDescent
+from jaxopt_nsg.published.nsg import NSG
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
 from jaxopt_nsg.solvers.local.descent import Descent
@@ -37,7 +37,7 @@ OPTIONS = {
     **{name: name for name in ("max_steps", "max_evals", "key", "target", "progress")},
 }
 """Each option and the argument of `minimize` that it sets. A later one wins, as `gtol` does in SciPy."""
-FOR_BOUNDS_ONLY = (Descent, UnlessNoisy, PrintedDescent, Approximation)
+FOR_BOUNDS_ONLY = (Descent, UnlessNoisy, NSG, Approximation)
 UPPER_SIDES = {"eq": 0.0, "ineq": np.inf}
 
 

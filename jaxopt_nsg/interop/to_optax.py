@@ -19,7 +19,6 @@ from jaxopt_nsg.directions.base import move_to
 from jaxopt_nsg.line_searches.base import Line, LineSearch
 from jaxopt_nsg.minimize import read_call
 from jaxopt_nsg.oracles.exact import Autodiff
-from jaxopt_nsg.published.descent import PrintedDescent
 from jaxopt_nsg.solvers.local.descent import Descent
 from jaxopt_nsg.solvers.noisy.switch import UnlessNoisy
 
@@ -80,7 +79,7 @@ def to_optax(solver: Solver) -> Any:
 
     solver = checks.instance("solver", solver, Solver, "jn.nsg()").bare
     solver = solver.descent if isinstance(solver, UnlessNoisy) else solver
-    if not isinstance(solver, Descent | PrintedDescent):
+    if not isinstance(solver, Descent):
         raise ValueError("solver must be a direction with a line search, such as jn.nsg() or jn.lbfgs().")
     if not isinstance(solver.oracle, Autodiff | None):
         raise ValueError(

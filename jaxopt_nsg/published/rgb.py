@@ -7,24 +7,26 @@
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import max_abs
-from jaxopt_nsg.base.pytree import when
+from jaxopt_nsg.base.numerics import dot, max_abs
+from jaxopt_nsg.base.pytree import pytree, when
 from jaxopt_nsg.base.recipe import maker
+from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.directions.base import Move
+from jaxopt_nsg.directions.base import Move, move_to
 from jaxopt_nsg.directions.feasible import DirectionState, FeasibleDirection
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.matrices import SparseMatrix
-from jaxopt_nsg.line_searches.base import LineSearch, read_search
+from jaxopt_nsg.line_searches.base import Line, LineSearch, read_search
 from jaxopt_nsg.line_searches.bisection import bisection
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
-from jaxopt_nsg.published.descent import PrintedDescent
+from jaxopt_nsg.published.bookkeeping import Bookkeeping, Iterate
 from jaxopt_nsg.sets.polytope.choice import LARGEST_BASIS
 from jaxopt_nsg.sets.polytope.dense.basis import Basis, ReducedDirection, first_largest, indices
 from jaxopt_nsg.sets.polytope.dense.scaled_rows import Polytope, least_pivot
@@ -33,6 +35,53 @@ from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent
 from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 ITERATIONS = 500
+
+
+@pytree
+class RGBState(Iterate):
+    direction_state: Any
+    search_state: Any
+
+    @property
+    def line(self) -> Line:
+        eta_max = self.direction_state.feasible_step.longest
+        return Line(self.f, self.slope, jnp.minimum(1.0, eta_max), eta_max, jnp.zeros_like(eta_max))
+
+
+@pytree
+class RGB(Bookkeeping[RGBState]):
+    direction: "ReducedSteepest"
+    line_search: LineSearch
+
+    def step(self, objective: Objective, state: RGBState, ledger: Ledger) -> tuple[RGBState, Ledger]:
+        search, line = self.line_search, state.line
+        eta = jnp.where(state.at_start, 0, state.search_state.step)
+        x = self.direction.trial(state.direction_state, state.x, eta * state.d)
+        needs_g = lambda f: search.needs_slope(state.search_state, line, f)
+        trial, state, ledger = self.evaluate(objective, state, x, needs_g, ledger)
+        accepts, search_state = search.update(state.search_state, line, trial.f, dot(trial.g, state.d))
+
+        def bisect() -> RGBState:
+            rejected = state.rejecting(trial, search_state.step, search.max_trials)
+            return replace(rejected, search_state=search_state)
+
+        def move() -> RGBState:
+            s, y = trial.point.x - state.x, trial.g - state.g
+            taken = move_to(objective, trial.point.x, trial.g, s, y, state.f - trial.f, eta, state.at_start)
+            d, _, direction_state = self.direction.turn(state.direction_state, taken)
+            moved = self.accepting(objective, state, trial, d, self.direction.optimality(direction_state))
+            moved = replace(moved, direction_state=direction_state)
+            started = search.start(search_state, moved.line)
+            return replace(moved, promise=-moved.slope * moved.line.first, search_state=started)
+
+        return jax.lax.cond(trial.has_gradient & (accepts | state.at_start), move, bisect), ledger
+
+    def init(self, objective: Objective, x: Array) -> RGBState:
+        search_state = self.line_search.init(jnp.zeros((), x.dtype))
+        return RGBState(**self.opening(objective, x), direction_state=None, search_state=search_state)
+
+    def observe(self, objective: Objective, state: RGBState) -> dict[str, Array]:
+        return self.line_search.observe(state.search_state) | super().observe(objective, state)
 
 
 @dataclass(frozen=True)
@@ -103,5 +152,5 @@ def rgb(*, oracle: Oracle | None = None, line_search: LineSearch | None = None) 
         jn.published.rgb(oracle=jn.finite_difference(order=4))
     """
     search = read_search(line_search, bisection())
-    method = FeasibleDescent(search, read_oracle(oracle), _direction_for, ITERATIONS, PrintedDescent)
+    method = FeasibleDescent(search, read_oracle(oracle), _direction_for, ITERATIONS, RGB)
     return Supervised(method, Help.JUDGE)

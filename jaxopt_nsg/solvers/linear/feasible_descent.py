@@ -104,7 +104,8 @@ class FeasibleDescent(Solver[FeasibleState]):
         return known_multipliers(objective, self.oracles, state.feasible_step.multipliers)
 
     def _descent(self, objective: Objective) -> Any:
-        return self.descent_class(self.direction_for(objective), self.line_search, self.oracle)
+        direction = self.direction_for(objective)
+        return self.descent_class(direction=direction, line_search=self.line_search, oracle=self.oracle)
 
 
 def known_multipliers(objective: Objective, oracles: list[Any], multipliers: Array) -> Array:
