@@ -69,7 +69,7 @@ class RGB(Bookkeeping[RGBState]):
             s, y = trial.point.x - state.x, trial.g - state.g
             taken = move_to(objective, trial.point.x, trial.g, s, y, state.f - trial.f, eta, state.at_start)
             d, _, direction_state = self.direction.turn(state.direction_state, taken)
-            moved = self.accepting(objective, state, trial, d, self.direction.optimality(direction_state))
+            moved = self.accepting(objective, state, trial, d, direction_state.feasible_step.optimality)
             moved = replace(moved, direction_state=direction_state)
             started = search.start(search_state, moved.line)
             return replace(moved, promise=-moved.slope * moved.line.first, search_state=started)
