@@ -1,12 +1,10 @@
 """The folder of a study: `study.json` with its settings, and a file in `cells/` per batch of runs."""
 
-import dataclasses
 import io
 import itertools
 import json
 import uuid
 import warnings
-from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -33,95 +31,68 @@ Runs = dict[tuple[str, str, int], RunRecord]
 class Folder:
     """A folder that belongs to one study. No name of a problem or solver is ever part of a path."""
 
-    def __init__(self, path: PathLike, accuracy: Accuracy | None = None) -> None:
-        """With an `accuracy`, the study may be a new one. Nothing is written before `save`."""
+    def __init__(self, path: PathLike, *, may_be_new: bool = False) -> None:
+        """Read its settings and its runs. Nothing is written."""
         self.path = Path(path).expanduser()
-        self._cells: dict[Path, tuple[str, str]] = {}
-        self._damaged: dict[Path, Exception] = {}
-        if accuracy is None or (self.path / _MANIFEST).exists():
-            self.manifest = _read_manifest(self.path)
-            return
-        if self.path.exists() and not self.path.is_dir():
-            raise NotADirectoryError(f"folder must be a folder, but {self.path} is a file.")
-        if any(file.suffix != UNFINISHED for file in self.path.glob("cells/*")):
-            raise ValueError(f"{self.path} has cells but no {_MANIFEST} to say whose. Choose another folder.")
-        self.manifest = {
-            "id": uuid.uuid4().hex,
-            "versions": versions(),
-            "accuracy": vars(accuracy),
-            "settings": {name: {} for name in (*LISTS, *BUDGETS)} | {"seeds": []},
-        }
+        is_new = may_be_new and not (self.path / _MANIFEST).exists()
+        self.manifest = _new_manifest(self.path) if is_new else _read_manifest(self.path)
+        self.runs: Runs = {}
+        self.damaged: list[Path] = []
+        self._cells: dict[Path, RunRecord] = {}
+        # Copying to some file systems leaves hidden companions of each file, which are not cells.
+        for file in sorted(self.path.glob("cells/[!.]*.npz")):
+            content = file.read_bytes()
+            try:
+                cell = self._parse(content)
+                self._cells[file] = cell[0]
+            except Exception as error:  # Damage shows as an error of zipfile, zlib, NumPy or their callees.
+                fate = "It is left out, and resuming keeps it as *.damaged and redoes its runs"
+                warnings.warn(f"The cell {file} cannot be used ({error}). {fate}.", stacklevel=3)
+                self.damaged.append(file)
+                continue
+            for run in cell:
+                if run.key not in self.runs or self.runs[run.key].status == RAISED:
+                    self.runs[run.key] = run
 
     def save(self, settings: dict[str, Any]) -> None:
-        self.manifest |= {"format": FORMAT, "settings": settings}
+        self.manifest |= {"format": FORMAT, "accuracy": _accuracy(settings), "settings": settings}
         write_atomically(self.path / _MANIFEST, json.dumps(self.manifest, indent=1).encode())
 
-    def set_aside(self, is_chosen: Callable[[str, str], bool]) -> None:
-        """Move the cells read of the chosen problems and solvers to `replaced/<number>`, itself a study."""
-        if chosen := [path for path, names in self._cells.items() if is_chosen(*names)]:
+    def set_aside(self, problems: set[str], solvers: set[str]) -> None:
+        """Move the cells of these problems and solvers to `replaced/<number>`, which is itself a study."""
+        chosen = [f for f, run in self._cells.items() if run.problem in problems or run.solver in solvers]
+        if chosen:
             places = (self.path / "replaced" / str(number) for number in itertools.count(1))
             place = next(place for place in places if not place.exists())
             write_atomically(place / _MANIFEST, (self.path / _MANIFEST).read_bytes())
             (place / "cells").mkdir()
-            for path in chosen:
-                path.replace(place / "cells" / path.name)
+            for file in chosen:
+                file.replace(place / "cells" / file.name)
 
     def write(self, runs: list[RunRecord]) -> None:
         """Store runs of one solver on one problem as a new cell. No cell is ever overwritten."""
-        arrays: dict[str, Any] = {"study": self.manifest["id"]}
-        for field in dataclasses.fields(RunRecord):
-            values = [getattr(run, field.name) for run in runs]
-            if field.name in ARRAY_COLUMNS:
-                arrays[field.name] = np.concatenate(values)
-                arrays[field.name + "_sizes"] = [len(value) for value in values]
-            else:
-                arrays[field.name] = values
+        columns: dict[str, Any] = {name: [getattr(run, name) for run in runs] for name in RunRecord._fields}
+        for name in ARRAY_COLUMNS:
+            columns[f"{name}_sizes"] = list(map(len, columns[name]))
+            columns[name] = np.concatenate(columns[name])
         content = io.BytesIO()
-        np.savez_compressed(content, **arrays)
+        np.savez_compressed(content, study=self.manifest["id"], **columns)
         settings, first = self.manifest["settings"], runs[0]
         problem = list(settings["problems"]).index(first.problem)
         solver = list(settings["solvers"]).index(first.solver)
         name = f"p{problem}-s{solver}-seed{first.seed}-{uuid.uuid4().hex[:8]}.npz"
         write_atomically(self.path / "cells" / name, content.getvalue())
 
-    def read(self) -> Runs:
-        """All stored runs. Cells that cannot be used are noted for `report_damage`."""
-        runs: Runs = {}
-        # Copying to some file systems leaves hidden companions of each file, which are not cells.
-        for path in sorted(self.path.glob("cells/[!.]*.npz")):
-            content = path.read_bytes()
-            try:
-                cell = self._parse(content)
-                self._cells[path] = cell[0].problem, cell[0].solver
-            except Exception as error:  # Damage shows as an error of zipfile, zlib, NumPy or their callees.
-                self._damaged[path] = error
-                continue
-            for key, run in by_key(cell).items():
-                if key not in runs or runs[key].status == RAISED:
-                    runs[key] = run
-        return runs
-
-    def report_damage(self, *, set_aside: bool) -> None:
-        fate = "It is kept as *.damaged, and its runs are redone" if set_aside else "It is left out"
-        for path, error in self._damaged.items():
-            warnings.warn(f"The cell {path} cannot be used ({error}). {fate}.", stacklevel=3 + set_aside)
-            if set_aside:
-                path.replace(path.with_suffix(".damaged"))
-
     def _parse(self, content: bytes) -> list[RunRecord]:
-        with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as arrays:
-            if arrays["study"] != self.manifest["id"]:
-                raise ValueError("it belongs to another study")
-
-            def column(name: str) -> list[Any]:
-                if name in ARRAY_COLUMNS:
-                    return np.split(arrays[name], np.cumsum(arrays[name + "_sizes"])[:-1])
-                if name == "version" and name not in arrays:
-                    return [self.manifest["versions"]["jaxopt-nsg"]] * len(arrays["seed"])
-                return arrays[name].tolist()
-
-            columns = [column(field.name) for field in dataclasses.fields(RunRecord)]
-        return [RunRecord(*values) for values in zip(*columns, strict=True)]
+        with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as file:
+            arrays = dict(file)
+        if arrays["study"] != self.manifest["id"]:
+            raise ValueError("it belongs to another study")
+        arrays.setdefault("version", np.full(len(arrays["seed"]), self.manifest["versions"]["jaxopt-nsg"]))
+        columns = {name: arrays[name].tolist() for name in RunRecord._fields if name not in ARRAY_COLUMNS}
+        for name in ARRAY_COLUMNS:
+            columns[name] = np.split(arrays[name], np.cumsum(arrays[f"{name}_sizes"])[:-1])
+        return [RunRecord(*row) for row in zip(*(columns[name] for name in RunRecord._fields), strict=True)]
 
 
 def load(folder: PathLike) -> pd.DataFrame:
@@ -142,17 +113,15 @@ def load(folder: PathLike) -> pd.DataFrame:
         [1.25, 1.25]
     """
     stored = Folder(folder)
-    runs, manifest = stored.read(), stored.manifest
-    stored.report_damage(set_aside=False)
-    if not runs:
+    if not stored.runs:
         raise ValueError(f"{stored.path} holds no finished runs yet.")
-    return assemble(runs, manifest["settings"], Accuracy(**manifest["accuracy"]), manifest["versions"])
+    return assemble(stored.runs, stored.manifest["settings"], stored.manifest["versions"])
 
 
-def assemble(runs: Runs, settings: dict[str, Any], accuracy: Accuracy, used: dict[str, str]) -> pd.DataFrame:
+def assemble(runs: Runs, settings: dict[str, Any], used: dict[str, str]) -> pd.DataFrame:
     """The table, in the order of the settings whatever order the runs finished in."""
     keys = itertools.product(settings["problems"], settings["solvers"], settings["seeds"])
-    table = tabulate((runs[key] for key in keys if key in runs), accuracy)
+    table = tabulate((runs[key] for key in keys if key in runs), Accuracy(**_accuracy(settings)))
     warn_of_versions(table)
     # pandas copies `attrs` in every operation, so they hold one short text rather than the settings.
     facts = {name: value for name, value in settings.items() if name not in LISTS}
@@ -164,8 +133,17 @@ def assemble(runs: Runs, settings: dict[str, Any], accuracy: Accuracy, used: dic
     return table
 
 
-def by_key(runs: Iterable[RunRecord]) -> Runs:
-    return {(run.problem, run.solver, run.seed): run for run in runs}
+def _accuracy(settings: dict[str, Any]) -> dict[str, float]:
+    return {name: settings[name] for name in vars(Accuracy())}
+
+
+def _new_manifest(folder: Path) -> dict[str, Any]:
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"folder must be a folder, but {folder} is a file.")
+    if any(file.suffix != UNFINISHED for file in folder.glob("cells/*")):
+        raise ValueError(f"{folder} has cells but no {_MANIFEST} to say whose. Choose another folder.")
+    settings: dict[str, Any] = {name: {} for name in (*LISTS, *BUDGETS)}
+    return {"id": uuid.uuid4().hex, "versions": versions(), "settings": settings | {"seeds": []}}
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:

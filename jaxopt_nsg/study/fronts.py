@@ -8,8 +8,6 @@ import numpy as np
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.study.output.plot_style import Axes, Figure, legend, literal, panels, style
 
-TRUE = "true front"
-
 
 def _read_front(name: str, front: Any) -> np.ndarray:
     """The objectives, shaped (..., point, objective). Rows that are not finite stand for no point."""
@@ -120,7 +118,8 @@ def plot_front(
     labels = [f"objective {j + 1}" for j in range(count)] if names is None else list(map(literal, names))
     if len(labels) != count:
         raise ValueError(f"names has {len(labels)} entries, for {count} objectives.")
-    layers = [(TRUE, _points_of(values), {"color": "0.8", "marker": "."}) for values in behind]
+    grey: dict[str, Any] = {"color": "0.8", "marker": "."}
+    layers = [("true front", _points_of(values), grey) for values in behind]
     layers += [(name, _points_of(values), style(i)) for i, (name, values) in enumerate(arrays.items())]
     figure, (panel,) = panels(1, ax)
     if count == 3 and ax is None:
@@ -128,15 +127,15 @@ def plot_front(
         panel = figure.add_subplot(projection="3d", computed_zorder=False, elev=25, azim=45)
     elif count == 3 and panel.name != "3d":
         raise ValueError('ax must be made with projection="3d" for three objectives.')
-    handles = (_scatter if count <= 3 else _parallel)(panel, layers, labels)
+    if count > 3:
+        handles = _parallel(panel, layers, labels)
+    else:
+        panel.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
+        dots: dict[str, Any] = {"linestyle": "", "markersize": 4}
+        handles = [panel.plot(*points.T, **look | dots)[0] for _, points, look in layers]
     if len(layers) > 1:
         legend(figure, dict(zip((layer[0] for layer in layers), handles, strict=True)), ax)
     return figure
-
-
-def _scatter(panel: Any, layers: list[Any], labels: list[str]) -> list[Any]:
-    panel.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
-    return [panel.plot(*points.T, markersize=4, **look | {"linestyle": ""})[0] for _, points, look in layers]
 
 
 def _parallel(panel: Any, layers: list[Any], labels: list[str]) -> list[Any]:

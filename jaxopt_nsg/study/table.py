@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,12 @@ from jaxopt_nsg.base.version import __version__
 RAISED = "RAISED"
 """The status of a run that ended in an exception."""
 
-ARRAY_COLUMNS = ("x", "curve_cost", "curve_fun", "curve_maxcv")
+CURVE_COLUMNS = ("curve_cost", "curve_fun", "curve_maxcv")
+ARRAY_COLUMNS = ("x", *CURVE_COLUMNS)
 _FIRST_COLUMNS = ("problem", "solver", "seed", "fun", "error", "solved", "cost", "cost_to_target", "status")
 
 
-def _empty() -> np.ndarray:
-    return np.empty(0)
-
-
-@dataclasses.dataclass
-class RunRecord:
+class RunRecord(NamedTuple):
     """What is measured and stored of one run. The defaults describe a run that raised."""
 
     problem: str
@@ -43,11 +39,15 @@ class RunRecord:
     njev: int = 0
     time: float = math.nan
     compile_time: float = math.nan
-    x: np.ndarray = dataclasses.field(default_factory=_empty)
-    curve_cost: np.ndarray = dataclasses.field(default_factory=_empty)
-    curve_fun: np.ndarray = dataclasses.field(default_factory=_empty)
-    curve_maxcv: np.ndarray = dataclasses.field(default_factory=_empty)
+    x: np.ndarray = np.empty(0)
+    curve_cost: np.ndarray = np.empty(0)
+    curve_fun: np.ndarray = np.empty(0)
+    curve_maxcv: np.ndarray = np.empty(0)
     version: str = __version__
+
+    @property
+    def key(self) -> tuple[str, str, int]:
+        return self.problem, self.solver, self.seed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +70,7 @@ def target(accuracy: Any, f_star: Any) -> Any:
 
 def tabulate(runs: Iterable[RunRecord], accuracy: Accuracy) -> pd.DataFrame:
     """The judged table of `runs`, in their order."""
-    table = pd.DataFrame([vars(run) for run in runs])
+    table = pd.DataFrame(list(runs))
     return judge(table.assign(cost=table.nfev + table.njev), **vars(accuracy))
 
 
@@ -102,7 +102,7 @@ def judge(
         >>> table.solved.tolist(), jn.study.judge(table, atol=1e-3).solved.tolist()
         ([False], [True])
     """
-    require(table, "problem", "fun", "maxcv", "f_star", "cost", "noisy", *ARRAY_COLUMNS[1:])
+    require(table, "problem", "fun", "maxcv", "f_star", "cost", "noisy", *CURVE_COLUMNS)
     given = {"atol": atol, "rtol": rtol, "feasibility": feasibility}
     # Columns, unlike `attrs`, stay true when tables of different accuracy are joined.
     judged = table.assign(**{name: checks.real(name, v, 0) for name, v in given.items() if v is not None})

@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from jaxopt_nsg.backend.tracing import freeze
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.study.output.plot_style import Figure, literal, panels, style
-from jaxopt_nsg.study.running.cell import PreparedProblem
-from jaxopt_nsg.study.running.inputs import Seeds, prepare_problem, read_problems, read_seeds
+from jaxopt_nsg.study.running.problem import PreparedProblem
+from jaxopt_nsg.study.running.runner import Seeds, read_problems, read_seeds
 from jaxopt_nsg.study.table import Accuracy, RunRecord, optima, require, tabulate
 
 MAX_ROWS = 256
@@ -33,6 +33,7 @@ _DIFFERENCE_SCHEME = np.array(
         [0, 2, 1, 2, 0, 1],
     ]
 )
+_L18 = np.array([[*divmod(i, 3), *(_DIFFERENCE_SCHEME[i] + shift) % 3] for i, shift in np.ndindex(6, 3)])
 
 Goal = Literal["smaller", "larger", "nominal"]
 
@@ -70,7 +71,7 @@ def signal_to_noise(responses: ArrayLike, goal: Goal = "smaller") -> np.ndarray:
         -20.0
     """
     y = np.asarray(responses, dtype=float)
-    checks.one_of("goal", goal, ("smaller", "larger", "nominal"))
+    checks.one_of("goal", goal, get_args(Goal))
     if goal != "nominal" and (y < 0).any():
         raise ValueError(
             f"The goal {goal!r} squares the responses, so they must not be negative. Use f - f*."
@@ -106,9 +107,9 @@ def taguchi_analysis(design: pd.DataFrame, responses: ArrayLike, *, goal: Goal =
             f"responses needs {len(design)} rows, like design, and no NaN. Its shape is {y.shape}."
         )
     y = y.reshape(len(design), -1)
-    coded = {factor: pd.factorize(design[factor], use_na_sentinel=False) for factor in design}
+    coded = {factor: pd.factorize(design[factor], use_na_sentinel=False)[0] for factor in design}
     for a, b in itertools.combinations(coded, 2):
-        counts = pd.crosstab(coded[a][0], coded[b][0]).to_numpy()
+        counts = pd.crosstab(coded[a], coded[b]).to_numpy()
         if (counts * len(design) != np.outer(counts.sum(axis=1), counts.sum(axis=0))).any():
             raise ValueError(f"design is not orthogonal in {a!r} and {b!r}, so their effects would mix.")
     outcome = pd.DataFrame({"mean": y.mean(axis=1), "sn": signal_to_noise(y, goal)}, index=design.index)
@@ -119,19 +120,15 @@ def taguchi_analysis(design: pd.DataFrame, responses: ArrayLike, *, goal: Goal =
             stacklevel=2,
         )
     effects, best = [], {}
-    for factor, (codes, _) in coded.items():
+    for factor, codes in coded.items():
         means = outcome.groupby(codes).mean()
         levels = design[factor].iloc[np.unique(codes, return_index=True)[1]].tolist()
         effects += [(factor, level, *row) for level, row in zip(levels, means.to_numpy(), strict=True)]
         best[factor] = levels[means.sn.fillna(-np.inf).argmax()]
-    return Tuning(
-        pd.concat([design, outcome], axis=1),
-        pd.DataFrame(effects, columns=["factor", "level", "mean", "sn"], dtype=object).astype(
-            {"mean": float, "sn": float}
-        ),
-        _anova({factor: codes for factor, (codes, _) in coded.items()}, outcome["mean"]),
-        best,
-    )
+    # As objects, levels that are integers stay so beside those that are not.
+    by_level = pd.DataFrame(effects, columns=["factor", "level", "mean", "sn"], dtype=object)
+    by_level = by_level.astype({"mean": float, "sn": float})
+    return Tuning(pd.concat([design, outcome], axis=1), by_level, _anova(coded, outcome["mean"]), best)
 
 
 def _anova(codes: dict[str, np.ndarray], y: pd.Series) -> pd.DataFrame:
@@ -225,14 +222,13 @@ def taguchi(
         >>> jn.study.taguchi(problem, descent, {"rate": [0.001, 1.0]}, seeds=1, max_steps=20).best
         {'rate': 1.0}
     """
-    signal_to_noise([1.0, 2.0], goal)
+    checks.one_of("goal", goal, get_args(Goal))
     (name,) = read_problems([problem])
     levels = {factor: list(values) for factor, values in factors.items()}
     array = orthogonal_array([len(values) for values in levels.values()])
     rows = [{factor: levels[factor][i] for factor, i in zip(levels, row, strict=True)} for row in array]
     seeds = read_seeds(seeds, len(rows))
-    budget = {"max_evals": max_evals, "max_steps": max_steps, "tol": tol}
-    prepared = prepare_problem(name, problem, starts=starts, curve_points=0, **budget)
+    prepared = PreparedProblem(name, problem, max_evals, max_steps, tol, starts)
 
     runs = _sweep(prepared, [freeze(make_solver(**row)) for row in rows], seeds)
     table = tabulate(runs, Accuracy(feasibility=feasibility))
@@ -240,7 +236,7 @@ def taguchi(
     values = table[response].to_numpy(float)
     if response == "error":
         # An error lost in rounding would have an infinite ratio, which would hide every other row.
-        rounding = np.finfo(prepared.evaluator.x0.dtype).eps * np.maximum(1.0, np.abs(optima(table)))
+        rounding = np.finfo(prepared.x0.dtype).eps * np.maximum(1.0, np.abs(optima(table)))
         values = np.maximum(values, rounding)
     values = np.where(table.feasible, values, 0.0 if goal == "larger" else np.inf)
     design = pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="row"))
@@ -252,13 +248,13 @@ def _sweep(prepared: PreparedProblem, solvers: list[Any], seeds: list[int]) -> l
     for row, solver in enumerate(solvers):
         leaves, structure = jax.tree.flatten(solver)
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(row)
-    starts = np.stack([prepared.evaluator.start(seed, prepared.settings.starts) for seed in seeds])
+    starts = np.stack([prepared.start(seed) for seed in seeds])
     over_seeds = jax.vmap(prepared.solve, (None, 0, 0, None))
     runs = {}
     for rows in groups.values():
         stacked = jax.tree.map(lambda *leaves: jnp.array(leaves), *(solvers[row] for row in rows))
         sweep = jax.jit(jax.vmap(over_seeds, (0, None, None, None), axis_size=len(rows)))
-        outputs = sweep(stacked, starts, np.array(seeds, np.uint32), prepared.evaluator.args)
+        outputs = sweep(stacked, starts, np.array(seeds, np.uint32), prepared.args)
         x, counts, _ = jax.device_get(outputs)
         for i, j in np.ndindex(len(rows), len(seeds)):
             fields = prepared.unpack((x[i, j], counts[i, j], None))
@@ -288,22 +284,19 @@ def orthogonal_array(levels: Sequence[int]) -> np.ndarray:
         raise ValueError(f"An orthogonal array needs factors of two or more levels, not {levels}.")
     threes, twos = levels.count(3), levels.count(2)
     if threes + twos == len(levels) and (5 if twos == 0 else 3) <= threes <= 7 and twos <= 1:
-        columns = iter(_l18().T[1:])
-        return np.column_stack([_l18()[:, 0] if count == 2 else next(columns) for count in levels])
-    if len(set(levels)) == 1 and levels[0] in (2, 3, 4, 5, 7):
-        size = levels[0]
-        digits = next(k for k in itertools.count(1) if (size**k - 1) // (size - 1) >= len(levels))
-        return _linear_forms(_factorial([size] * digits, levels), size)[:, : len(levels)]
-    return _factorial(levels, levels)
-
-
-def _factorial(counts: list[int], levels: list[int]) -> np.ndarray:
+        columns = iter(_L18.T[1:])
+        return np.column_stack([_L18[:, 0] if count == 2 else next(columns) for count in levels])
+    size = levels[0]
+    is_field = len(set(levels)) == 1 and size in (2, 3, 4, 5, 7)
+    digits = next(k for k in itertools.count(1) if (size**k - 1) // (size - 1) >= len(levels))
+    counts = [size] * digits if is_field else levels
     if np.prod(counts, dtype=float) > MAX_ROWS:
         raise ValueError(
             f"Factors with {levels} levels need more than {MAX_ROWS} rows. "
             "Use fewer, or give each the same number of levels: 2, 3, 4, 5 or 7."
         )
-    return np.array(list(itertools.product(*map(range, counts))))
+    factorial = np.array(list(np.ndindex(*counts)))
+    return _linear_forms(factorial, size)[:, : len(levels)] if is_field else factorial
 
 
 def _linear_forms(rows: np.ndarray, size: int) -> np.ndarray:
@@ -312,8 +305,3 @@ def _linear_forms(rows: np.ndarray, size: int) -> np.ndarray:
     if size == 4:
         return np.bitwise_xor.reduce(_PRODUCTS_IN_GF4[rows[:, None], forms[None]], axis=2)
     return rows @ forms.T % size
-
-
-def _l18() -> np.ndarray:
-    rows = enumerate(_DIFFERENCE_SCHEME)
-    return np.array([[*divmod(i, 3), *(row + shift) % 3] for i, row in rows for shift in range(3)])

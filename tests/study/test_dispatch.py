@@ -4,13 +4,14 @@ import signal
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import jaxopt_nsg as jn
-from jaxopt_nsg.study.running.dispatch import dispatch
+from jaxopt_nsg.study.running.cell import dispatch
 
 
 def test_a_signal_handled_after_the_wait_has_expired_still_ends_the_work():
@@ -33,7 +34,7 @@ def test_a_signal_handled_after_the_wait_has_expired_still_ends_the_work():
     before = signal.signal(signal.SIGUSR1, press)
     try:
         with pytest.raises(KeyboardInterrupt):
-            dispatch([(None, submit, [0])], 1, print, check)
+            dispatch([(SimpleNamespace(submit=submit), [0])], 1, print, check)
     finally:
         rescue.cancel()
         signal.signal(signal.SIGUSR1, before)

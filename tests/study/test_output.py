@@ -99,3 +99,9 @@ def test_joined_tables_keep_the_accuracy_of_each_row(table_of, tmp_path):
     text = "".join(Page(study.report(joined, tmp_path / "report.html")).texts)
     assert "f* ≤ 0.0001 with" in text
     assert "f* ≤ 1 with" in text
+
+
+def test_a_solver_without_a_feasible_point_has_no_curve_beside_one_that_has(table_of):
+    figure = study.plot_convergence(table_of({("p", "fails"): [None], ("p", "works"): [(2, 8)]}))
+    figure.canvas.draw()
+    assert [line.get_ydata()[-1] for line in figure.axes[0].lines[::2]] == [np.inf, 2]

@@ -144,3 +144,9 @@ def test_the_example_writes_its_outputs_and_runs_only_a_new_seed(tmp_path, monke
     assert made == [0, 0, 0, 1, 1, 1]
     assert list(table.solved) == [True] * 2 + [False] * 4
     assert {"costs.tex", "profile.pdf", "ranks.pdf", "test.md"} <= {p.name for p in tmp_path.glob("*/*")}
+
+
+def test_a_solver_that_was_not_run_on_a_problem_is_not_its_best(table_of):
+    frame = study.comparison(table_of({("p", "a"): [(1, 10)], ("q", "a"): [(2, 10)], ("q", "b"): [(1, 10)]}))
+    assert study.to_csv(frame).splitlines()[1:] == ["p,1.0,–", "q,2.0,1.0"]
+    assert frame.map(lambda entry: entry.is_best).to_numpy().tolist() == [[True, False], [False, True]]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -29,22 +28,22 @@ class Entry:
     note: str = ""
     """What the entries mean. Unlike a DataFrame's `attrs`, it survives any selection or join."""
 
-    def statistics(self, number: Callable[[float], str]) -> str:
+    def statistics(self, digits: int | None) -> str:
         form = ("{}", "{} ± {}", "{} [{}, {}]")[len(self.spread)]
-        return form.format(*map(number, (self.centre, *self.spread)))
+        return form.format(*(_significant(value, digits) for value in (self.centre, *self.spread)))
 
-    def text(self, number: Callable[[float], str], bold: str = "{}") -> str:
-        shown = self.statistics(number) if self.counted else "–"
+    def text(self, digits: int | None = None, bold: str = "{}") -> str:
+        shown = self.statistics(digits) if self.counted else "–"
         share = f" ({self.counted}/{self.runs})" * (self.counted < self.runs)
         return f"{bold.format(shown) if self.is_best else shown}{share} {self.mark}".rstrip()
 
     def __repr__(self) -> str:
-        return self.text(lambda value: significant(value, 3), "*{}*")
+        return self.text(3, "*{}*")
 
 
-def significant(value: float, digits: int) -> str:
-    """Rounded to `digits`, with a power of ten only if it is below 0.0001 or above a million."""
-    text = f"{value:.{digits}g}"
+def _significant(value: float, digits: int | None) -> str:
+    """Rounded to `digits` if given, with a power of ten only below 0.0001 or above a million."""
+    text = repr(value) if digits is None else f"{value:.{digits}g}"
     return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e6 else text
 
 
@@ -85,13 +84,16 @@ def comparison(
     alpha, wide = checks.fraction("alpha", alpha), scores(table, value)
     if pd.api.types.is_bool_dtype(table[value]):
         raise ValueError(f"value must be a column of numbers in which lower is better, not {value!r}.")
-    marks = {} if baseline is None else _marks(wide, wilcoxon(table, value, baseline=baseline), alpha)
     note = f"Entries are the {_STATISTICS[statistic]} over seeds, with the best of each problem in bold."
     if np.isinf(wide).any(axis=None):
         is_cost = value == "cost_to_target"
         outcome = "reached the target" if is_cost else "ended with a feasible, finite result"
         note += f" (k/n): only k of the n runs {outcome}, and only those count."
+    marks = {}
     if baseline is not None:
+        for (problem, solver, _), p in wilcoxon(table, value, baseline=baseline).p_holm.items():
+            ranks = signed_ranks(*wide.loc[problem, [solver, baseline]].dropna().to_numpy().T)
+            marks[problem, solver] = "≈" if p > alpha else "+" if ranks.sum() < 0 else "−"
         note += (
             f" +, − and ≈: better than, worse than and not significantly different from {baseline}, by "
             f"Wilcoxon's signed-rank test with Holm's correction at the level {alpha:g}."
@@ -120,11 +122,3 @@ def _entry(values: np.ndarray, statistic: str) -> Entry:
     else:
         centre, *spread = np.quantile(finite, [0.5, 0.25, 0.75])
     return Entry(float(centre), tuple(map(float, spread)), finite.size, values.size)
-
-
-def _marks(wide: pd.DataFrame, tests: pd.DataFrame, alpha: float) -> dict[tuple[str, str], str]:
-    marks = {}
-    for (problem, solver, baseline), p in tests.p_holm.items():
-        ranks = signed_ranks(*wide.loc[problem, [solver, baseline]].dropna().to_numpy().T)
-        marks[problem, solver] = "≈" if p > alpha else "+" if ranks.sum() < 0 else "−"
-    return marks

@@ -199,12 +199,6 @@ def friedman_blocks(table: pd.DataFrame, value: str) -> pd.DataFrame:
     return blocks.groupby("problem").median() if has_several else blocks
 
 
-def critical_difference(blocks: int, solvers: int, alpha: float) -> float:
-    """The least difference of two mean ranks that Nemenyi's test finds significant at the level `alpha`."""
-    quantile = scipy.stats.studentized_range.ppf(1 - alpha, solvers, np.inf) / math.sqrt(2)
-    return float(quantile * math.sqrt(solvers * (solvers + 1) / (6 * blocks)))
-
-
 def _pairs(solvers: list[str], baseline: str | None) -> list[tuple[str, str]]:
     if len(solvers) < 2:
         raise ValueError(f"A comparison needs two or more solvers, and the table has only {solvers}.")

@@ -131,7 +131,7 @@ def fingerprint(value: Any, names: Mapping[str, str] | None = None) -> str:
 
 
 def code_record(value: Any) -> dict[str, Any]:
-    """Its fingerprint, with the versions of Python and of the libraries that this rests on."""
+    """Its fingerprint, with the versions of Python and libraries it rests on. Our own solvers have none."""
     reader = _Reader()
     return {"digest": reader.digest(value), "versions": reader.versions}
 
@@ -140,11 +140,6 @@ def has_other_code(earlier: dict[str, Any], now: dict[str, Any]) -> bool:
     """Whether two such records differ for another reason than an upgrade."""
     is_comparable = all(now["versions"].get(name, was) == was for name, was in earlier["versions"].items())
     return is_comparable and earlier["digest"] != now["digest"]
-
-
-def holds_other_code(solver: Any) -> bool:
-    """Whether there is more to it than the names and settings of our own solvers and parts."""
-    return bool(code_record(solver)["versions"])
 
 
 class _Reader(Hasher):

@@ -23,7 +23,8 @@ from jaxopt_nsg.study.identity.fingerprint import (
     has_other_code,
     without_addresses,
 )
-from jaxopt_nsg.study.running.cell import PreparedProblem, is_peer
+from jaxopt_nsg.study.running.external_solvers import is_peer
+from jaxopt_nsg.study.running.problem import PreparedProblem
 from jaxopt_nsg.study.table import RunRecord
 
 Record = dict[str, Any]
@@ -147,23 +148,23 @@ def _program_with_gradient(traced: Traced, x: np.ndarray, args: Any) -> str:
 
 class ProblemIdentity:
     def __init__(self, prepared: PreparedProblem) -> None:
-        self.prepared, evaluator = prepared, prepared.evaluator
-        problem, points, args = evaluator.problem, evaluator.probes(), evaluator.args
-        objective = lambda x, args: evaluator.value(x, jax.random.key(0), args)
+        self.prepared = prepared
+        problem, points, args = prepared.problem, prepared.probes(), prepared.args
+        objective = lambda x, args: prepared.value(x, jax.random.key(0), args)
         self.functions = {"objective": FunctionIdentity(objective, args, (problem.fun, thaw(args)), points)}
-        if evaluator.constraints:
-            slack = lambda x, _: evaluator.slack(x)
-            self.functions["constraints"] = FunctionIdentity(slack, (), evaluator.constraints, points)
+        if prepared.constraints:
+            slack = lambda x, _: prepared.slack(x)
+            self.functions["constraints"] = FunctionIdentity(slack, (), prepared.constraints, points)
         data = {
-            "x0": evaluator.x0,
+            "x0": prepared.x0,
             "args": [leaf for leaf in jax.tree.leaves(thaw(args)) if isinstance(leaf, _DATA)],
-            "bounds": (evaluator.lower, evaluator.upper),
-            "start_box": evaluator.start_box,
-            "constraints": len(evaluator.constraints),
+            "bounds": (prepared.lower, prepared.upper),
+            "start_box": prepared.start_box,
+            "constraints": len(prepared.constraints),
             "grid": problem.grid,
             "has_key": bool(problem.has_key),
-            "f_star": evaluator.f_star,
-            "x_star": evaluator.x_star if problem.has_key else None,
+            "f_star": prepared.f_star,
+            "x_star": prepared.x_star if problem.has_key else None,
         }
         self._data = {name: fingerprint(value) for name, value in data.items()}
 
@@ -190,8 +191,8 @@ class ProblemIdentity:
         """The problem itself or, if it leaves JAX, one of the same shape on which to trace a solver."""
         if not self.calls_host:
             return self.prepared
-        problem = dataclasses.replace(self.prepared.evaluator.problem, fun=_sum_of_squares, constraints=())
-        return PreparedProblem(self.prepared.name, problem, self.prepared.settings)
+        problem = dataclasses.replace(self.prepared.problem, fun=_sum_of_squares, constraints=())
+        return dataclasses.replace(self.prepared, problem=problem)
 
 
 class SolverIdentity:
@@ -214,11 +215,10 @@ class SolverIdentity:
             # On a stand-in for a black box, a solver may leave some of its settings unused.
             if not all(self._problems[name].calls_host for name in common):
                 return None
-        if fingerprint(self.solver, FORMER_NAMES) == earlier["code"]["digest"]:
+        if earlier["code"]["digest"] in (self.code["digest"], fingerprint(self.solver, FORMER_NAMES)):
             return None
-        if has_other_code(earlier["code"], self.code):
-            return Mismatch("has other code or settings")
-        return None if earlier["code"]["digest"] == self.code["digest"] else INCOMPARABLE
+        is_changed = has_other_code(earlier["code"], self.code)
+        return Mismatch("has other code or settings") if is_changed else INCOMPARABLE
 
     @functools.cached_property
     def _programs(self) -> dict[str, str]:
@@ -253,14 +253,14 @@ def _sum_of_squares(x: Any, *_: Any) -> Any:
 
 def program_digest(jaxpr: Any, data: Iterable[Any] = ()) -> str:
     """Of a jaxpr and its `data`. Names and source lines are left out, so that renaming changes nothing."""
-    # Holding each jaxpr keeps its `id` from being used again.
-    known: dict[int, tuple[Any, str]] = {}
+
+    @functools.cache
+    def digest(program: Any) -> str:
+        return hashlib.sha256("\n".join(lines(program)).encode()).hexdigest()
 
     def describe(value: Any) -> str:
         if hasattr(value, "eqns"):
-            if id(value) not in known:
-                known[id(value)] = value, hashlib.sha256("\n".join(lines(value)).encode()).hexdigest()
-            return known[id(value)][1]
+            return digest(value)
         if isinstance(value, tuple | list):
             return f"({','.join(map(describe, value))})"
         if isinstance(value, set | frozenset):

@@ -16,8 +16,8 @@ from jaxopt_nsg.study.identity.bytecode import OWN_PACKAGE, is_library
 from jaxopt_nsg.study.identity.fingerprint import FORMER_NAMES, Hasher, function_parts, without_addresses
 from jaxopt_nsg.study.identity.records import Mismatch, ProblemIdentity, SolverIdentity
 from jaxopt_nsg.study.legacy.format_1 import Record, spelt_out
-from jaxopt_nsg.study.running.cell import PreparedProblem, is_peer
-from jaxopt_nsg.study.running.evaluator import Evaluator
+from jaxopt_nsg.study.running.external_solvers import is_peer
+from jaxopt_nsg.study.running.problem import PreparedProblem
 from jaxopt_nsg.study.table import RunRecord
 
 
@@ -35,16 +35,16 @@ def compare_problem(
     problem: ProblemIdentity, earlier: records.Record, runs: list[RunRecord], solvers: dict[str, Any]
 ) -> Mismatch | None:
     """The digest misses a black box's function, and does not survive an upgrade of JAX."""
-    evaluator, objective = problem.prepared.evaluator, problem.functions["objective"]
-    is_same = _Reader(earlier["format"]).digest(_problem_parts(evaluator)) == earlier["digest"]
+    prepared, objective = problem.prepared, problem.functions["objective"]
+    is_same = _Reader(earlier["format"]).digest(_problem_parts(prepared)) == earlier["digest"]
     if not is_same:
-        facts = evaluator.x0.size, evaluator.f_star
+        facts = prepared.x0.size, prepared.f_star
         is_alike = runs and np.array_equal((runs[0].n, runs[0].f_star), facts, equal_nan=True)
         if not is_alike or earlier["versions"]["jax"] == jax.__version__:
             return Mismatch("")
     elif not objective.calls_host:
         return None
-    known = records.best_and_worst(runs) + _starts(problem.prepared, runs, solvers)
+    known = records.best_and_worst(runs) + _starts(prepared, runs, solvers)
     if mismatch := objective.compare_at(known):
         return records.naming("objective", mismatch)
     return None if is_same else Mismatch("was stored under another JAX, and only its values agree", False)
@@ -63,14 +63,13 @@ def _starts(
     prepared: PreparedProblem, runs: list[RunRecord], solvers: dict[str, Any]
 ) -> list[tuple[np.ndarray, float]]:
     """Starts and their values, from the runs that are sure to have evaluated their start first."""
-    evaluator, starts = prepared.evaluator, prepared.settings.starts
-    if evaluator.constraints or evaluator.grid is not None:
+    if prepared.constraints or prepared.grid is not None:
         return []
     plain = [n for n, s in solvers.items() if not (is_peer(s) or getattr(s, "has_projection", False))]
     # A second call at the start tells whether it is noisy.
     firsts = {r.seed: r.curve_fun[0] for r in runs if r.solver in plain and any(r.curve_cost <= 2)}
-    points = ((evaluator.start(seed, starts), firsts[seed]) for seed in sorted(firsts)[:2])
-    lower, upper = evaluator.lower, evaluator.upper
+    points = ((prepared.start(seed), firsts[seed]) for seed in sorted(firsts)[:2])
+    lower, upper = prepared.lower, prepared.upper
     return [(x, value) for x, value in points if np.isfinite(value) and np.all((lower <= x) & (x <= upper))]
 
 
@@ -115,15 +114,15 @@ def _without(named: dict[str, Any], written: set[str]) -> dict[str, Any]:
     return {name: value for name, value in named.items() if name not in written}
 
 
-def _problem_parts(evaluator: Evaluator) -> tuple[Any, ...]:
+def _problem_parts(prepared: PreparedProblem) -> tuple[Any, ...]:
     """All that went into a problem's digest."""
-    problem, traced = evaluator.problem, evaluator.traced_measure()
-    functions: Any = (problem.fun, evaluator.constraints, problem.has_key, evaluator.x_star)
+    problem, traced = prepared.problem, prepared.traced_measure()
+    functions: Any = (problem.fun, prepared.constraints, problem.has_key, prepared.x_star)
     if traced is not None:
         functions = [without_addresses(str(traced.jaxpr)), traced.constants, *_constants(traced.jaxpr)]
-    functions = functions if evaluator.grid is None else (functions, problem.grid)
-    boxes = evaluator.lower, evaluator.upper, evaluator.start_box
-    return functions, evaluator.x0, thaw(evaluator.args), *boxes, evaluator.f_star
+    functions = functions if prepared.grid is None else (functions, problem.grid)
+    boxes = prepared.lower, prepared.upper, prepared.start_box
+    return functions, prepared.x0, thaw(prepared.args), *boxes, prepared.f_star
 
 
 def _constants(value: Any) -> Iterator[Any]:

@@ -1,9 +1,8 @@
 """Any DataFrame as CSV, Markdown, LaTeX or HTML, in which text stays text."""
 
-import csv
 import html
-import io
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -12,13 +11,29 @@ import pandas as pd
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.files import PathLike, write_atomically
-from jaxopt_nsg.study.analysis.comparison import Entry, significant
-from jaxopt_nsg.study.output import latex
+from jaxopt_nsg.study.analysis.comparison import Entry
 from jaxopt_nsg.study.output.formulas import render
 
 Frame: TypeAlias = pd.DataFrame | pd.Series
 
 _SHOWN_ENTRIES = 12
+_LINE_WIDTH = 75
+"""About how many characters of a table fit across a page."""
+_LATEX_SYMBOLS = {"±": r"\pm", "−": "-", "≈": r"\approx", "≤": r"\leq", "≥": r"\geq", "∞": r"\infty"}
+_GREEK = {
+    letter: "\\" + case(unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA"))
+    for letters, case in (("ΓΔΘΛΞΠΣΦΨΩ", str.title), ("αβγδεζηθικλμνξπρστυφχψω", str.lower))
+    for letter in letters
+}
+_LATEX_ESCAPES = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+    # After the end of a row, LaTeX would read these as options of that command.
+    | {"[": "{[}", "]": "{]}", "*": "{*}"}
+    # pdfLaTeX stops at these in text.
+    | {character: f"${command}$" for character, command in (_LATEX_SYMBOLS | _GREEK).items()}
+)
 
 
 def to_csv(frame: Frame, path: PathLike | None = None) -> str:
@@ -39,20 +54,14 @@ def to_csv(frame: Frame, path: PathLike | None = None) -> str:
         ['name,value', "'=A1,0.25"]
     """
 
-    def cell(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return str(value.tolist())
-        if _is_missing(value):
-            return ""
+    def cell(value: Any) -> str:
         if isinstance(value, str | Entry):
-            text = render(value, str) if isinstance(value, str) else value.text(repr)
+            text = render(value, str) if isinstance(value, str) else value.text()
             return "'" + text if re.match(r"[\t\r]|\s*[=+\-@]", text) else text
-        return value
+        return str(value.tolist() if isinstance(value, np.ndarray) else value)
 
-    flat = _flatten(frame)
-    text = io.StringIO()
-    csv.writer(text).writerows(map(cell, row) for row in [flat.columns, *flat.itertuples(index=False)])
-    return _deliver(text.getvalue(), path)
+    cells = _flatten(frame).astype(object).map(cell, na_action="ignore").rename(columns=cell)
+    return _deliver(cells.to_csv(index=False, lineterminator="\r\n"), path)
 
 
 def to_markdown(frame: Frame, path: PathLike | None = None, *, digits: int = 6) -> str:
@@ -81,7 +90,7 @@ def to_markdown(frame: Frame, path: PathLike | None = None, *, digits: int = 6) 
     # A bar would end the cell, even inside a formula.
     formula = lambda source: "$" + source.replace(r"\|", r"\Vert ").replace("|", r"\vert ") + "$"
     text = lambda name: render(name, escape, formula)
-    header, rows, numeric = _cells(frame, digits, text, bold="**{}**")
+    header, rows, numeric = _cells(frame, digits, text, lambda entry: entry.text(digits, "**{}**"))
     widths = [max(3, *map(len, column)) for column in zip(header, *rows, strict=True)]
     rule = ["-" * (width - 1) + (":" if right else "-") for width, right in zip(widths, numeric, strict=True)]
     line = "".join(f"| {{:{'>' if right else '<'}{w}}} " for w, right in zip(widths, numeric, strict=True))
@@ -126,13 +135,63 @@ def to_latex(
     """
     if label is not None and caption is None:
         raise ValueError("label refers to the number in a caption, so give a caption too.")
+    if label is not None and not (isinstance(label, str) and re.fullmatch(r"[\w:.+/-]+", label, re.ASCII)):
+        raise ValueError(f"label must be made of letters, digits and _:.+/-, got {label!r}.")
     booktabs = caption is not None if booktabs is None else checks.flag("booktabs", booktabs)
-    header, rows, _ = _cells(frame, digits, str)
-    is_wide = sum(max(map(len, column)) + 2 for column in zip(header, *rows, strict=True)) > latex.LINE_WIDTH
-    entry = lambda value: latex.entry(value, digits, stacked=is_wide)
-    cells = _cells(frame, digits, latex.text, latex.number, entry=entry)
-    source = latex.tabular(*cells, booktabs)
-    return _deliver(source if caption is None else latex.floating(source, caption, label, _note(frame)), path)
+    header, rows, _ = _cells(frame, digits, str, lambda entry: entry.text(digits))
+    is_wide = sum(max(map(len, column)) + 2 for column in zip(header, *rows, strict=True)) > _LINE_WIDTH
+    entry = lambda value: _latex_entry(value, digits, stacked=is_wide)
+    header, rows, numeric = _cells(frame, digits, _latex_text, entry, _latex_number)
+
+    top, middle, bottom = (r"\toprule", r"\midrule", r"\bottomrule") if booktabs else (r"\hline",) * 3
+    head, *body = (" & ".join(row) + r" \\" for row in [header, *rows])
+    begin = r"\begin{tabular}{" + "".join("r" if right else "l" for right in numeric) + "}"
+    tabular = "\n".join([begin, top, head, middle, *body, bottom, r"\end{tabular}"])
+    if caption is None:
+        return _deliver(tabular + "\n", path)
+
+    lines = [r"\begin{table}", r"\centering", rf"\caption{{{_latex_text(str(caption))}}}"]
+    lines += [rf"\label{{{label}}}"] if label else []
+    lines += [
+        r"\smallskip",
+        r"\sbox0{\small%",
+        tabular + "}%",
+        # A table that is too wide is scaled down, if the document has loaded graphicx.
+        r"\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi\usebox0",
+    ]
+    if note := _note(frame):
+        lines += [rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {_latex_text(note)}}}"]
+    return _deliver("\n".join([*lines, "\\end{table}\n"]), path)
+
+
+def _latex_text(name: str) -> str:
+    return render(" ".join(name.split()), lambda plain: plain.translate(_LATEX_ESCAPES))
+
+
+def _latex_number(digits: str) -> str:
+    return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", digits).replace("inf", r"\infty") + "$"
+
+
+def _latex_entry(value: Entry, digits: int, stacked: bool) -> str:
+    """If `stacked`, the spread stands on a line of its own."""
+
+    def formula(statistics: str) -> str:
+        # Braces narrow the space around ×, of which an entry may hold three.
+        source = _latex_number(statistics).replace(r" \times ", r"{\times}").replace("±", r"\pm")
+        source = source.replace(" [", r"\;[").replace(", ", r",\,")
+        return rf"{{\boldmath{source}}}" if value.is_best else source
+
+    whole = value.statistics(digits)
+    first, _, second = whole.partition(" ") if stacked else (whole, "", "")
+    source = formula(first) if value.counted else "--"
+    if value.counted < value.runs:
+        source += f" ({value.counted}/{value.runs})"
+    if value.mark:
+        source += f" $^{{{_LATEX_SYMBOLS.get(value.mark, value.mark)}}}$"
+    if not second:
+        return source
+    lines = rf"{source}\\[-2pt]{{\scriptsize{formula(second)}}}\\[3pt]"
+    return r"\begin{tabular}[t]{@{}r@{}}" + lines + r"\end{tabular}"
 
 
 def html_text(text: str) -> str:
@@ -142,7 +201,7 @@ def html_text(text: str) -> str:
 
 def to_html(frame: Frame, digits: int) -> str:
     """An HTML `table` whose columns of numbers have the class `number`."""
-    header, rows, numeric = _cells(frame, digits, html_text, bold="<strong>{}</strong>")
+    header, rows, numeric = _cells(frame, digits, html_text, lambda e: e.text(digits, "<strong>{}</strong>"))
     classes = [' class="number"' if right else "" for right in numeric]
 
     def line(tag: str, row: list[str]) -> str:
@@ -168,23 +227,20 @@ def _cells(
     frame: Frame,
     digits: int,
     escape: Callable[[str], str],
+    entry: Callable[[Entry], str],
     number: Callable[[str], str] = str,
-    *,
-    bold: str = "{}",
-    entry: Callable[[Entry], str] | None = None,
 ) -> tuple[list[str], list[list[str]], list[bool]]:
     """The headings and rows as text for people to read, and which columns hold numbers."""
-
     digits = checks.size("digits", digits, 0, 100)
 
     def cell(value: Any) -> str:
         if isinstance(value, Entry):
-            return entry(value) if entry else value.text(lambda x: significant(x, digits), bold)
+            return entry(value)
         if isinstance(value, np.ndarray):
             if value.size > _SHOWN_ENTRIES:
                 return f"({value.size} values)"
             return "(" + ", ".join(map(cell, value.ravel())) + ")"
-        if _is_missing(value):
+        if pd.api.types.is_scalar(value) and pd.isna(value):
             return ""
         if isinstance(value, bool | np.bool_):
             return "yes" if value else "no"
@@ -204,10 +260,6 @@ def _note(frame: Frame) -> str:
     """What the entries of a `comparison` mean."""
     entries = pd.DataFrame(frame).to_numpy(object).flat
     return " ".join(dict.fromkeys(value.note for value in entries if isinstance(value, Entry)))
-
-
-def _is_missing(value: Any) -> bool:
-    return pd.api.types.is_scalar(value) and pd.isna(value)
 
 
 def _deliver(text: str, path: PathLike | None) -> str:

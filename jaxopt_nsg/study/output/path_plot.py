@@ -10,9 +10,9 @@ from jaxopt_nsg.inputs.constraint_set import trace_constraints
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.study.output.plot_style import Axes, Figure, legend, literal, panels, style
-from jaxopt_nsg.study.running.cell import is_peer
-from jaxopt_nsg.study.running.evaluator import Evaluator
-from jaxopt_nsg.study.running.inputs import prepare_problem, read_problems, read_solvers
+from jaxopt_nsg.study.running.external_solvers import is_peer
+from jaxopt_nsg.study.running.problem import PreparedProblem
+from jaxopt_nsg.study.running.runner import read_problems, read_solvers
 
 _PATH_POINTS = 1024
 
@@ -49,10 +49,9 @@ def plot_path(
         'bowl'
     """
     (name,) = read_problems([problem])
-    prepared = prepare_problem(name, problem, max_evals=max_evals)
-    evaluator = prepared.evaluator
-    if evaluator.x0.size != 2:
-        raise ValueError(f"plot_path draws problems of two variables, and {name!r} has {evaluator.x0.size}.")
+    prepared = PreparedProblem(name, problem, max_evals)
+    if prepared.x0.size != 2:
+        raise ValueError(f"plot_path draws problems of two variables, and {name!r} has {prepared.x0.size}.")
     if window is not None and np.shape(window) != (2, 2):
         raise ValueError(f"window must be [(left, right), (bottom, top)], not {window!r}.")
     paths = {}
@@ -60,14 +59,14 @@ def plot_path(
         if is_peer(solver):
             raise TypeError(f"solvers[{label!r}] is a plain function, whose iterates a study cannot see.")
         history = History(capacity=_PATH_POINTS, fields=("x",))
-        result = prepared.minimize(solver, evaluator.x0, seed, evaluator.args, history)
+        result = prepared.minimize(solver, prepared.x0, seed, prepared.args, history)
         iterates = result.history.x[: int(result.history.length)]
-        paths[label] = np.vstack([iterates, evaluator.layout.flatten(result.x)])
-    optimum = np.empty((0, 2)) if evaluator.x_star is None else evaluator.x_star[None]
+        paths[label] = np.vstack([iterates, prepared.layout.flatten(result.x)])
+    optimum = np.empty((0, 2)) if prepared.x_star is None else prepared.x_star[None]
     window = _around(np.vstack([*paths.values(), optimum])) if window is None else np.array(window, float)
 
     figure, (panel,) = panels(1, ax)
-    _draw_contours(panel, evaluator, window, resolution)
+    _draw_contours(panel, prepared, window, resolution)
     lines = {
         label: panel.plot(*path.T, ms=3, linewidth=1.2, **style(index))[0]
         for index, (label, path) in enumerate(paths.items())
@@ -90,22 +89,21 @@ def _around(points: np.ndarray) -> np.ndarray:
     return np.column_stack([low - margin, high + margin])
 
 
-def _draw_contours(panel: Axes, evaluator: Evaluator, window: np.ndarray, resolution: int) -> None:
-    low, high = np.clip(window.T, evaluator.lower, evaluator.upper)
+def _draw_contours(panel: Axes, prepared: PreparedProblem, window: np.ndarray, resolution: int) -> None:
+    low, high = np.clip(window.T, prepared.lower, prepared.upper)
     grid = np.meshgrid(*np.linspace(low, high, resolution).T)
-    points = np.stack(grid, axis=-1).reshape(-1, 2).astype(evaluator.x0.dtype)
-    height = np.asarray(jax.lax.map(lambda x: evaluator.value(x, jax.random.key(0), evaluator.args), points))
+    points = np.stack(grid, axis=-1).reshape(-1, 2).astype(prepared.x0.dtype)
+    height = np.asarray(jax.lax.map(lambda x: prepared.value(x, jax.random.key(0), prepared.args), points))
     height = np.ma.masked_invalid(height.reshape(resolution, resolution))
     if height.count():
         # Levels at quantiles show a narrow valley as well as its walls.
         levels = np.unique(np.quantile(height.compressed(), np.linspace(0, 1, 18)[1:-1] ** 2))
         panel.contour(*grid, height, levels, colors="0.7", linewidths=0.7, linestyles="solid")
-    if constraints := trace_constraints(evaluator.constraints, evaluator.layout):
+    if constraints := trace_constraints(prepared.constraints, prepared.layout):
         rows = np.asarray(jax.lax.map(lambda x: constraints.at(x, None), points))
         rows = rows.T.reshape(-1, resolution, resolution)
-        for values, lower, upper in zip(
-            rows, constraints.lower.tolist(), constraints.upper.tolist(), strict=True
-        ):
+        sides = np.asarray(constraints.lower), np.asarray(constraints.upper)
+        for values, lower, upper in zip(rows, *sides, strict=True):
             if lower == upper:
                 panel.contour(*grid, values, [lower], colors="black", linewidths=0.8, linestyles="dashed")
             else:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.study.analysis.profiles import data_profile, performance_profile
-from jaxopt_nsg.study.analysis.statistics import critical_difference, friedman, friedman_blocks
+from jaxopt_nsg.study.analysis.statistics import friedman, friedman_blocks
 from jaxopt_nsg.study.output.plot_style import Axes, Figure, curve_style, legend, literal, panels
 from jaxopt_nsg.study.table import optima, require
 
@@ -58,6 +59,8 @@ def plot_convergence(
         for solver, (cost, band) in bands.items():
             low, median, high = np.maximum(band - optimum, floor)
             look = curve_style(solvers.index(solver))
+            if not np.isfinite(median).any():
+                look["markevery"] = None  # Matplotlib fails to space markers along a line without a point.
             (lines[solver],) = panel.step(cost, median, where="post", **look)
             panel.plot(cost[-1], median[-1], marker=look["marker"], markersize=5, color=look["color"])
             high = np.minimum(high, max(values.max() - optimum, floor))
@@ -192,7 +195,8 @@ def plot_critical_difference(
     """
     alpha, test = checks.fraction("alpha", alpha), friedman(table, value)
     ranks, count = test.ranks.to_numpy(), len(test.ranks)
-    difference = critical_difference(len(friedman_blocks(table, value)), count, alpha)
+    q = scipy.stats.studentized_range.ppf(1 - alpha, count, np.inf) / math.sqrt(2)
+    difference = q * math.sqrt(count * (count + 1) / (6 * len(friedman_blocks(table, value))))
     groups = _groups(ranks, difference if test.p <= alpha else math.inf)
     figure, (panel,) = panels(1, ax)
 

@@ -1,5 +1,6 @@
 """Opening a folder for a call: refusing what has changed, and entering what is new."""
 
+import itertools
 import math
 import warnings
 from collections import defaultdict
@@ -8,8 +9,8 @@ from typing import Any
 from jaxopt_nsg.study.folder import BUDGETS, LISTS, Folder, Runs
 from jaxopt_nsg.study.identity.records import Mismatch, ProblemIdentity, SolverIdentity, versions
 from jaxopt_nsg.study.legacy import folders as legacy
-from jaxopt_nsg.study.running.cell import PreparedProblem
-from jaxopt_nsg.study.table import RAISED, RunRecord
+from jaxopt_nsg.study.running.problem import PreparedProblem
+from jaxopt_nsg.study.table import RAISED
 
 Mismatches = dict[tuple[str, str], Mismatch | None]
 """By "problems" or "solvers", and name."""
@@ -23,34 +24,33 @@ def resume(
     rerun: set[str],
 ) -> Runs:
     """The finished runs that this call need not make. Nothing is written unless the call fits the folder."""
-    stored, runs = folder.manifest["settings"], folder.read()
+    stored = folder.manifest["settings"]
     problems = {name: ProblemIdentity(problem) for name, problem in prepared.items()}
     identities: dict[str, dict[str, Any]] = {
         "problems": problems,
         "solvers": {name: SolverIdentity(solver, problems) for name, solver in solvers.items()},
     }
-    by_name: dict[tuple[str, str], list[RunRecord]] = defaultdict(list)
-    for run in runs.values():
-        by_name["problems", run.problem].append(run)
-        by_name["solvers", run.solver].append(run)
-    again = {(kind, name) for kind in identities for name in rerun & identities[kind].keys()}
-    # What has only ever raised has no result to protect, so it may be mended.
-    afresh = again | {key for key, own in by_name.items() if all(run.status == RAISED for run in own)}
-    known = {
-        kind: {n: stored[kind][n] for n in given if n in stored[kind] and (kind, n) not in afresh}
-        for kind, given in identities.items()
-    }
+    finished = {key: run for key, run in folder.runs.items() if run.status != RAISED}
+    known = {}
+    for place, (kind, given) in enumerate(identities.items()):
+        # What has only ever raised has no result to protect, so it may be mended.
+        afresh = rerun | ({key[place] for key in folder.runs} - {key[place] for key in finished})
+        known[kind] = {n: stored[kind][n] for n in given if n in stored[kind] and n not in afresh}
+    exact = defaultdict(list)
+    for run in finished.values():
+        if math.isfinite(run.fun) and not run.noisy:
+            exact[run.problem].append(run)
 
     updates = _differences(folder.manifest["versions"], versions())
     if changes := _other_settings(stored, settings, list(known["problems"])):
         raise _refusal(folder, changes, updates, "Choose another folder for this study.")
     mismatches: Mismatches = {}
     for name, record in known["problems"].items():
-        exact = [run for run in by_name["problems", name] if math.isfinite(run.fun) and not run.noisy]
+        problem = problems[name]
         if "digest" in record:
-            mismatches["problems", name] = legacy.compare_problem(problems[name], record, exact, solvers)
+            mismatches["problems", name] = legacy.compare_problem(problem, record, exact[name], solvers)
         else:
-            mismatches["problems", name] = problems[name].compare(record, exact)
+            mismatches["problems", name] = problem.compare(record, exact[name])
     unchanged = {name for (_, name), mismatch in mismatches.items() if not (mismatch and mismatch.is_change)}
     for name, record in known["solvers"].items():
         solver = identities["solvers"][name]
@@ -60,17 +60,13 @@ def resume(
             mismatches["solvers", name] = solver.compare(record, unchanged)
     _act_on(mismatches, folder, updates)
 
-    folder.report_damage(set_aside=True)
-    finished = {
-        (problem, solver, seed): runs[problem, solver, seed]
-        for problem in problems.keys() - rerun
-        for solver in solvers.keys() - rerun
-        for seed in settings["seeds"]
-        if (problem, solver, seed) in runs and runs[problem, solver, seed].status != RAISED
-    }
+    for file in folder.damaged:
+        file.replace(file.with_suffix(".damaged"))
+    wanted = itertools.product(problems.keys() - rerun, solvers.keys() - rerun, settings["seeds"])
+    finished = {key: finished[key] for key in wanted if key in finished}
     if len(finished) < len(problems) * len(solvers) * len(settings["seeds"]):
         grown = _grown(stored, settings, identities, known)
-        folder.set_aside(lambda problem, solver: bool(again & {("problems", problem), ("solvers", solver)}))
+        folder.set_aside(rerun & problems.keys(), rerun & solvers.keys())
         folder.save(grown)
     return finished
 

@@ -1,7 +1,8 @@
 """Running a study: problems × solvers × seeds under one budget."""
 
-import contextlib
+import inspect
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
@@ -11,24 +12,23 @@ from tqdm import tqdm
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.files import PathLike
 from jaxopt_nsg.base.threads import Threads, cores, deferred_interrupt
+from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.problem import Problem
-from jaxopt_nsg.study.folder import BUDGETS, Folder, assemble, by_key
+from jaxopt_nsg.solvers.population.base import Population
+from jaxopt_nsg.study.folder import BUDGETS, Folder, assemble
 from jaxopt_nsg.study.identity.fingerprint import without_addresses
 from jaxopt_nsg.study.identity.records import versions
-from jaxopt_nsg.study.running.cell import Cell, PreparedProblem, is_peer
-from jaxopt_nsg.study.running.dispatch import dispatch, jax_options, read_executor, submitter
-from jaxopt_nsg.study.running.inputs import (
-    Problems,
-    Seeds,
-    prepare_problem,
-    read_problems,
-    read_rerun,
-    read_seeds,
-    read_solvers,
-)
+from jaxopt_nsg.study.running.cell import Cell, dispatch, jax_options
+from jaxopt_nsg.study.running.external_solvers import is_peer
+from jaxopt_nsg.study.running.problem import PreparedProblem
 from jaxopt_nsg.study.running.resume import resume
-from jaxopt_nsg.study.table import RAISED, Accuracy, RunRecord, target
+from jaxopt_nsg.study.table import RAISED, Accuracy, RunRecord
 
+MAX_RUNS = 1_000_000
+_SEED_LIMIT = 2**31
+
+Problems = Problem | Iterable[Problem] | Mapping[str, Problem]
+Seeds = int | Iterable[int]
 Budget = int | float | Callable[[Problem], int] | None
 
 
@@ -96,62 +96,56 @@ def run(
     """
     problems, solvers = read_problems(problems), read_solvers(solvers)
     seeds = read_seeds(seeds, len(problems) * len(solvers))
-    rerun = read_rerun(rerun, [*solvers, *problems], folder is not None)
+    rerun = _read_rerun(rerun, [*solvers, *problems], folder is not None)
+    executor, width = _read_executor(executor, workers)
     accuracy = Accuracy(float(atol), float(rtol), float(feasibility))
-    if workers is not None and executor is not None:
-        raise ValueError("Give workers or executor, not both: an executor has its own number of workers.")
-    width = cores() if workers is None else checks.size("workers", workers, 1)
-    if executor is not None:
-        executor, width = read_executor(executor)
-    shared = {
+    shared: dict[str, Any] = {
         "starts": starts,
         "tol": None if tol is None else float(tol),
-        "feasibility": accuracy.feasibility,
         "curve_points": curve_points and checks.size("curve_points", curve_points, 4),
         "noise_samples": checks.size("noise_samples", noise_samples, 1),
+        "stop_at_target": bool(stop_at_target),
     }
-    prepared_problems = {
-        name: prepare_problem(
-            name,
-            problem,
-            max_evals=max_evals,
-            max_steps=max_steps,
-            target=_target(name, problem, accuracy) if stop_at_target else None,
-            **shared,
-        )
+    prepared = {
+        name: PreparedProblem(name, problem, max_evals, max_steps, accuracy=accuracy, **shared)
         for name, problem in problems.items()
     }
-    settings = _settings(prepared_problems, solvers)
-    settings |= shared | vars(accuracy) | {"seeds": seeds, "stop_at_target": bool(stop_at_target)}
-    store = None if folder is None else Folder(folder, accuracy)
-    runs = resume(store, settings, prepared_problems, solvers, rerun) if store else {}
+    options = dict(jax_options())
+    settings = {
+        "problems": list(problems),
+        "solvers": list(solvers),
+        "seeds": seeds,
+        "descriptions": {name: without_addresses(repr(solver)) for name, solver in solvers.items()},
+        **{budget: {name: getattr(prepared[name], budget) for name in problems} for budget in BUDGETS},
+        "float64": options.pop("enable_x64"),
+        **{f"jax_{name}": value for name, value in options.items()},
+        **shared,
+        **vars(accuracy),
+    }
+    store = None if folder is None else Folder(folder, may_be_new=True)
+    runs = resume(store, settings, prepared, solvers, rerun) if store else {}
+
+    def keep(finished: list[RunRecord]) -> None:
+        runs.update((run.key, run) for run in finished)
+        if store:
+            store.write(finished)
+        bar.update(len(finished))
 
     total = len(problems) * len(solvers) * len(seeds)
     is_hidden = None if progress is None else not progress  # With None, tqdm draws only on a terminal.
-    with contextlib.ExitStack() as stack:
-        bar = tqdm(initial=len(runs), total=total, unit="run", disable=is_hidden, smoothing=0)
-        stack.enter_context(bar)
-        for_jax = for_python = executor
-        if executor is None:
-            for_jax = stack.enter_context(Threads(width))
-            # Simulators and other libraries' solvers often keep global state, which threads would mix.
-            for_python = stack.enter_context(Threads(1)) if workers is None and width > 1 else for_jax
-
-        def keep(finished: list[RunRecord]) -> None:
-            runs.update(by_key(finished))
-            if store:
-                store.write(finished)
-            bar.update(len(finished))
-
+    bar = tqdm(initial=len(runs), total=total, unit="run", disable=is_hidden, smoothing=0)
+    with bar, Threads(width if executor is None else 0) as threads, Threads(1) as one_thread:
+        for_jax = threads if executor is None else executor
+        # Simulators and other libraries' solvers often keep global state, which threads would mix.
+        for_python = one_thread if executor is None and workers is None and width > 1 else for_jax
         work = []
         for name in problems:
-            prepared = prepared_problems.pop(name)
-            in_jax = prepared.evaluator.traced_measure() is not None
+            problem = prepared.pop(name)  # Only its cells hold it, so that its compiled code goes with them.
+            in_jax = problem.traced_measure() is not None
             for label, solver in solvers.items():
                 if missing := [seed for seed in seeds if (name, label, seed) not in runs]:
-                    cell = Cell(prepared, label, solver)
                     pool = for_jax if in_jax and not is_peer(solver) else for_python
-                    work.append((cell, submitter(pool, cell), missing))
+                    work.append((Cell(problem, label, solver, pool), missing))
         try:
             with deferred_interrupt() as check:
                 dispatch(work, width, keep, check)
@@ -159,10 +153,10 @@ def run(
             call = "the call without rerun" if rerun else "the same call"
             place = f", and in {store.path}, from where {call} resumes" if store else ""
             interrupted = Interrupted(f"{len(runs)} finished runs are in this exception's .table{place}.")
-            interrupted.table = assemble(runs, settings, accuracy, versions()) if runs else None
+            interrupted.table = assemble(runs, settings, versions()) if runs else None
             raise interrupted from None
 
-    table = assemble(runs, settings, accuracy, versions())
+    table = assemble(runs, settings, versions())
     if not (raised := table[table.status == RAISED]).empty:
         first = raised.iloc[0]
         warnings.warn(
@@ -173,23 +167,81 @@ def run(
     return table
 
 
-def _target(name: str, problem: Problem, accuracy: Accuracy) -> float:
-    if problem.f_star is None:
-        raise ValueError(f"stop_at_target needs the f_star of every problem, and {name!r} has none.")
-    return target(accuracy, float(problem.f_star))
+def read_problems(problems: Problems) -> dict[str, Problem]:
+    given = problems.values() if isinstance(problems, Mapping) else problems
+    listed = list(given) if isinstance(given, Iterable) else [given]
+    if others := [type(problem).__name__ for problem in listed if not isinstance(problem, Problem)]:
+        raise TypeError(f"problems must be made with jn.Problem(fun, x0), but one is a {others[0]}.")
+    names = (p.name or getattr(p.fun, "__name__", "<lambda>").replace("<lambda>", "problem") for p in listed)
+    return _named("problems", problems if isinstance(problems, Mapping) else names, listed)
 
 
-def _settings(prepared_problems: dict[str, PreparedProblem], solvers: dict[str, Any]) -> dict[str, Any]:
-    budgets = {
-        budget: {name: getattr(prepared.settings, budget) for name, prepared in prepared_problems.items()}
-        for budget in BUDGETS
-    }
-    options = dict(jax_options())
-    return {
-        "problems": list(prepared_problems),
-        "solvers": list(solvers),
-        "descriptions": {name: without_addresses(repr(solver)) for name, solver in solvers.items()},
-        **budgets,
-        "float64": options.pop("enable_x64"),
-        **{f"jax_{name}": value for name, value in options.items()},
-    }
+def read_solvers(solvers: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(solvers, Mapping):
+        raise TypeError('solvers must be a dict of names and solvers, such as {"NSG": jn.nsg()}.')
+    for name, solver in solvers.items():
+        if is_peer(solver):
+            if str(getattr(solver, "__module__", "")).startswith("jaxopt_nsg."):
+                raise TypeError(f"solvers[{name!r}] makes a solver, so call it: add () after its name.")
+            try:
+                inspect.signature(solver).bind(None)
+            except TypeError:
+                raise TypeError(
+                    f"solvers[{name!r}] is a function, so it must take one argument: a Task."
+                ) from None
+        elif solver is not None and not isinstance(solver, Solver | Population):
+            raise TypeError(
+                f"solvers[{name!r}] must be a solver such as jn.nsg(), a function of a Task, or None for "
+                f"the default, not a {type(solver).__name__}."
+            )
+    return _named("solvers", solvers, solvers.values())
+
+
+def read_seeds(seeds: Seeds, cells: int) -> list[int]:
+    given: Any = seeds if isinstance(seeds, Iterable) else range(checks.size("seeds", seeds))
+    given = given if hasattr(given, "__len__") else list(given)
+    if len(given) * cells > MAX_RUNS:
+        raise ValueError(f"seeds makes {len(given) * cells:,} runs, and a study holds up to {MAX_RUNS:,}.")
+    chosen = [checks.size("Each of seeds", seed, 0, _SEED_LIMIT - 1) for seed in given]
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise ValueError("seeds must be a count, or one or more different integers.")
+    return chosen
+
+
+def _read_rerun(rerun: str | Iterable[str], names: list[str], has_folder: bool) -> set[str]:
+    if not isinstance(rerun, Iterable):
+        raise TypeError(
+            f"rerun must be the name of a solver or a problem, or a list of names, got {rerun!r}."
+        )
+    given = [rerun] if isinstance(rerun, str) else rerun
+    chosen = {checks.one_of("rerun", str(name), names) for name in given}
+    if chosen and not has_folder:
+        raise ValueError("rerun replaces rows in a folder, so it needs folder=.")
+    return chosen
+
+
+def _read_executor(executor: Any, workers: int | None) -> tuple[Any, int]:
+    """A `concurrent.futures` executor, or None for our own threads, and about how many jobs it takes."""
+    if executor is None:
+        return None, cores() if workers is None else checks.size("workers", workers, 1)
+    if workers is not None:
+        raise ValueError("Give workers or executor, not both: an executor has its own number of workers.")
+    if hasattr(executor, "get_executor"):  # A Dask client.
+        return executor.get_executor(pure=False), max(1, sum(executor.nthreads().values()))
+    if not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
+    if hasattr(executor, "_mp_context") and executor._mp_context.get_start_method() == "fork":
+        raise ValueError(
+            "executor starts its processes by fork, which deadlocks JAX. "
+            "Create it with mp_context=multiprocessing.get_context('spawn')."
+        )
+    return executor, getattr(executor, "_max_workers", cores())
+
+
+def _named(kind: str, names: Iterable[Any], values: Iterable[Any]) -> dict[str, Any]:
+    counts = Counter(map(str, names))
+    if not counts:
+        raise ValueError(f"{kind} is empty.")
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        raise ValueError(f"Several {kind} are called {repeated[0]!r}. Pass a dict with a name for each.")
+    return dict(zip(counts, values, strict=True))
