@@ -1,10 +1,15 @@
 """How far to go along a direction. Any search works with any direction."""
 
 from jaxopt_nsg.line_searches.bisection import bisection
-from jaxopt_nsg.line_searches.classical import armijo, backtracking, goldstein, weak_wolfe
-from jaxopt_nsg.line_searches.golden_section import golden_section
+from jaxopt_nsg.line_searches.classical import (
+    armijo,
+    backtracking,
+    golden_section,
+    goldstein,
+    strong_wolfe,
+    weak_wolfe,
+)
 from jaxopt_nsg.line_searches.nonmonotone import nonmonotone, zhang_hager
-from jaxopt_nsg.line_searches.strong_wolfe import strong_wolfe
 
 __all__ = [
     "armijo",

@@ -1,6 +1,5 @@
 """Backtracking that lets the value rise for a while, which long spectral steps need."""
 
-from abc import abstractmethod
 from dataclasses import replace
 from typing import Any
 
@@ -22,17 +21,12 @@ class NonmonotoneState:
     """What the next reference is computed from."""
 
 
+@pytree
 class Nonmonotone(LineSearch[NonmonotoneState]):
     """Armijo's test against a reference value, backing off by safeguarded quadratic interpolation."""
 
     decrease: Any
-
-    @abstractmethod
-    def remember(self, state: NonmonotoneState, value: Array) -> tuple[Array, Array]:
-        """The reference and the past, once `value` has been reached."""
-
-    def start(self, state: NonmonotoneState, line: Line) -> NonmonotoneState:
-        return NonmonotoneState(line.first, *self.remember(state, line.value))
+    max_trials: int = static()
 
     def needs_slope(self, state: NonmonotoneState, line: Line, value: Array) -> Array:
         return line.decreases(state.step, value, self.decrease, state.reference)
@@ -47,30 +41,26 @@ class Nonmonotone(LineSearch[NonmonotoneState]):
 @part
 class GrippoLamparielloLucidi(Nonmonotone):
     memory: int = static()
-    decrease: Any
-    max_trials: int = static()
 
     def init(self, zero: Array) -> NonmonotoneState:
         return NonmonotoneState(zero, zero, jnp.full(self.memory, -jnp.inf, zero.dtype))
 
-    def remember(self, state: NonmonotoneState, value: Array) -> tuple[Array, Array]:
-        recent = jnp.concatenate([value[None], state.past[:-1]])
-        return jnp.max(recent), recent
+    def start(self, state: NonmonotoneState, line: Line) -> NonmonotoneState:
+        recent = jnp.concatenate([line.value[None], state.past[:-1]])
+        return NonmonotoneState(line.first, jnp.max(recent), recent)
 
 
 @part
 class ZhangHager(Nonmonotone):
     weight: Any
-    decrease: Any
-    max_trials: int = static()
 
     def init(self, zero: Array) -> NonmonotoneState:
         return NonmonotoneState(zero, zero, zero)
 
-    def remember(self, state: NonmonotoneState, value: Array) -> tuple[Array, Array]:
+    def start(self, state: NonmonotoneState, line: Line) -> NonmonotoneState:
         earlier = self.weight * state.past
-        mean = (earlier * state.reference + value) / (earlier + 1)
-        return jnp.maximum(mean, value), earlier + 1
+        mean = (earlier * state.reference + line.value) / (earlier + 1)
+        return NonmonotoneState(line.first, jnp.maximum(mean, line.value), earlier + 1)
 
 
 @maker("line_searches")
@@ -94,7 +84,7 @@ def nonmonotone(*, memory: int = 10, decrease: float = 1e-4, max_trials: int = 2
         True 1.0
     """
     memory, decrease = checks.size("memory", memory, most=4000), checks.real("decrease", decrease, 0, 1)
-    return GrippoLamparielloLucidi(memory, decrease, checks.size("max_trials", max_trials))
+    return GrippoLamparielloLucidi(decrease, checks.size("max_trials", max_trials), memory)
 
 
 @maker("line_searches")
@@ -116,4 +106,4 @@ def zhang_hager(*, weight: float = 0.85, decrease: float = 1e-4, max_trials: int
         True 1.0
     """
     weight, decrease = checks.real("weight", weight, 0, 1), checks.real("decrease", decrease, 0, 1)
-    return ZhangHager(weight, decrease, checks.size("max_trials", max_trials))
+    return ZhangHager(decrease, checks.size("max_trials", max_trials), weight)
