@@ -7,7 +7,6 @@ points count for less, and noise. The data choose the size of both, by restricte
 Steps are in the region's frame, and values are changes from those at its centre.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,9 +30,6 @@ class Kernel(NamedTuple):
     def __call__(self, products: np.ndarray) -> np.ndarray:
         """The covariances of the values at steps with these inner products."""
         return products**2 * (1 + self.cubic * products * (1 + self.cubic * products))
-
-    def remainder(self, squares: np.ndarray) -> np.ndarray:
-        return FIFTH_ORDER * self.cubic**3 * squares**5
 
     def scaled(self, cubic: float, noise: float) -> "Kernel":
         return Kernel(np.clip(self.cubic * cubic, 1e-14, 1), np.clip(self.noise * noise, 1e-14, 1e4))
@@ -62,56 +58,38 @@ class Quadratics(NamedTuple):
         return Quadratics(self.gradients / self.sizes[:, None], self.hessians / self.sizes[:, None, None])
 
 
-@dataclass(frozen=True)
 class Fit:
     """The process, conditioned on `changes`, which has a row for each step and a column for each function."""
 
-    steps: np.ndarray
-    changes: np.ndarray
-    kernel: Kernel
-
-    @cached_property
-    def _whitener(self) -> tuple[np.ndarray, np.ndarray]:
-        """The roots of the covariance's diagonal, and the Cholesky factor of the correlations."""
-        products = self.steps @ self.steps.T
+    def __init__(self, steps: np.ndarray, changes: np.ndarray, kernel: Kernel) -> None:
+        n, products = steps.shape[1], steps @ steps.T
+        self.steps, self.kernel, self._freedom = steps, kernel, max(len(steps) - n, 0)
+        own = FIFTH_ORDER * kernel.cubic**3 * np.diag(products) ** 5 + kernel.noise
         # Every change holds the centre's noise too.
-        own = self.kernel.remainder(np.diag(products)) + self.kernel.noise
-        covariance = self.kernel(products) + np.diag(own) + self.kernel.noise
-        roots = np.sqrt(np.diag(covariance))
-        return roots, np.linalg.cholesky(covariance / np.outer(roots, roots) + JITTER * np.eye(len(roots)))
+        covariance = kernel(products) + np.diag(own) + kernel.noise
+        self._roots = np.sqrt(np.diag(covariance))
+        correlations = covariance / np.outer(self._roots, self._roots)
+        self._factor = np.linalg.cholesky(correlations + JITTER * np.eye(len(steps)))
+
+        # Generalised least squares for the linear part.
+        design, changes = np.hsplit(self._whiten(np.hstack([steps, changes])), [n])
+        ridge = UNSEEN * np.min(np.linalg.norm(steps, axis=1) / self._roots) * np.eye(n)
+        q, self._r = np.linalg.qr(np.vstack([design, ridge]))
+        self._q, self._explained = q[:-n], q[:-n].T @ changes
+        self._residuals = changes - self._q @ self._explained
 
     def _whiten(self, columns: np.ndarray) -> np.ndarray:
         from scipy.linalg import solve_triangular
 
-        roots, factor = self._whitener
-        return solve_triangular(factor, columns / roots[:, None], lower=True, check_finite=False)
-
-    @cached_property
-    def _regression(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Generalised least squares for the linear part: Q and R of the design, and the whitened changes."""
-        n = self.steps.shape[1]
-        design, changes = np.hsplit(self._whiten(np.hstack([self.steps, self.changes])), [n])
-        ridge = UNSEEN * np.min(np.linalg.norm(self.steps, axis=1) / self._whitener[0]) * np.eye(n)
-        q, r = np.linalg.qr(np.vstack([design, ridge]))
-        return q[:-n], r, changes
-
-    @cached_property
-    def _residuals(self) -> np.ndarray:
-        q, _, changes = self._regression
-        return changes - q @ (q.T @ changes)
-
-    @property
-    def _freedom(self) -> int:
-        return max(len(self.steps) - self.steps.shape[1], 0)
+        return solve_triangular(self._factor, columns / self._roots[:, None], lower=True, check_finite=False)
 
     @cached_property
     def quadratics(self) -> Quadratics:
         from scipy.linalg import solve_triangular
 
-        (q, r, changes), (roots, factor) = self._regression, self._whitener
-        weights = solve_triangular(factor.T, self._residuals, check_finite=False) / roots[:, None]
+        weights = solve_triangular(self._factor.T, self._residuals, check_finite=False) / self._roots[:, None]
         hessians = 2 * (weights.T[:, None, :] * self.steps.T) @ self.steps
-        return Quadratics(np.linalg.solve(r, q.T @ changes).T, hessians)
+        return Quadratics(np.linalg.solve(self._r, self._explained).T, hessians)
 
     def amplitude(self, weights: np.ndarray) -> np.ndarray:
         """The standard deviation of the quadratic terms of the functions `changes @ weights`."""
@@ -119,15 +97,14 @@ class Fit:
 
     def misfit(self, weights: np.ndarray) -> float:
         """Minus the logarithm of the kernel's posterior density, given one such function."""
-        (roots, factor), r = self._whitener, self._regression[1]
-        volume = np.sum(np.log(roots * np.diag(factor))) + np.sum(np.log(np.abs(np.diag(r))))
+        pivots = np.append(self._roots * np.diag(self._factor), np.abs(np.diag(self._r)))
         prior = NOISE_PRIOR * np.log(self.kernel.noise)
-        return self._freedom * np.log(self.amplitude(weights)) + volume + prior
+        return self._freedom * np.log(self.amplitude(weights)) + np.sum(np.log(pivots)) + prior
 
     def covariance(self, steps: np.ndarray) -> np.ndarray:
         """Of the changes at these steps, for a function of amplitude 1."""
-        (q, r, _), known = self._regression, self._whiten(self.kernel(self.steps @ steps.T))
-        linear = np.linalg.solve(r.T, steps.T) - q.T @ known
+        known = self._whiten(self.kernel(self.steps @ steps.T))
+        linear = np.linalg.solve(self._r.T, steps.T) - self._q.T @ known
         return self.kernel(steps @ steps.T) - known.T @ known + linear.T @ linear
 
 

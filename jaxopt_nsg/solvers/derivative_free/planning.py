@@ -1,7 +1,5 @@
 """One iteration of the trust region: fit the models, and choose a step or a point that improves them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxopt_nsg.solvers.derivative_free import subproblem
@@ -30,14 +28,6 @@ GAP_SHARE = 0.5
 """A step may go this far into the gap between the two kinds of point."""
 
 
-class Step(NamedTuple):
-    step: np.ndarray
-    multipliers: np.ndarray
-    prices: np.ndarray
-    decrease: float
-    """Of the merit function's model."""
-
-
 def iterate(problem: Problem, region: Region, points: np.ndarray, values: np.ndarray) -> Region:
     """Take in the `values` at the `points` that were planned, and plan the next."""
     values = np.where(np.isfinite(values).all(axis=1, keepdims=True), values, np.nan)
@@ -46,16 +36,14 @@ def iterate(problem: Problem, region: Region, points: np.ndarray, values: np.nda
     rng, (batch, n) = np.random.default_rng(int(region.calls)), region.plan.points.shape
     box = Sides(*((side - region.points[0]) / problem.scale for side in problem.box))
     candidates, fit = _candidates(region.frame, box, rng), _fit(problem, region, rng)
-    normals, limits = cuts(problem, region)
+    normals, limits = _cuts(problem, region)
     candidates /= np.max(candidates @ normals.T / limits, axis=1, initial=1, keepdims=True)
     if fit is None:
         exploring = region.plan._replace(points=region.points_at(problem, candidates[:batch]), length=0)
         return region._replace(plan=exploring)
 
     models, here = fit.quadratics, region.values[0]
-    linear = Sides(np.append(box.lower, -np.inf * limits), np.append(box.upper, limits))
-    matrix = np.vstack([region.frame, normals])
-    step, multipliers, prices, decrease = _step(problem, region, fit, matrix, linear)
+    step, multipliers, prices, decrease = _step(problem, region, fit, box, normals, limits)
     weights, length = np.append(1, multipliers), np.linalg.norm(step)
     amplitude, rounding = fit.amplitude(weights), problem.rounding * np.abs(weights) @ np.abs(here)
     noise = max(min(amplitude * np.sqrt(fit.kernel.noise), region.noise_cap), rounding)
@@ -102,7 +90,12 @@ def _fit(problem: Problem, region: Region, rng: np.random.Generator) -> Fit | No
     return most_likely(steps[kept], changes[kept], weights, kernel, rng) if kept.any() else None
 
 
-def _step(problem: Problem, region: Region, fit: Fit, matrix: np.ndarray, linear: Sides) -> Step:
+def _step(
+    problem: Problem, region: Region, fit: Fit, box: Sides, normals: np.ndarray, limits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The step, the multipliers, the rows' prices in the merit function, and the decrease of its model."""
+    matrix = np.vstack([region.frame, normals])
+    linear = Sides(np.append(box.lower, -np.inf * limits), np.append(box.upper, limits))
     models, here = fit.quadratics, region.values[0]
     sizes, (lower, upper) = models.sizes, (side - here[1:] for side in problem.rows)
     inside = lambda margin: Sides((lower + margin) / sizes[1:], (upper - margin) / sizes[1:])
@@ -116,7 +109,7 @@ def _step(problem: Problem, region: Region, fit: Fit, matrix: np.ndarray, linear
         margin = np.minimum(margin, WIDEST_MARGIN * sizes[1:] * np.linalg.norm(step))
         safer, _ = subproblem.solve(models.of_size_1, inside(margin), matrix, linear, guess=step)
         step = safer if decrease(safer) >= LEAST_KEPT * decrease(step) else step
-    return Step(step, multipliers * to_user, prices, decrease(step))
+    return step, multipliers * to_user, prices, decrease(step)
 
 
 def _candidates(frame: np.ndarray, box: Sides, rng: np.random.Generator) -> np.ndarray:
@@ -155,7 +148,7 @@ def _hessian(frame: np.ndarray, models: Quadratics, weights: np.ndarray) -> np.n
     return to_axes.T * np.maximum(np.abs(curvatures), 1e-6 * models.sizes[0]) @ to_axes
 
 
-def cuts(problem: Problem, region: Region) -> tuple[np.ndarray, np.ndarray]:
+def _cuts(problem: Problem, region: Region) -> tuple[np.ndarray, np.ndarray]:
     """Planes `normals @ step <= limits` between the calls that failed and the rest, if failures cluster."""
     if not region.is_wary:
         return np.zeros((0, len(region.frame))), np.zeros(0)

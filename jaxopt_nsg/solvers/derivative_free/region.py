@@ -74,17 +74,17 @@ class Region(NamedTuple):
     """Of the Lagrangian's model, in the same units, made positive definite."""
     errors: Any
     """Of the last few predictions."""
-    noise_cap: Any
-    """No noise can exceed the least that those errors have been of late."""
     failed: Any
     """The last points at which a call has failed, the newest first."""
-    wariness: Any
-    """A count of recent failures, which fades with each success."""
     plan: Plan
-    calls: Any
-    idle: Any
+    noise_cap: Any = np.inf
+    """No noise can exceed the least that the `errors` have been of late."""
+    wariness: Any = 0
+    """A count of recent failures, which fades with each success."""
+    calls: Any = 0
+    idle: Any = 0
     """The calls since the last gain that noise cannot explain."""
-    first_value: Any
+    first_value: Any = np.nan
 
     @classmethod
     def open(cls, n: int, rows: int, batch: int) -> "Region":
@@ -98,13 +98,8 @@ class Region(NamedTuple):
             multipliers=np.zeros(rows - 1),
             hessian=np.zeros((n, n)),
             errors=np.full(4, np.inf),
-            noise_cap=np.inf,
             failed=unknown(2 * n + 2, n),
-            wariness=0,
             plan=Plan(np.zeros((batch, n)), unknown(rows), unknown(rows - 1), 0, 0, False, False),
-            calls=0,
-            idle=0,
-            first_value=np.nan,
         )
 
     @property

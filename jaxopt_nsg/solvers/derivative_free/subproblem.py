@@ -40,42 +40,36 @@ def solve(
 
     The models have size 1, `sides` limit their changes from the centre, and `linear` limits `matrix @ step`.
     """
+    from scipy.optimize import minimize
+
     free = in_ball(models.gradients[0], models.hessians[0])
     if not sides.violations(models(free)[1:]).any() and not linear.violations(matrix @ free).any():
         return free, np.zeros_like(sides.lower)
-
-    from scipy.optimize import minimize
 
     n, reach = matrix.shape[1], np.linalg.norm(matrix, axis=1)
     # Each side that the ball can reach becomes one inequality, `signs * rows(s) <= limits`.
     limits = np.concatenate([sides.upper, linear.upper / reach, -sides.lower, -linear.lower / reach])
     index = np.flatnonzero(limits < 1)
     signs, rows = np.where(index < len(limits) // 2, 1, -1), index % (len(limits) // 2)
-    limits = limits[index]
-    near = Quadratics(
-        signs[:, None] * np.vstack([models.gradients[1:], matrix / reach[:, None]])[rows],
-        signs[:, None, None] * np.vstack([models.hessians[1:], np.zeros((len(matrix), n, n))])[rows],
-    )
+    gradients = signs[:, None] * np.vstack([models.gradients[1:], matrix / reach[:, None]])[rows]
+    hessians = signs[:, None, None] * np.vstack([models.hessians[1:], np.zeros((len(matrix), n, n))])[rows]
+    # The ball is the last inequality.
+    near = Quadratics(np.vstack([gradients, np.zeros(n)]), np.vstack([hessians, [2 * np.eye(n)]]))
+    limits = np.append(limits[index], 1)
+
+    # The variables are the step, and the price paid for each inequality that the centre violates.
     slack = np.eye(len(limits))[:, limits < 0] / ELASTIC
-    own, prices = Quadratics(models.gradients[:1], models.hessians[:1]), np.ones(slack.shape[1])
+    own, ones = Quadratics(models.gradients[:1], models.hessians[:1]), np.ones(slack.shape[1])
     step = np.zeros(n) if guess is None else guess
     found = minimize(
-        lambda z: (own(z[:n])[0] + prices @ z[n:], np.append(own.slopes(z[:n]), prices)),
+        lambda z: (own(z[:n])[0] + ones @ z[n:], np.append(own.slopes(z[:n]), ones)),
         np.append(step, ELASTIC * np.maximum(near(step) - limits, 0)[limits < 0]),
         method="SLSQP",
         jac=True,
         constraints={
             "type": "ineq",
-            "fun": lambda z: np.concatenate(
-                [limits - near(z[:n]) + slack @ z[n:], [1 - z[:n] @ z[:n]], z[n:]]
-            ),
-            "jac": lambda z: np.vstack(
-                [
-                    np.hstack([-near.slopes(z[:n]), slack]),
-                    np.append(-2 * z[:n], 0 * prices),
-                    np.eye(z.size)[n:],
-                ]
-            ),
+            "fun": lambda z: np.append(limits - near(z[:n]) + slack @ z[n:], z[n:]),
+            "jac": lambda z: np.block([[-near.slopes(z[:n]), slack], [np.eye(z.size)[n:]]]),
         },
         options={"ftol": 1e-10, "maxiter": 100},
     )
