@@ -43,12 +43,10 @@ class Conjugate(Direction[ConjugateState]):
         descent = dot(downhill, direction)
         is_sound = (descent > 0) & jnp.isfinite(descent) & move.reliable
         direction = jnp.where(move.fresh | ~is_sound, downhill, direction)
-        scale = self._scale(state, move, direction)
-        return scale * direction, 1.0, ConjugateState(direction, gg, scale)
 
-    def _scale(self, state: ConjugateState, move: Move, direction: Array) -> Array:
-        """The exact step, if the curvature along `direction` is what it was along the last step."""
+        # The exact step, if the curvature along the direction is what it was along the last step.
         curvature = dot(move.s, move.y) / dot(move.s, move.s)
         scale = -dot(move.gradient, direction) / dot(direction, direction) / curvature
         scale = jnp.where(move.reliable & (scale > 0), scale, 2 * move.step * state.scale)
-        return move.safeguarded(scale, direction)
+        scale = move.safeguarded(scale, direction)
+        return scale * direction, 1.0, ConjugateState(direction, gg, scale)

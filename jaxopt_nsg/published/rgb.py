@@ -6,7 +6,7 @@
 4. Take the step by bisection on [0, η_max].
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -84,23 +84,22 @@ class RGB(Bookkeeping[RGBState]):
         return self.line_search.observe(state.search_state) | super().observe(objective, state)
 
 
-@dataclass(frozen=True)
 class ReducedSteepest(FeasibleDirection):
     """Steps 1 to 3, and the ratio test that gives η_max."""
 
     feasible_set: DenseSet
 
     def compute(self, state: DirectionState, move: Move) -> tuple[DirectionState, float]:
-        polytope, units = state.feasible_step.set_state.polytope, state.feasible_step.set_state.polytope.units
-        room = polytope.room(move.x / units, jnp.where(move.fresh, 0, move.s / units))
-        basis = _swap_out_vanished(polytope, state.feasible_step.set_state.basis, room)
-        slopes = basis.reduce(move.gradient * units)
-        pushes = -jnp.sign(basis.of_constraints(slopes))
+        polytope, basis = state.feasible_step.set_state.polytope, state.feasible_step.set_state.basis
+        room = polytope.room(move.x, jnp.where(move.fresh, 0, move.s))
+        basis = _swap_out_vanished(polytope, basis, room)
+        r = basis.reduce(move.gradient)
+        pushes = -jnp.sign(basis.of_constraints(r))
         is_stuck = jnp.where(pushes > 0, room.upper <= 0, room.lower >= 0)
         basis = replace(basis, sides=jnp.where(is_stuck, pushes, 0))
-        direction = basis.expand(jnp.where(basis.held, 0, -slopes))
-        rates = jnp.where(basis.sides == 0, polytope.rates(direction), 0)
-        reduced = ReducedDirection(basis, slopes, jnp.where(rates[: units.size] == 0, 0, direction), rates)
+        d = basis.expand(jnp.where(basis.held, 0, -r))
+        rates = jnp.where(basis.sides == 0, polytope.rates(d), 0)
+        reduced = ReducedDirection(basis, r, jnp.where(rates[: d.size] == 0, 0, d), rates)
         return DirectionState(self.feasible_set.feasible_step(polytope, reduced, move.x, room), None), 1.0
 
 

@@ -22,14 +22,14 @@ MARGINS = (1e-2, 1e-5, 0)
 
 @pytree
 class FeasibleStep:
-    """A feasible direction from a point, and what finding it has shown."""
+    """A feasible direction from a point, and what finding it has shown. Its arrays may be NumPy's."""
 
-    direction: Array
-    longest: Array
-    repair: Array
+    direction: Any
+    longest: Any
+    repair: Any
     """The small step that undoes the point's drift off its constraints."""
-    optimality: Array
-    multipliers: Array
+    optimality: Any
+    multipliers: Any
     set_state: Any
     """What the set remembers from one point to the next: its units, and perhaps a basis."""
 
@@ -56,6 +56,11 @@ class FeasibleSet(ABC):
             return Box(constraints.lower[constraints.is_linear], constraints.upper[constraints.is_linear])
         far = jnp.full(1, jnp.inf, self.objective.dtype)
         return Box(-far, far)
+
+    def no_step(self, set_state: Any) -> FeasibleStep:
+        zeros = jnp.zeros(self.objective.size, self.objective.dtype)
+        inf = jnp.asarray(jnp.inf, zeros.dtype)
+        return FeasibleStep(zeros, inf, zeros, inf, jnp.zeros_like(self.sides.lower), set_state)
 
     def reach(self, set_state: Any, x: Array) -> Array:
         """How far each variable may usefully move: the box's width, or else its scale or the size of `x`."""

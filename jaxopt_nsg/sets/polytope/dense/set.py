@@ -82,11 +82,7 @@ class DenseSet(FeasibleSet):
         return jnp.concatenate(blocks) if blocks else jnp.zeros((1, self.objective.size), dtype)
 
     def feasible_step(
-        self,
-        polytope: Polytope,
-        reduced: ReducedDirection,
-        x: Array,
-        room: Box,
+        self, polytope: Polytope, reduced: ReducedDirection, x: Array, room: Box
     ) -> FeasibleStep:
         """Only a held member's slope is excused, and only with the right sign."""
         basis = reduced.basis

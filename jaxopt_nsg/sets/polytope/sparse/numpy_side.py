@@ -1,24 +1,27 @@
 """The sparse feasible set in NumPy: each method is one call from the compiled solve."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import contradiction
-from jaxopt_nsg.inputs.matrices import SparseMatrix
+from jaxopt_nsg.sets.polytope.base import FeasibleStep
 from jaxopt_nsg.sets.polytope.dense.scaled_rows import nearness
 from jaxopt_nsg.sets.polytope.sparse.projection import Projector
 
 FAR = 1e4
+LEAVING = 0.3
+"""The face is left once the projected step off it is this share of the whole."""
 
 
 class FaceData(NamedTuple):
     """A point's surroundings, in the lifted variables (x, A x). Its *face* moves what is on no side."""
 
+    x: Any
     room: Box
+    free: Any
     step: Any
     slopes: Any
     """The Lagrangian's gradient."""
@@ -26,14 +29,6 @@ class FaceData(NamedTuple):
     face_change: Any
     """The gradient and its last change, projected onto the face; 0 if that failed."""
     repair: Any
-
-
-@lru_cache(maxsize=2)
-def projector_for(blocks: tuple[SparseMatrix, ...], units: bytes) -> Projector:
-    from scipy import sparse
-
-    matrix = sparse.vstack([block.csr for block in blocks], format="csr")
-    return Projector(sparse.csr_array(matrix @ sparse.diags_array(np.frombuffer(units))))
 
 
 @dataclass(frozen=True)
@@ -45,7 +40,7 @@ class HostPolytope:
     sides: Box
     dtype: np.dtype
 
-    def largest_in_columns(self, _: np.ndarray) -> np.ndarray:
+    def largest_in_columns(self) -> np.ndarray:
         rows = abs(self.projector.rows)
         largest = rows.max(axis=1).toarray().reshape(-1, 1)
         return rows.multiply(1 / np.where(largest > 0, largest, 1)).max(axis=0).toarray().ravel()
@@ -66,10 +61,9 @@ class HostPolytope:
         if np.all(self._violations(x) <= slack):
             return x, True
 
-        no_cost = np.zeros_like(x)
-        inside = self._linear_programme(no_cost, self.box, slack, primal_feasibility_tolerance=1e-10).x
-        if inside is not None:
-            inside = self.project(np.clip(inside, *self.box), start - inside)
+        answer = self._linear_programme(0 * x, self.box, slack, primal_feasibility_tolerance=1e-10)
+        if answer.success:
+            inside = self.project(np.clip(answer.x[: x.size], *self.box), start - answer.x[: x.size])
             if np.all(self._violations(inside) <= slack + self._allowed(inside, start)):
                 return inside, True
         violation = lambda x: np.nan_to_num((self._violations(x) + self._allowed(x, start)).max(), nan=np.inf)
@@ -84,36 +78,40 @@ class HostPolytope:
         return contradiction(self.dtype) * self._terms(x) + 1e-14 * max(np.abs(x).max(), np.abs(start).max())
 
     def face(
-        self,
-        x: np.ndarray,
-        step: np.ndarray,
-        gradient: np.ndarray,
-        change: np.ndarray,
-        multipliers: np.ndarray,
+        self, x: np.ndarray, s: np.ndarray, g: np.ndarray, y: np.ndarray, multipliers: np.ndarray
     ) -> FaceData:
-        projector, (room, drift) = self.projector, self._room(x, step)
-        free, slopes = (room.lower < 0) & (room.upper > 0), self._slopes(gradient, multipliers)
-        on_face = [projector.within(free, vector) for vector in (slopes, self._padded(change))]
+        projector, (room, drift) = self.projector, self._room(x, s)
+        free, slopes = (room.lower < 0) & (room.upper > 0), self._slopes(g, multipliers)
+        on_face = [projector.within(free, vector) for vector in (slopes, self._padded(y))]
         usable = all(projected.found for projected in on_face)
         repair = projector.within(free, np.zeros_like(slopes), -drift)
         # On a degenerate face the drift may be out of reach, and chasing it would throw the point far off.
         is_small = np.abs(repair.step).max() <= np.finfo(self.dtype).eps ** 0.5 * np.abs(x).max()
         face_slopes, face_change = (usable * projected.step for projected in on_face)
         back = (repair.found or is_small) * repair.step[: x.size]
-        return FaceData(room, projector.lift(step), slopes, face_slopes, face_change, back)
+        return FaceData(x, room, free, projector.lift(s), slopes, face_slopes, face_change, back)
 
-    def project_steps(self, step: np.ndarray, on_face: np.ndarray, room: Box) -> tuple[np.ndarray, ...]:
-        """Two lifted steps made feasible, the second within the face; each is 0 if that fails.
-
-        Also the first one's multipliers, what they add to a gradient, and the residual of each step.
-        """
-        step, multipliers, found = self.projector.project(step, room)
-        step, multipliers = (array if found else np.zeros_like(array) for array in (step, multipliers))
-        on_face, _, found = self.projector.within((room.lower < 0) & (room.upper > 0), on_face)
-        steps = step, on_face if found else np.zeros_like(step)
-        residuals = np.array([np.abs(self.projector.system @ step).max() for step in steps])
-        added = self.projector.transposed @ multipliers
-        return (*steps, multipliers * self.projector.weights, added, residuals)
+    def next_step(
+        self, spectral: np.ndarray, alpha: float, newton: np.ndarray, face: FaceData, multipliers: np.ndarray
+    ) -> FeasibleStep:
+        """Project `spectral`, which is -α g. If that hardly leaves the face, prefer `newton` within it."""
+        projector, x, room, free = self.projector, face.x, face.room, face.free > 0
+        step, more, found = projector.project(spectral, room)
+        step, more = (step, more / alpha) if found else (np.zeros_like(step), np.zeros_like(more))
+        if newton.any() and np.abs(step * ~free).max() <= LEAVING * np.abs(step).max():
+            newton, _, found = projector.within(free, newton)
+            if found and np.sum(newton * face.slopes) < 0 and _longest(room, newton) >= 1:
+                step = newton
+        # Going beyond the step's own length multiplies its error, which has to stay a rounding of x.
+        trusted = nearness(self.dtype) * max(1, np.abs(x).max()) / np.abs(projector.system @ step).max()
+        return FeasibleStep(
+            direction=step[: x.size] * projector.units,
+            longest=min(_longest(room, step), max(1, trusted)),
+            repair=face.repair * projector.units,
+            optimality=self._optimality(face.slopes + projector.transposed @ more, room),
+            multipliers=multipliers + more * projector.weights,
+            set_state=projector.units,
+        )
 
     def project(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         step, _, found = self.projector.project(self.projector.lift(step), self._room(x)[0])
@@ -130,16 +128,21 @@ class HostPolytope:
         free = np.concatenate([lower < upper for lower, upper in (self.box, self.sides)])
         return self.projector.within(free, self._padded(vector)).step[: vector.size]
 
-    def to_vertex(self, x: np.ndarray, gradient: np.ndarray, box: Box) -> tuple[Any, ...]:
-        """The step to the lowest vertex in a closed box, the multipliers, the slopes and the room."""
-        size = max(np.abs(gradient).max(), np.finfo(float).tiny)
+    def to_vertex(self, x: np.ndarray, gradient: np.ndarray, box: Box) -> FeasibleStep:
+        units, size = self.projector.units, max(np.abs(gradient).max(), np.finfo(float).tiny)
         answer = self._linear_programme(gradient / size, box) if np.isfinite(size) else None
         step, multipliers = np.zeros_like(x), np.zeros_like(self.sides.lower)
-        if answer is not None and answer.x is not None:
+        if answer is not None and answer.success:
             # HiGHS is content with a violation of 1e-7.
-            step = self.project(x, answer.x - x) - x
+            step = self.project(x, answer.x[: x.size] - x) - x
             multipliers = -size * answer.eqlin.marginals * self.projector.weights
-        return step, multipliers, self._slopes(gradient, multipliers), self._room(x)[0]
+        optimality = self._optimality(self._slopes(gradient, multipliers), self._room(x)[0])
+        return FeasibleStep(step * units, 1.0, np.zeros_like(x), optimality, multipliers, units)
+
+    def _optimality(self, slopes: np.ndarray, room: Box) -> float:
+        """The largest of the Lagrangian's slopes, in the user's units, but no more than the room to move."""
+        units = np.append(self.projector.units, np.full_like(self.sides.lower, self.projector.units.min()))
+        return np.abs(np.clip(-slopes / units, room.lower * units, room.upper * units)).max()
 
     def _room(self, x: np.ndarray, travelled: Any = 0) -> tuple[Box, np.ndarray]:
         """The room, and the drift: how far each row is beyond a side, or off one that it counts as on."""
@@ -170,12 +173,12 @@ class HostPolytope:
     def _linear_programme(self, cost: np.ndarray, box: Box, slack: Any = 0, **options: Any) -> Any:
         from scipy.optimize import linprog
 
-        bounds = [
-            np.concatenate([bound, side + sign * slack])
-            for bound, side, sign in zip(box, self.sides, (-1, 1), strict=True)
-        ]
-        padded, limits = self._padded(cost), np.stack(bounds, axis=1)
-        zeros = np.zeros_like(self.sides.lower)
-        answer = linprog(padded, A_eq=self.projector.system, b_eq=zeros, bounds=limits, options=options)
-        answer.x = answer.x[: cost.size] if answer.success else None
-        return answer
+        lower = np.append(box.lower, self.sides.lower - slack)
+        upper = np.append(box.upper, self.sides.upper + slack)
+        rows = {"A_eq": self.projector.system, "b_eq": np.zeros_like(self.sides.lower)}
+        return linprog(self._padded(cost), **rows, bounds=np.column_stack([lower, upper]), options=options)
+
+
+def _longest(room: Box, step: np.ndarray) -> float:
+    """The ratio test."""
+    return np.min(np.where(step > 0, room.upper, room.lower) / step, where=step != 0, initial=np.inf)

@@ -7,11 +7,13 @@ equalities B z = 0, where B = [A, -I]. The projection of a step w is clip(w - B�
 
 import copy
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxopt_nsg.inputs.bounds import Box
+from jaxopt_nsg.inputs.matrices import SparseMatrix
 
 RIDGE = 1e-14
 """Added to the diagonal, so that dependent rows do no harm. Iterating removes its effect."""
@@ -24,7 +26,6 @@ REFINEMENTS = 6
 SHARP_STEPS = 10
 SMOOTH_STEPS = 15
 SMOOTHINGS = 10.0 ** -np.arange(1, 15)
-KEPT_FACTORS = 3
 
 
 class Projected(NamedTuple):
@@ -34,11 +35,13 @@ class Projected(NamedTuple):
 
 
 class Projector:
-    """The linear algebra of one matrix. It keeps its last factorisations, which never changes a result."""
+    """The linear algebra of one matrix, given by its blocks of rows, in the variables `x / units`."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, blocks: tuple[SparseMatrix, ...], units: bytes) -> None:
         from scipy import sparse
 
+        self.units = np.frombuffer(units)
+        matrix = sparse.vstack([block.csr for block in blocks], format="csr") @ sparse.diags_array(self.units)
         lengths = np.sqrt(matrix.multiply(matrix).sum(axis=1))
         self.weights = 1 / np.where(lengths > 0, lengths, 1)
         self.rows = sparse.csr_array(sparse.diags_array(self.weights) @ matrix)
@@ -47,7 +50,6 @@ class Projector:
         self.magnitudes = abs(self.system)
         # One full column would fill B Bᵀ, so such columns border it instead.
         self._is_full = np.diff(self.system.indptr).astype(float) ** 2 > 10 * self.system.nnz + 1e5
-        self._factors: list[tuple[bytes, Any]] = []
 
     def lift(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([x, self.rows @ x])
@@ -61,7 +63,7 @@ class Projector:
             error = _largest(residual)
             if self.is_rounding(residual, step) or error > previous / 2 or done == REFINEMENTS:
                 break
-            change, previous = self.solver(free)(residual), error
+            change, previous = self.solve(free, residual), error
             step, multipliers = step - free * (self.transposed @ change), multipliers + change
         return Projected(step, multipliers, error <= TOLERABLE * (_largest(step) + SMALL_STEP * size))
 
@@ -82,19 +84,16 @@ class Projector:
                 break
         return answer
 
-    def solver(self, mobility: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Solves with B diag(mobility) Bᵀ."""
-        key = mobility.tobytes()
-        kept = next((solve for known, solve in self._factors if known == key), None)
-        solve = kept or self._factor(mobility)
-        self._factors = [(key, solve), *(pair for pair in self._factors if pair[0] != key)][:KEPT_FACTORS]
-        return solve
+    def solve(self, mobility: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Solve with B diag(mobility) Bᵀ."""
+        return self._factor(mobility.astype(float).tobytes())(right)
 
-    def _factor(self, mobility: np.ndarray, ridge: float = RIDGE) -> Callable[[np.ndarray], np.ndarray]:
+    @lru_cache(maxsize=3)  # noqa: B019
+    def _factor(self, mobility: bytes, ridge: float = RIDGE) -> Callable[[np.ndarray], np.ndarray]:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        columns = self.system @ sparse.diags_array(np.sqrt(mobility, dtype=float))
+        columns = self.system @ sparse.diags_array(np.sqrt(np.frombuffer(mobility)))
         thin, full = columns[:, ~self._is_full], columns[:, self._is_full]
         diagonal = columns.multiply(columns).sum(axis=1)
         matrix = thin @ thin.T + sparse.diags_array(np.where(diagonal > 0, ridge * diagonal, 1))
@@ -161,11 +160,11 @@ class _Search:
         return _largest(residual) <= 100 * width
 
     def _advance(self, mobility: np.ndarray, residual: np.ndarray, width: float) -> bool:
-        change = self.projector.solver(mobility)(residual)
+        change = self.projector.solve(mobility, residual)
         shift, offset = self.projector.transposed @ change, _dot(change, self.target)
         slope = lambda length: _dot(shift, self._clip(self.shifted - length * shift, width)) - offset
         length = _root(slope, _dot(change, residual))
-        if not 0 < length < np.inf:
+        if not length > 0:
             return False
         self.shifted, self.multipliers = self.shifted - length * shift, self.multipliers + length * change
         return True
@@ -183,7 +182,9 @@ def _bump(gap: np.ndarray, width: float) -> np.ndarray:
 
 
 def _root(slope: Callable[[float], float], at_zero: float) -> float:
-    """Roughly where a falling function crosses zero. It is 1 if that is close enough."""
+    """Roughly where a falling function crosses zero. It is 1 if that is close enough, and 0 for nowhere."""
+    from scipy.optimize import brentq
+
     if not at_zero > 0:
         return 0.0
     near, far, value = 0.0, 1.0, slope(1.0)
@@ -191,12 +192,10 @@ def _root(slope: Callable[[float], float], at_zero: float) -> float:
         return far
     while value > 1e-9 * at_zero:
         if far > 1e20:
-            return np.inf
+            return 0.0
         near, far, value = far, 10 * far, slope(10 * far)
     if value >= 0 or not slope(near) > 0:
-        return far if value >= 0 else 1.0
-    from scipy.optimize import brentq
-
+        return far
     return brentq(slope, near, far, xtol=1e-300, rtol=1e-6, disp=False)
 
 
