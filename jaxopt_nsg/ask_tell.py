@@ -1,6 +1,7 @@
 """A solve whose values come from outside the program: from a job queue, say, or a laboratory."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +11,8 @@ import numpy as np
 from jaxopt_nsg.backend.tracing import Static, uses_x64
 from jaxopt_nsg.base.files import PathLike
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.inputs.black_box import black_box
-from jaxopt_nsg.inputs.call_log import CallLog, Request
-from jaxopt_nsg.inputs.host_side import Returns, Unanswered
+from jaxopt_nsg.inputs.black_box import Unanswered, black_box
+from jaxopt_nsg.inputs.call_log import CallLog
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.solvers.population.base import Population
@@ -25,14 +25,11 @@ class AskTell:
     the result so far. Once the log has the values, the solve continues from there.
     """
 
-    _returns: Returns
-
     def __init__(self, box: Any, x0: Any, solver: Any, options: dict[str, Any]) -> None:
         self._box, self._x0, self._solver, self._options = box, copy.deepcopy(x0), solver, options
         self._x64 = uses_x64()
         self._result: Result | None = None
-        self._pending: dict[int, tuple[Request, Any]] = {}
-        self._told: set[int] = set()
+        self._pending: dict[int, tuple[Any, Callable[[Any], None]]] = {}
         self._has_ended = False
         self._advance()
 
@@ -45,7 +42,7 @@ class AskTell:
     def ask(self) -> list[tuple[int, Any]]:
         """The `(id, x)` pairs that await a value. Asking again gives them again. New ones follow the last."""
         self._advance()
-        return [(number, jax.tree.map(np.array, x)) for number, (_, x) in self._pending.items()]
+        return [(number, jax.tree.map(np.array, x)) for number, (x, _) in self._pending.items()]
 
     def tell(self, id: int, value: Any) -> None:
         """Give the output at a pending point, laid out like `returns`, or NaN if there is none."""
@@ -53,16 +50,14 @@ class AskTell:
         if not isinstance(id, int | np.integer) or isinstance(id, bool):
             raise TypeError(f"id must be an integer that ask() gave, got {id!r}.")
         if id not in self._pending:
-            is_told = id in self._told or 0 <= id < max(self._pending, default=0)
-            cause = "has been told already" if is_told else "was not asked for"
+            cause = "has been told already" if 0 <= id < len(self._box.log.asked) else "was not asked for"
             raise ValueError(f"id: {id} {cause}. The pending ids are {list(self._pending)}.")
+        _, answer = self._pending[id]
         try:
-            leaves = self._returns.one(value)
+            answer(value)
         except TypeError as error:
             raise TypeError(f"value: {error} Point {id} is still pending.") from None
-        self._box.log.add(self._pending[id][0], leaves)
         del self._pending[id]
-        self._told.add(id)
 
     def result(self) -> Result:
         """The result, which is `STOPPED` until the solve is `done`."""
@@ -80,8 +75,7 @@ class AskTell:
                 self._result = minimize(self._box, self._x0, self._solver, **self._options | resumed)
             self._has_ended = True
         except Unanswered as waiting:
-            self._pending = {request.number: (request, x) for request, x in waiting.points.items()}
-            self._returns, self._result = waiting.returns, vars(waiting)["result"] or self._result
+            self._pending, self._result = waiting.pending, vars(waiting)["result"] or self._result
 
 
 def ask_tell(
@@ -123,5 +117,5 @@ def ask_tell(
     for name in ("args", "has_key"):
         if name in options:
             raise TypeError(f"{name} has no meaning in ask_tell, which calls no function.")
-    box: Any = black_box(print, returns=returns, noisy=noisy)
+    box: Any = black_box(print, returns=returns, noisy=noisy, version=version)
     return AskTell(replace(box, fun=Static(None), log=CallLog(log, version)), x0, solver, options)

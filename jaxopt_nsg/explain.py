@@ -17,21 +17,15 @@ class Explanation:
     """What `explain` returns. It prints as two sentences."""
 
     solver: str
-    """The method that the call gets."""
     solver_reason: str
-    """What about the problem chose it."""
     path: str
-    """"fused" for one kernel, "partly fused" for kernels around an operation, or "ordinary"."""
+    """"fused" for one kernel, "partly fused" for kernels around an `operation`, or "ordinary"."""
     path_reason: str
-    """Why the call takes that path."""
     operation: str | None
-    """The JAX primitive that keeps the solve from being one kernel, if any does."""
     equations: int
-    """The size of the traced solve. The time to compile it grows with this."""
 
     @property
     def fused(self) -> bool:
-        """Whether the whole solve is one kernel."""
         return self.path == "fused"
 
     def __str__(self) -> str:

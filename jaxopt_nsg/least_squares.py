@@ -64,14 +64,10 @@ def least_squares(
     )
     result = solve_call("least_squares", checks.function("residuals", residuals), x0, solver, options, fit)
     if is_eager() and result.status == Status.NON_FINITE:
-        _refuse_undefined(result)
+        r = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.residuals)])
+        if (undefined := np.flatnonzero(~np.isfinite(r))).size:
+            raise ValueError(
+                f"residuals: {undefined.size} of {r.size} are NaN or infinite at x0, the first at index "
+                f"{undefined[0]}. Look for NaN in the data. A sigma of infinity leaves a point out."
+            )
     return result
-
-
-def _refuse_undefined(result: Result) -> None:
-    r = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.residuals)])
-    if (undefined := np.flatnonzero(~np.isfinite(r))).size:
-        raise ValueError(
-            f"residuals: {undefined.size} of {r.size} are NaN or infinite at x0, the first at index "
-            f"{undefined[0]}. Look for NaN in the data. To leave a point out, give it a sigma of infinity."
-        )

@@ -18,10 +18,10 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.black_box import BlackBox, begin_logs
 from jaxopt_nsg.inputs.bounds import Box, read_box, read_scale
 from jaxopt_nsg.inputs.constraint_set import read_constraints
+from jaxopt_nsg.inputs.function import Staging
 from jaxopt_nsg.inputs.grid import read_grid
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.inputs.residuals import Fit
-from jaxopt_nsg.inputs.staged import Staging
 from jaxopt_nsg.inputs.terms import read_regularizer
 from jaxopt_nsg.inputs.variables import read_start
 from jaxopt_nsg.runtime.call import UNSET, Call
@@ -208,13 +208,12 @@ def read_call(
     has_aux, has_key = checks.flag("has_aux", given.has_aux), checks.flag("has_key", given.has_key)
     if fit is not None and isinstance(fun, BlackBox) and is_eager() and not (has_aux or has_key):
         fun = fun.sized_at(start(), *args)
-    checks.function("fun", fun)
     constraints = read_constraints(given.constraints, start if is_eager() else None)
     staging = Staging(layout, args, has_key, boxes)
-    staged = staging.objective("fun" if fit is None else fit.name, fun, has_aux)
-    regularizers = read_regularizer(given.regularizer, layout)
-    parts = (staging.solver(solver), staging.constraints(constraints), staging.regularizers(regularizers))
-    solver, constraints, regularizers = freeze(parts)
+    staged = staging.objective("fun" if fit is None else fit.name, checks.function("fun", fun), has_aux)
+    rows = [staging.with_slots(f"constraints[{i}].", part, layout) for i, part in enumerate(constraints)]
+    placed = read_regularizer(given.regularizer, layout)
+    terms = [(staging.with_slots("regularizer: ", term, block.layout), block) for term, block in placed]
     limits = Limits(
         tol=DEFAULT_TOL[layout.dtype] if given.tol is None else checks.real("tol", given.tol, 0),
         max_steps=UNSET if given.max_steps is None else checks.count("max_steps", given.max_steps),
@@ -224,12 +223,12 @@ def read_call(
     )
     return Call(
         fun=staged,
+        solver=freeze(staging.with_slots("", solver, layout)),
+        constraints=freeze(tuple(rows)),
+        regularizers=freeze(terms),
         functions=tuple(staging.functions),
         x0=x,
-        solver=solver,
         box=box,
-        constraints=constraints,
-        regularizers=regularizers,
         grid=grid,
         scale=read_scale(given.scale, layout),
         key=_read_key(given.key),

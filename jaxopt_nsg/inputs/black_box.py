@@ -1,7 +1,9 @@
 """Any Python function as a function of JAX arrays."""
 
 import functools
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -9,14 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_nsg.backend.host_callback import call_host, is_key, without_keys
+from jaxopt_nsg.backend.host_callback import HostBatch, call_host, is_key, without_keys
 from jaxopt_nsg.backend.tracing import Static, Traced, is_eager, uses_x64
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.files import PathLike
 from jaxopt_nsg.base.pytree import pytree, static
-from jaxopt_nsg.inputs.call_log import CallLog, read_version
-from jaxopt_nsg.inputs.handles import number_of
-from jaxopt_nsg.inputs.host_side import CallSite, Returns, Role
+from jaxopt_nsg.inputs.call_log import CallLog, Inputs, Request, digest
+from jaxopt_nsg.inputs.handles import look_up, number_of
 from jaxopt_nsg.inputs.variables import as_vector
 
 
@@ -63,6 +64,8 @@ def black_box(
         raise TypeError(f"executor must have a map method, as a ThreadPoolExecutor does, got {executor!r}.")
     if checks.flag("vectorized", vectorized) and executor is not None:
         raise ValueError("Give vectorized or executor, not both: a vectorized fun takes the whole batch.")
+    if not isinstance(version, str | int | float | None):
+        raise TypeError(f"version must be a string or a number, got {version!r}.")
     return BlackBox(
         Static(checks.function("fun", fun)),
         None if returns is None else _Outputs.like(returns),
@@ -71,12 +74,14 @@ def black_box(
         checks.one_of("on_error", on_error, ("raise", "skip")),
         None if noisy is None else checks.flag("noisy", noisy),
         None if log is None else CallLog(log, version),
-        version=read_version(version),
+        version,
     )
 
 
 @dataclass(frozen=True)
 class _Outputs:
+    """What each call must return. Study folders hold digests of this name and these fields."""
+
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
@@ -92,11 +97,58 @@ class _Outputs:
         dtypes = tuple(None if type(leaf) is float else np.dtype(t.dtype) for leaf, t in pairs)
         return cls(tree, tuple(tuple(leaf.shape) for leaf in typed), dtypes)
 
-    def types(self, real: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
-        return tuple(
-            jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(real if dtype is None else dtype))
-            for shape, dtype in zip(self.shapes, self.dtypes, strict=True)
-        )
+    def for_dtype(self, real: Any) -> "_Outputs":
+        dtypes = (jax.dtypes.canonicalize_dtype(real if dtype is None else dtype) for dtype in self.dtypes)
+        return replace(self, dtypes=tuple(dtypes))
+
+    def stacked(self, returned: list[Any]) -> list[np.ndarray]:
+        """The checked leaves, with a row for each call. A call that raised has its exception as output."""
+        # A lone NaN or infinity stands for a whole output.
+        failed = lambda out: isinstance(out, Exception) or (isinstance(out, float) and not np.isfinite(out))
+        if self.tree == ONE_NUMBER.tree and not self.shapes[0]:
+            columns = [[np.nan if isinstance(item, Exception) else item for item in returned]]
+        else:
+            rows = [self._blank() if failed(item) else self._leaves(item) for item in returned]
+            columns = [[row[i] for row in rows] for i in range(len(self.shapes))]
+        return self._checked(columns, len(returned), is_whole=False)
+
+    def of_batch(self, returned: Any, count: int) -> list[np.ndarray]:
+        """`stacked`, for the one output of a vectorized call."""
+        if isinstance(returned, Exception):
+            return self.stacked([returned] * count)
+        return self._checked(self._leaves(returned), count, is_whole=True)
+
+    def _blank(self) -> list[np.ndarray]:
+        kinds = zip(self.shapes, self.dtypes, strict=True)
+        return [np.full(shape, 0 if dtype.kind in "biu" else np.nan, dtype) for shape, dtype in kinds]
+
+    def _leaves(self, returned: Any) -> list[Any]:
+        try:
+            return self.tree.flatten_up_to(returned)
+        except ValueError:
+            raise TypeError(
+                f"The black box returned {jax.tree.structure(returned)}, but returns= is {self.tree}."
+            ) from None
+
+    def _checked(self, columns: list[Any], count: int, is_whole: bool) -> list[np.ndarray]:
+        arrays = []
+        for column, shape, dtype in zip(columns, self.shapes, self.dtypes, strict=True):
+            try:
+                array = np.asarray(column).reshape(count, *shape)
+            except ValueError:  # The values are ragged, or too few or too many.
+                array = np.asarray(None)
+            if array.dtype.kind not in ("biufc" if dtype.kind == "c" else "biuf"):
+                what = f"real numbers of shape {shape}" if shape else "one real number"
+                got = f"{column!r:.200} for {count} points" if is_whole else f"{column[0]!r:.200}"
+                raise TypeError(
+                    f"The black box must return {what} for each point, got {got}. Describe any other output "
+                    "by an example, as in jn.black_box(fun, returns=np.zeros(3))."
+                )
+            if array.dtype != dtype:
+                with np.errstate(over="ignore"):
+                    array = array.astype(dtype)
+            arrays.append(array)
+        return arrays
 
 
 ONE_NUMBER = _Outputs.like(0.0)
@@ -156,12 +208,12 @@ class BlackBox:
         variables = jax.tree.leaves(x)
         leaves, tree = jax.tree.flatten((x, *args))
         roles = ["x"] * len(variables) + [_role_of(leaf) for leaf in leaves[len(variables) :]]
-        outputs = self.outputs or ONE_NUMBER
         real = jnp.finfo(jnp.result_type(float, *variables)).dtype
-        returns = Returns(outputs.tree, outputs.types(real))
-        site = CallSite(self, number is not None, tree, tuple(roles), returns, uses_x64())
+        outputs = (self.outputs or ONE_NUMBER).for_dtype(real)
+        site = _CallSite(self, number is not None, tree, tuple(roles), outputs, uses_x64())
         inputs = [without_keys(leaf) for leaf in leaves if isinstance(leaf, jax.Array)]
-        return outputs.tree.unflatten(call_host(site, inputs + [number] * site.has_number, returns.types))
+        types = list(map(jax.ShapeDtypeStruct, outputs.shapes, outputs.dtypes))
+        return outputs.tree.unflatten(call_host(site, inputs + [number] * site.has_number, types))
 
     def behind_handle(self) -> "Handle":
         is_parallel = Static(self.executor.value is not None or None)
@@ -179,6 +231,147 @@ class Handle:
         return self.likeness.call(x, args, self.number)
 
 
+@dataclass(frozen=True)
+class _CallSite:
+    """One place in a program that calls a black box. On the host, it makes the calls of a batch."""
+
+    box: BlackBox
+    has_number: bool
+    """Whether the last input is the number of the box to call, of which `box` is only a likeness."""
+    tree: Any
+    roles: tuple[str | Static, ...]
+    """Each leaf of the arguments comes from JAX as "x", "key" or "data", or else is held here."""
+    outputs: _Outputs
+    x64: bool
+
+    def __repr__(self) -> str:
+        return getattr(self.box.fun.value, "__name__", "black_box")
+
+    def __call__(self, batch: HostBatch) -> list[Any]:
+        box = self.box
+        if self.has_number:
+            box = look_up(batch.inputs[-1].flat[0])
+            batch = HostBatch(batch.count, batch.inputs[:-1], batch.is_batched[:-1])
+        # XLA's threads do not see `with jax.enable_x64()`, and the function may itself use JAX.
+        with jax.enable_x64(self.x64):
+            if box.log is not None:
+                return self._logged(box, box.log, batch)
+            if box.vectorized:
+                return self._vectorized(box, batch)
+            return self.outputs.stacked([item for _, item in self._each(box, batch)])
+
+    def _logged(self, box: BlackBox, log: CallLog, batch: HostBatch) -> list[np.ndarray]:
+        first, requests = len(log.asked), [self._request(log, arrays) for arrays in batch.rows()]
+        new = [i for i, request in enumerate(requests) if request not in log.outputs]
+
+        def answer(i: int, item: Any) -> None:
+            error = repr(item) if isinstance(item, Exception) else None
+            log.add(requests[i], [rows[0] for rows in self.outputs.stacked([item])], error)
+
+        if new and box.fun.value is None:
+            points = [self._arguments(arrays)[0] for arrays in batch.rows()]
+            raise Unanswered({first + i: (points[i], functools.partial(answer, i)) for i in new})
+        if new and box.vectorized:
+            for i, *leaves in zip(new, *self._vectorized(box, batch.take(new)), strict=True):
+                log.add(requests[i], leaves)
+        elif new:
+            for j, item in self._each(box, batch.take(new)):
+                answer(new[j], item)
+        rows = [log.outputs[request] for request in requests]
+        return [np.array([row[i] for row in rows]).astype(t) for i, t in enumerate(self.outputs.dtypes)]
+
+    def _request(self, log: CallLog, arrays: Sequence[Any]) -> Request:
+        leaves = list(zip(self.roles, self._leaves(arrays), strict=True))
+        x = np.concatenate([np.ravel(leaf) for role, leaf in leaves if role == "x"])
+        x = x.view(x.real.dtype)
+        keys = [np.ravel(leaf) for role, leaf in leaves if role == "key"]
+        others = [leaf for role, leaf in leaves if role not in ("x", "key")]
+        shapes = map("{}{}".format, self.outputs.dtypes, map(list, self.outputs.shapes))
+        inputs = Inputs(tuple(x.tolist()), digest(others), tuple(np.hstack(keys).tolist()) if keys else None)
+        return log.request(inputs, f"{x.dtype}[{x.size}] -> {', '.join(shapes)}")
+
+    def _each(self, box: BlackBox, batch: HostBatch) -> Iterator[tuple[int, Any]]:
+        """Each point's place and output: in order, or for a log as they return."""
+        fun, executor, skips = box.function, box.executor.value, box.on_error == "skip"
+        calls = list(map(self._arguments, batch.rows()))
+        if executor is None or not calls:
+            yield from enumerate(_attempt(fun, arguments, skips) for arguments in calls)
+            return
+        errors = []
+        work = functools.partial(_in_worker, fun, self.x64)
+        for i, item in _shared_out(executor, work, calls, in_order=box.log is None):
+            if isinstance(item, Exception) and not skips:
+                # The others are under way, and the log should have them.
+                errors.append(item)
+            else:
+                yield i, item
+        if errors:
+            raise errors[0]
+
+    def _vectorized(self, box: BlackBox, batch: HostBatch) -> list[np.ndarray]:
+        per_point = [role != "data" for role in self.roles if not isinstance(role, Static)]
+        kinds = list(zip(batch.is_batched, per_point, strict=True))
+        if (True, False) in kinds:
+            # Only x and the key have a batch axis, so points with different args go one by one.
+            unbatched = (False,) * len(kinds)
+            singles = [self._vectorized(box, HostBatch(1, row, unbatched)) for row in batch.rows()]
+            return [np.concatenate(column) for column in zip(*singles, strict=True)]
+        arrays = [
+            np.repeat(array[None], batch.count, axis=0) if own and not flag else array[()]
+            for array, (flag, own) in zip(batch.inputs, kinds, strict=True)
+        ]
+        returned = _attempt(box.fun.value, self._arguments(arrays), box.on_error == "skip")
+        return self.outputs.of_batch(returned, batch.count)
+
+    def _leaves(self, arrays: Sequence[Any]) -> list[Any]:
+        given = iter(arrays)
+        return [role.value if isinstance(role, Static) else next(given) for role in self.roles]
+
+    def _arguments(self, arrays: Sequence[Any]) -> tuple[Any, ...]:
+        return self.tree.unflatten(self._leaves(arrays))
+
+
+class Unanswered(Exception):
+    """A box with no function of its own needs outputs. Each id has its x, and a function that logs one."""
+
+    def __init__(self, pending: dict[int, tuple[Any, Callable[[Any], None]]]) -> None:
+        super().__init__("The solve is waiting for values.")
+        self.pending = pending
+
+
+def _attempt(fun: Callable[..., Any], arguments: tuple[Any, ...], skips: bool) -> Any:
+    """A copy of the output, since a simulator may fill the same array again, or the skipped exception."""
+    try:
+        output = fun(*arguments)
+    except Exception as error:
+        if not skips:
+            raise
+        return error
+    if isinstance(output, float):
+        return output
+    return jax.tree.map(lambda leaf: np.array(leaf) if hasattr(leaf, "__array__") else leaf, output)
+
+
+def _in_worker(fun: Callable[..., Any], x64: bool, *arguments: Any) -> Any:
+    """Another process or thread has its own setting of JAX's precision."""
+    with jax.enable_x64(x64):
+        return _attempt(fun, arguments, skips=True)
+
+
+def _shared_out(
+    executor: Any, work: Callable[..., Any], calls: list[tuple[Any, ...]], in_order: bool
+) -> Iterator[tuple[int, Any]]:
+    dask = sys.modules.get("distributed")
+    if dask is not None and isinstance(executor, dask.Client):
+        # Dask would otherwise take equal calls for one.
+        executor = executor.get_executor(pure=False)
+    if in_order or not isinstance(executor, futures.Executor):
+        returned = executor.map(work, *zip(*calls, strict=True))
+        return enumerate(item.result() if hasattr(item, "result") else item for item in returned)
+    places = {executor.submit(work, *arguments): i for i, arguments in enumerate(calls)}
+    return ((places[future], future.result()) for future in futures.as_completed(places))
+
+
 def begin_logs(boxes: list[BlackBox], calls_made: int) -> None:
     """Tell the logs of these boxes that a solve begins, or continues after `calls_made`."""
     logs = {box.log for box in boxes if box.log is not None}
@@ -191,10 +384,10 @@ def begin_logs(boxes: list[BlackBox], calls_made: int) -> None:
 
 def boxes_in(function: Traced) -> list[BlackBox]:
     """The black boxes that it calls, or for those behind handles their likenesses."""
-    return [rows.box for rows in function.host_functions if isinstance(rows, CallSite)]
+    return [rows.box for rows in function.host_functions if isinstance(rows, _CallSite)]
 
 
-def _role_of(argument: Any) -> Role:
+def _role_of(argument: Any) -> str | Static:
     if not isinstance(argument, jax.Array):
         return Static(argument)
     return "key" if is_key(argument) else "data"

@@ -46,10 +46,10 @@ def read_scale(scale: Any, layout: Layout) -> Any:
     if scale is None:
         return None
     flat = flat_side("scale", scale, math.nan, layout)
+    is_usable = (flat >= np.finfo(layout.dtype).tiny) & (flat <= np.finfo(layout.dtype).max)
     if is_traced(flat):
-        return flat.astype(layout.dtype)
-    info = np.finfo(layout.dtype)
-    is_usable = (flat >= info.tiny) & (flat <= info.max)
+        # It cannot be refused, so an unusable one fails the run as a start of NaN does.
+        return jnp.where(is_usable, flat, jnp.nan).astype(layout.dtype)
     if not is_usable.all():
         i = int(np.argmin(is_usable))
         raise ValueError(
@@ -69,7 +69,8 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return bounds.lb, bounds.ub
     if isinstance(bounds, np.ndarray | jax.Array) and bounds.ndim > 0:
-        bounds = tuple(bounds) if is_traced(bounds) and bounds.shape != (2, 2) else _nested_lists(bounds)
+        rows = list(bounds) if is_traced(bounds) else bounds.tolist()
+        bounds = list(map(list, rows)) if bounds.shape == (2, 2) else rows
     if not isinstance(bounds, list | tuple):
         raise TypeError(f"bounds must be (lower, upper), jn.Bounds or a list of (low, high), got {bounds!r}.")
     if bounds and all(_lists_numbers(pair, 2) for pair in bounds):
@@ -96,10 +97,6 @@ def _is_open_per_variable(pairs: Any) -> bool:
     return is_open(high, math.inf) or is_open(low, -math.inf)
 
 
-def _nested_lists(array: Any) -> list[Any]:
-    return [list(row) for row in array] if is_traced(array) else array.tolist()
-
-
 def filled(side: Any, missing: float) -> Any:
     return jax.tree.map(lambda entry: missing if entry is None else entry, side, is_leaf=lambda e: e is None)
 
@@ -108,40 +105,38 @@ def flat_side(name: str, side: Any, missing: float, layout: Layout, like: str = 
     """One number for each flat entry, from a scalar, an array or a pytree. None stands for `missing`."""
     xp = jnp if is_traced(side) else np
 
-    def as_array(value: Any) -> Any:
-        array = xp.asarray(filled(value, missing))
-        if array.dtype.kind not in "iuf":
-            raise TypeError(f"{name} must hold real numbers, got {value!r}.")
-        return array.astype(float)
-
-    def spread(value: Any, shape: tuple[int, ...], is_complex: bool = False) -> Any:
+    def flat(value: Any, shape: tuple[int, ...], is_complex: bool = False) -> Any:
         if is_complex:
             # A real side holds for both parts.
             parts = (xp.real(value), xp.imag(value)) if xp.iscomplexobj(value) else (value, value)
-            return xp.stack([spread(part, shape) for part in parts], -1).reshape(-1)
-        array = as_array(value)
-        if array.size == math.prod(shape) and array.ndim == 1:
-            return array
-        try:
-            return xp.broadcast_to(array, shape).reshape(-1)
-        except ValueError:
-            raise ValueError(
-                f"{name} has shape {array.shape}, which does not fit the shape {shape} of {like}."
-            ) from None
+            return xp.stack([flat(part, shape) for part in parts], -1).reshape(-1)
+        array = xp.asarray(filled(value, missing))
+        if array.dtype.kind not in "iuf":
+            raise TypeError(f"{name} must hold real numbers, got {value!r}.")
+        return spread(name, array.astype(float), shape, like)
 
     if layout.is_array and not isinstance(side, dict):
-        return spread(side, layout.shapes[0], layout.is_complex[0])
+        return flat(side, layout.shapes[0], layout.is_complex[0])
     if _lists_numbers(side, layout.size) or side is None or is_number(side) or hasattr(side, "shape"):
-        return spread(side, (layout.size,))
-    try:
-        leaves = layout.tree.flatten_up_to(side)
-        if layout.is_array:
-            raise ValueError("x0 is an array")
-    except ValueError:
+        return flat(side, (layout.size,))
+    if (leaves := layout.subtrees(side)) is None:
         raise ValueError(
             f"{name} must be a scalar or a pytree like {like}, {layout.tree}, got {jax.tree.structure(side)}."
+        )
+    return xp.concatenate(list(map(flat, leaves, layout.shapes, layout.is_complex)))
+
+
+def spread(name: str, array: Any, shape: tuple[int, ...], like: str) -> Any:
+    """One number for each entry of `shape`, from a vector of as many or from an array that broadcasts."""
+    xp = jnp if isinstance(array, jax.Array) else np
+    if array.size == math.prod(shape) and array.squeeze().ndim <= 1:
+        return array.reshape(-1)
+    try:
+        return xp.broadcast_to(array.reshape(()) if array.size == 1 else array, shape).reshape(-1)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not fit the shape {shape} of {like}."
         ) from None
-    return xp.concatenate(list(map(spread, leaves, layout.shapes, layout.is_complex)))
 
 
 def _round_inward(xp: Any, lower: Any, upper: Any, dtype: np.dtype) -> Box:

@@ -1,14 +1,6 @@
 """The calls of a black box, kept so that a solve which is run again need not pay for them.
 
-The file is JSON Lines, one object for each call, in the order in which they returned:
-
-    format   1                               repeat  how many equal calls the solve had made before
-    version  the user's label, or null       fun     the first output
-    shapes   of x and of the outputs         aux     a list of the others
-    x        flat                            error   the exception that was skipped, or null
-    args     a digest of them, or null       key     the noise key's two words, or null
-
-Numbers that are not finite are written as `NaN` and `Infinity`, which Python and pandas read.
+The file is JSON Lines, in the order in which the calls returned. `docs/black_boxes.md` lists its columns.
 """
 
 import hashlib
@@ -17,7 +9,6 @@ import os
 import pickle
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,21 +28,8 @@ class Inputs(NamedTuple):
     key: tuple[int, ...] | None
 
 
-@dataclass(frozen=True)
-class Request:
-    """One call that a solve wants."""
-
-    inputs: Inputs
-    repeat: int
-    number: int
-    """Its place among the calls of the solve."""
-    shapes: str
-
-
-def read_version(version: Any) -> str | int | float | None:
-    if not isinstance(version, str | int | float | None):
-        raise TypeError(f"version must be a string or a number, got {version!r}.")
-    return version
+Request = tuple[Inputs, int]
+"""A call that a solve wants, and how many equal calls it has made before."""
 
 
 class CallLog:
@@ -61,10 +39,10 @@ class CallLog:
         if not isinstance(path, str | os.PathLike | None):
             raise TypeError(f"log must be the path of a file, got {path!r}.")
         self.path = None if path is None else Path(path).expanduser().resolve()
-        self.version = read_version(version)
-        self._outputs: dict[tuple[Inputs, int], list[Any]] = {}
-        self._shapes: str | None = None
-        self._asked: list[Inputs] = []
+        self.version = version
+        self.outputs: dict[Request, list[Any]] = {}
+        self.asked: list[Inputs] = []
+        self._shapes = ""
         self._repeats: Counter[Inputs] = Counter()
         self._torn_at: int | None = None
         self._lacks_newline = False
@@ -72,36 +50,32 @@ class CallLog:
 
     def begin(self, calls_made: int) -> None:
         """Count repeats for a new solve, or for one that continues after `calls_made`."""
-        if not 0 < calls_made <= len(self._asked):
+        if not 0 < calls_made <= len(self.asked):
             self._read()
-            self._asked = [inputs for inputs, _ in self._outputs][:calls_made]
-            self._repeats = Counter(self._asked)
-        while len(self._asked) > calls_made:
-            self._repeats[self._asked.pop()] -= 1
+            self.asked = [inputs for inputs, _ in self.outputs][:calls_made]
+            self._repeats = Counter(self.asked)
+        while len(self.asked) > calls_made:
+            self._repeats[self.asked.pop()] -= 1
 
     def request(self, inputs: Inputs, shapes: str) -> Request:
-        if self._shapes not in (None, shapes):
+        if self.outputs and shapes != self._shapes:
             raise ValueError(
                 f"log: {self.path} holds calls of {self._shapes}, not of {shapes}. Use another file."
             )
-        request = Request(inputs, self._repeats[inputs], len(self._asked), shapes)
-        self._asked.append(inputs)
+        self._shapes = shapes
+        self.asked.append(inputs)
         self._repeats[inputs] += 1
-        return request
-
-    def replay(self, request: Request) -> list[Any] | None:
-        """The leaves of its output, if it has been made."""
-        return self._outputs.get((request.inputs, request.repeat))
+        return inputs, self._repeats[inputs] - 1
 
     def add(self, request: Request, leaves: Sequence[np.ndarray], error: str | None = None) -> None:
         """It is on the disk when this returns."""
-        outputs = [leaf.tolist() for leaf in leaves]
+        (inputs, repeat), outputs = request, [leaf.tolist() for leaf in leaves]
         if self.path is not None:
-            entry = {"kind": KIND, "format": FORMAT, "version": self.version, "shapes": request.shapes}
-            entry |= request.inputs._asdict() | {"repeat": request.repeat}
+            entry = {"kind": KIND, "format": FORMAT, "version": self.version, "shapes": self._shapes}
+            entry |= inputs._asdict() | {"repeat": repeat}
             line = json.dumps(entry | {"fun": outputs[0], "aux": outputs[1:], "error": error}, default=repr)
             self._append(self.path, line.encode() + b"\n")
-        self._outputs[request.inputs, request.repeat], self._shapes = outputs, request.shapes
+        self.outputs[request] = outputs
 
     def _append(self, path: Path, line: bytes) -> None:
         with path.open("ab") as file:
@@ -119,7 +93,7 @@ class CallLog:
             raise IsADirectoryError(f"log: {self.path} is a folder. Give the name of a file.")
         # A path that cannot be written should fail now, and not after the first call.
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        self._outputs, self._shapes, self._torn_at, self._lacks_newline = {}, None, None, False
+        self.outputs, self._torn_at, self._lacks_newline = {}, None, False
         with self.path.open("a+b") as file:
             file.seek(0)
             for number, line in enumerate(file, 1):
@@ -128,7 +102,7 @@ class CallLog:
                     self._lacks_newline = is_unended
                 elif is_unended and OPENING.startswith(line[: len(OPENING)]):
                     self._torn_at = file.tell() - len(line)
-                elif self._outputs or OPENING in line:
+                elif self.outputs or OPENING in line:
                     raise ValueError(
                         f"log: line {number} of {self.path} is damaged. Mend or delete that line."
                     )
@@ -143,7 +117,7 @@ class CallLog:
                 return False
             if is_known := entry["format"] <= FORMAT:
                 inputs = Inputs(tuple(entry["x"]), entry["args"], entry["key"] and tuple(entry["key"]))
-                self._outputs[inputs, entry["repeat"]] = [entry["fun"], *entry["aux"]]
+                self.outputs[inputs, entry["repeat"]] = [entry["fun"], *entry["aux"]]
                 self._shapes, version = entry["shapes"], entry["version"]
         except (ValueError, KeyError, TypeError):
             return False

@@ -15,7 +15,7 @@ from jaxopt_nsg.backend.tracing import Traced, trace
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.inputs.black_box import BlackBox
-from jaxopt_nsg.inputs.bounds import filled
+from jaxopt_nsg.inputs.bounds import filled, spread
 from jaxopt_nsg.inputs.constraints import ConvexSet, LinearConstraint, NonlinearConstraint, OutputConstraint
 from jaxopt_nsg.inputs.function import suggesting_black_box
 from jaxopt_nsg.inputs.matrices import linear_terms, linear_values, read_matrix
@@ -24,15 +24,11 @@ from jaxopt_nsg.inputs.variables import Layout
 
 
 @pytree
-class HostConstraint:
-    """A `NonlinearConstraint` whose function is or holds black boxes. As leaves, they can get handles."""
-
-    fun: Any
-    lower: Any
-    upper: Any
+class HostConstraint(NonlinearConstraint):
+    """One whose function is or holds a black box. Study folders know it by this name."""
 
 
-Rows = LinearConstraint | NonlinearConstraint | OutputConstraint | HostConstraint
+Rows = LinearConstraint | NonlinearConstraint | OutputConstraint
 Constraint = Rows | ConvexSet
 
 ROUNDINGS = 32
@@ -207,12 +203,9 @@ def trace_constraints(
         return jnp.concatenate([row.astype(layout.dtype).reshape(-1) for row in rows])
 
     def side(which: str) -> Array:
-        return jnp.concatenate(
-            [
-                _spread(f"{name}.{which}", jnp.asarray(getattr(part, which), layout.dtype), shape)
-                for name, part, shape in zip(names, parts, shapes, strict=True)
-            ]
-        )
+        sides = (jnp.asarray(getattr(part, which), layout.dtype) for part in parts)
+        labels, like = [f"{name}.{which}" for name in names], "the constraint's values"
+        return jnp.concatenate([spread(*each, like) for each in zip(labels, sides, shapes, strict=True)])
 
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     traced = trace(values, vector, aux if _read_outputs(parts) else None)
@@ -244,16 +237,3 @@ def _real_values(name: str, returned: Any) -> Array:
     if jnp.iscomplexobj(values):
         raise TypeError(f"{name} must return real numbers, got the complex dtype {values.dtype}.")
     return values
-
-
-def _spread(name: str, side: Array, shape: tuple[int, ...]) -> Array:
-    """One entry per row."""
-    rows = math.prod(shape)
-    if side.size == rows and (side.squeeze().ndim <= 1 or side.shape == shape):
-        return side.reshape(-1)
-    try:
-        return jnp.broadcast_to(side.reshape(()) if side.size == 1 else side, shape).reshape(-1)
-    except ValueError:
-        raise ValueError(
-            f"{name} has shape {side.shape}, but the constraint's values have {shape}."
-        ) from None

@@ -1,10 +1,10 @@
-"""The user's function, checked and traced once as a function of a flat vector."""
+"""The user's functions: traced once for each call, checked, and turned into functions of a flat vector."""
 
 import contextlib
+import dataclasses
 import functools
 import numbers
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_nsg.backend.staging import Staged, stage
 from jaxopt_nsg.backend.tracing import Traced, trace
+from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.residuals import Fit, FitOutputs, Residuals, read_residuals
 from jaxopt_nsg.inputs.variables import Layout
 
@@ -24,7 +26,7 @@ UNTRACEABLE = (
 )
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Model:
     """`model(x, key)` gives `(fun, aux)`; `key` is None unless `has_key`."""
 
@@ -73,6 +75,79 @@ def trace_model(
         vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         traced = trace(flat_fun, vector, example_key() if has_key else None)
     return Model(traced, layout, has_key, max(resolutions), None if fit is None else fit.bind(shapes[0]))
+
+
+class Staging:
+    """Traces every function of a call, so that a compiled solve is found by what they compute.
+
+    A `user_function` is a static field, which cannot hold data. It gets a slot: its index in `functions`.
+    Given a list of `boxes`, black boxes go behind handles, which work for as long as that list is held.
+    """
+
+    def __init__(
+        self, layout: Layout, args: tuple[Any, ...], has_key: bool, boxes: list[BlackBox] | None
+    ) -> None:
+        self.functions: list[Staged] = []
+        self._layout, self._args, self._boxes = layout, args, boxes
+        self._examples: dict[str, Any] = {
+            "vector": jax.ShapeDtypeStruct((layout.size,), layout.dtype),
+            "step": jax.ShapeDtypeStruct((), layout.dtype),
+            "aux": None,
+            **({"key": example_key()} if has_key else {}),
+        }
+
+    def objective(self, name: str, fun: Callable[..., Any], has_aux: bool) -> Staged:
+        """It comes first, since a constraint may read its `aux`."""
+        if has_aux and isinstance(fun, BlackBox) and fun.outputs is None:
+            raise TypeError(
+                "With has_aux=True, a black box needs an example of its output, as in "
+                "jn.black_box(fun, returns=(0.0, np.zeros(3)))."
+            )
+        staged = self._stage(name, fun, ("x", "key", "args"), self._layout)
+        self._examples["aux"] = split_aux(staged.returns)[1] if has_aux else None
+        return staged
+
+    def with_slots(self, prefix: str, tree: Any, layout: Layout) -> Any:
+        def slot(field: Any, value: Any) -> Any:
+            takes = field.metadata["takes"]
+            # Reading an aux that is not there is refused later, with advice.
+            if not callable(value) or ("aux" in takes and self._examples["aux"] is None):
+                return value
+            self.functions.append(self._stage(prefix + field.name, value, takes, layout))
+            return len(self.functions) - 1
+
+        return _map_functions(slot, tree)
+
+    def _stage(self, name: str, function: Any, takes: tuple[str, ...], layout: Layout) -> Staged:
+        is_box = lambda leaf: isinstance(leaf, BlackBox)
+        if self._boxes is not None and (found := list(filter(is_box, jax.tree.leaves(function)))):
+            self._boxes.extend(found)
+            function = jax.tree.map(lambda leaf: leaf.behind_handle() if is_box(leaf) else leaf, function)
+        known = {"x": layout.example, **self._examples}
+        examples = [known[kind] for kind in takes if kind in known]
+        with suggesting_black_box(name):
+            return stage(function, *examples, args=self._args if "args" in takes else ())
+
+
+def fill_slots(tree: Any, functions: tuple[Staged, ...]) -> Any:
+    # Unlike a `Staged`, its method can be hashed, as a static field must be.
+    return _map_functions(lambda _, slot: functions[slot].__call__ if isinstance(slot, int) else slot, tree)
+
+
+def _map_functions(change: Callable[[Any, Any], Any], tree: Any) -> Any:
+    def has_functions(node: Any) -> bool:
+        return any("takes" in field.metadata for field in getattr(node, "__dataclass_fields__", {}).values())
+
+    def changed(field: Any, value: Any) -> Any:
+        return change(field, value) if "takes" in field.metadata else _map_functions(change, value)
+
+    def visit(node: Any) -> Any:
+        if not has_functions(node):
+            return node
+        fields = {field.name: changed(field, getattr(node, field.name)) for field in dataclasses.fields(node)}
+        return dataclasses.replace(node, **fields)
+
+    return jax.tree.map(visit, tree, is_leaf=has_functions)
 
 
 @functools.cache

@@ -127,9 +127,8 @@ def _within(grid: Grid, box: Box) -> Grid:
 
 
 def _read_integrality(integrality: Any, layout: Layout) -> np.ndarray:
-    is_leaf = lambda node: node is None or checks.is_listed_array(node)
-    as_numbers = lambda flags: checks.real_array("integrality", 0 if flags is None else flags)
-    flags = flat_side("integrality", jax.tree.map(as_numbers, integrality, is_leaf=is_leaf), 0, layout)
+    as_numbers = jax.tree.map(lambda leaf: checks.real_array("integrality", leaf), integrality)
+    flags = flat_side("integrality", as_numbers, 0, layout)
     if not np.all((flags == 0) | (flags == 1)):
         raise ValueError("integrality must hold True or False, or 1 or 0, for each variable.")
     return flags
@@ -137,16 +136,11 @@ def _read_integrality(integrality: Any, layout: Layout) -> np.ndarray:
 
 def _entries(grid: Any, layout: Layout) -> list[Any]:
     """For each variable its spacing, or its values."""
-    if grid is None or checks.is_number(grid) or layout.is_array:
-        return _leaf_entries(grid, layout.size)
-    try:
-        leaves = layout.tree.flatten_up_to(grid)
-    except ValueError:
-        if not isinstance(grid, list | tuple | np.ndarray):
-            raise ValueError(f"grid must be a scalar or a pytree like x0, {layout.tree}.") from None
-        return _leaf_entries(grid, layout.size)
-    pairs = zip(leaves, layout.sizes, strict=True)
-    return [entry for leaf, size in pairs for entry in _leaf_entries(leaf, size)]
+    if (leaves := layout.subtrees(grid)) is not None:
+        return [entry for entries in map(_leaf_entries, leaves, layout.sizes) for entry in entries]
+    if isinstance(grid, dict):
+        raise ValueError(f"grid must be a scalar or a pytree like x0, {layout.tree}.")
+    return _leaf_entries(grid, layout.size)
 
 
 def _leaf_entries(given: Any, size: int) -> list[Any]:

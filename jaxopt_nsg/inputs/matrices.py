@@ -53,9 +53,8 @@ def is_jax_sparse(matrix: Any) -> bool:
 
 
 def linear_values(matrix: Any, x: Array) -> Array:
-    if isinstance(matrix, SparseMatrix):
-        return matrix @ x
-    return (matrix @ x).astype(x.dtype) if is_jax_sparse(matrix) else jnp.asarray(matrix, x.dtype) @ x
+    is_sparse = isinstance(matrix, SparseMatrix) or is_jax_sparse(matrix)
+    return (matrix @ x).astype(x.dtype) if is_sparse else jnp.asarray(matrix, x.dtype) @ x
 
 
 def linear_terms(matrix: Any, x: Array) -> Array:
@@ -113,14 +112,11 @@ def _to_scipy(name: str, matrix: Any) -> Any:
 
     if getattr(matrix, "n_batch", 0) or getattr(matrix, "n_dense", 0):
         raise ValueError(f"{name} must be sparse in both dimensions, with n_batch and n_dense 0.")
-    data = np.asarray(matrix.data)
-    if isinstance(matrix, jax_sparse.BCOO):
-        rows, columns = np.asarray(matrix.indices).T
-    elif isinstance(matrix, jax_sparse.COO):
-        rows, columns = np.asarray(matrix.row), np.asarray(matrix.col)
-    else:
+    data, *indices = map(np.asarray, jax.tree.leaves(matrix))
+    if hasattr(matrix, "indptr"):
         kind = sparse.csc_array if isinstance(matrix, jax_sparse.CSC) else sparse.csr_array
-        return kind((data, np.asarray(matrix.indices), np.asarray(matrix.indptr)), matrix.shape)
+        return kind((data, *indices), matrix.shape)
+    rows, columns = np.column_stack(indices).T
     # JAX pads with entries that lie outside the matrix.
     inside = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
     return sparse.coo_array((data[inside], (rows[inside], columns[inside])), matrix.shape)

@@ -61,6 +61,13 @@ class Layout:
         parts = [jax.lax.complex(*p.reshape(-1, 2).T) if pair else p for p, pair in marked]
         return self.tree.unflatten([p.reshape(shape) for p, shape in zip(parts, self.shapes, strict=True)])
 
+    def subtrees(self, tree: Any) -> list[Any] | None:
+        """What `tree` holds in the place of each leaf. None if it has another structure, or x0 has none."""
+        try:
+            return None if self.is_array else self.tree.flatten_up_to(tree)
+        except ValueError:
+            return None
+
     @property
     def example(self) -> Any:
         """The shapes and dtypes of the user's pytree."""

@@ -18,10 +18,9 @@ from jaxopt_nsg.core.scaling import first_scale
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import Constraint, trace_constraints
-from jaxopt_nsg.inputs.function import trace_model
+from jaxopt_nsg.inputs.function import fill_slots, trace_model
 from jaxopt_nsg.inputs.grid import Grid
 from jaxopt_nsg.inputs.residuals import Fit
-from jaxopt_nsg.inputs.staged import fill_slots
 from jaxopt_nsg.inputs.terms import Placed, set_terms
 from jaxopt_nsg.inputs.variables import Layout
 from jaxopt_nsg.runtime.history import History
@@ -74,9 +73,7 @@ class Call:
         constraints = trace_constraints(parts, self.layout, model.traced.outputs[1])
         x0 = jax.lax.stop_gradient(jnp.asarray(self.x0) if self.box is None else jnp.clip(self.x0, *self.box))
         scale = first_scale(x0, jax.lax.stop_gradient(self.box))
-        if self.scale is not None:
-            # A traced scale cannot be refused, so an unusable one fails the run as a start of NaN does.
-            scale = jnp.where(jnp.isfinite(self.scale) & (self.scale > 0), as_real(self.scale), jnp.nan)
+        scale = scale if self.scale is None else as_real(self.scale)
         constraints = constraints and constraints.scaled(x0, scale)
         objective = Objective(model, limits, self.box, constraints, scale=scale, grid=self.grid)
         terms = [term for regularizer, block in regularizers for term in regularizer.terms(block)]

@@ -56,7 +56,7 @@ def test_feasibility_allows_for_rounding_and_never_holds_for_nan():
         (jn.NonlinearConstraint(same, upper=-INF), "upper must not hold NaN or -inf"),
         (jn.NonlinearConstraint(same, "0"), "lower must be a real number"),
         (jn.NonlinearConstraint(same, [0, 0], [1, 1, 1]), "lower has shape"),
-        (jn.NonlinearConstraint(same, [0, 0, 0]), r"lower has shape \(3,\), but the constraint's values"),
+        (jn.NonlinearConstraint(same, [0, 0, 0]), r"lower has shape \(3,\), which .* constraint's values"),
         (jn.NonlinearConstraint(lambda x: x > 0, 0), "truth value"),
         (jn.NonlinearConstraint(lambda x: 1j * x, 0), "complex"),
         (jn.NonlinearConstraint(lambda x: None, 0), "must return numbers"),

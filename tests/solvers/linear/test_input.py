@@ -15,6 +15,9 @@ SPARSE_FORMS = {
     "whole lil": lambda rows: sparse.lil_array(rows.astype(int)),
     "padded bcoo": lambda rows: jax_sparse.BCOO.fromdense(rows, nse=5),
     "bcsr": jax_sparse.BCSR.fromdense,
+    "jax coo": jax_sparse.COO.fromdense,
+    "jax csr": jax_sparse.CSR.fromdense,
+    "jax csc": jax_sparse.CSC.fromdense,
 }
 
 
