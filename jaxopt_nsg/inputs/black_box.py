@@ -286,9 +286,10 @@ class _CallSite:
         x = x.view(x.real.dtype)
         keys = [np.ravel(leaf) for role, leaf in leaves if role == "key"]
         others = [leaf for role, leaf in leaves if role not in ("x", "key")]
-        shapes = map("{}{}".format, self.outputs.dtypes, map(list, self.outputs.shapes))
+        kinds = zip(self.outputs.dtypes, self.outputs.shapes, strict=True)
+        shapes = ", ".join(f"{dtype}{list(shape)}" for dtype, shape in kinds)
         inputs = Inputs(tuple(x.tolist()), digest(others), tuple(np.hstack(keys).tolist()) if keys else None)
-        return log.request(inputs, f"{x.dtype}[{x.size}] -> {', '.join(shapes)}")
+        return log.request(inputs, f"{x.dtype}[{x.size}] -> {shapes}")
 
     def _each(self, box: BlackBox, batch: HostBatch) -> Iterator[tuple[int, Any]]:
         """Each point's place and output: in order, or for a log as they return."""
@@ -367,7 +368,9 @@ def _shared_out(
         executor = executor.get_executor(pure=False)
     if in_order or not isinstance(executor, futures.Executor):
         returned = executor.map(work, *zip(*calls, strict=True))
-        return enumerate(item.result() if hasattr(item, "result") else item for item in returned)
+        return enumerate(
+            item.result() if callable(getattr(item, "result", None)) else item for item in returned
+        )
     places = {executor.submit(work, *arguments): i for i, arguments in enumerate(calls)}
     return ((places[future], future.result()) for future in futures.as_completed(places))
 

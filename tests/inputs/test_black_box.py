@@ -82,6 +82,26 @@ def test_an_executor_works_on_points_at_the_same_time():
     np.testing.assert_array_equal(values, [1, 4])
 
 
+def test_a_workers_exception_is_raised_or_skipped():
+    def fun(x):
+        # What this raises has a `result`, as a future does.
+        return jn.minimize(jn.black_box(lambda _: 1 / 0), x, jn.nsg()) if x[0] < 0 else bowl(x)
+
+    xs = np.array([[-1.0], [3.0]])
+    with ThreadPoolExecutor(2) as pool:
+        values = jax.vmap(jn.black_box(fun, executor=pool, on_error="skip"))(xs)
+        with pytest.raises(ZeroDivisionError):
+            jax.vmap(jn.black_box(fun, executor=pool))(xs)
+    np.testing.assert_array_equal(values, [np.nan, 4])
+
+
+def test_a_vectorized_call_that_is_skipped_fails_every_point():
+    box = jn.black_box(lambda xs: 1 / 0, returns=(np.zeros(2), 1), vectorized=True, on_error="skip")
+    values, counts = jax.vmap(box)(np.zeros((3, 1)))
+    np.testing.assert_array_equal(values, np.full((3, 2), np.nan), strict=True)
+    np.testing.assert_array_equal(counts, [0, 0, 0])
+
+
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_nested_vmap_over_different_arguments(vectorized):
     box = jn.black_box(lambda x, scale: np.sum(x, axis=-1) * scale, vectorized=vectorized)
