@@ -70,7 +70,7 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
         return bounds.lb, bounds.ub
     if isinstance(bounds, np.ndarray | jax.Array) and bounds.ndim > 0:
         rows = list(bounds) if is_traced(bounds) else bounds.tolist()
-        bounds = list(map(list, rows)) if bounds.shape == (2, 2) else rows
+        bounds = list(map(list, rows)) if bounds.shape[1:] == (2,) else rows
     if not isinstance(bounds, list | tuple):
         raise TypeError(f"bounds must be (lower, upper), jn.Bounds or a list of (low, high), got {bounds!r}.")
     if bounds and all(_lists_numbers(pair, 2) for pair in bounds):

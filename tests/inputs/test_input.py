@@ -62,6 +62,11 @@ def test_other_spellings():
     assert read_bounds((-INF, INF), np.zeros(2)) is None
 
 
+def test_a_traced_array_of_pairs_reads_as_a_plain_one():
+    box = jax.jit(lambda pairs: read_bounds(pairs, np.zeros(3)))(np.arange(6.0).reshape(3, 2))
+    np.testing.assert_array_equal(box, [[0, 2, 4], [1, 3, 5]])
+
+
 @given(st.floats(-1e6, 1e6), st.floats(1, 1e6))
 def test_float32_never_widens_a_box(lower, width):
     box = read_bounds((lower, lower + width), np.zeros(1, np.float32))
