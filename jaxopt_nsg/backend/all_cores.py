@@ -4,11 +4,9 @@ XLA runs a loop on one core, and would compile each share of a split batch again
 program through a host call, and threads take chunks of it to one compiled function.
 """
 
-import contextlib
 import contextvars
 import functools
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -31,12 +29,13 @@ _is_shared_already = contextvars.ContextVar("is_shared_already", default=False)
 
 
 class ChunkedMap:
-    """`run(*inputs)`, which maps over the `count` rows of the `mapped` inputs, in chunks of `size` rows."""
+    """`run(*inputs)`, which maps over the rows of the `mapped` inputs, compiled for chunks of `size` rows."""
 
     def __init__(
-        self, run: Callable[..., Any], inputs: Sequence[Any], mapped: Sequence[bool], count: int, size: int
+        self, run: Callable[..., Any], inputs: Sequence[Any], mapped: Sequence[bool], size: int
     ) -> None:
-        self.mapped, self.count, self.size, self.x64 = mapped, count, size, uses_x64()
+        self.mapped, self.size, self.x64 = mapped, size, uses_x64()
+        self.count = inputs[mapped.index(True)].shape[0]
         with_rows = lambda rows, like: jax.ShapeDtypeStruct((rows, *like.shape[1:]), like.dtype)
         kinds = [
             with_rows(size, array) if flag else jax.ShapeDtypeStruct(array.shape, array.dtype)
@@ -45,10 +44,13 @@ class ChunkedMap:
 
         def chunk(*raw: Any) -> list[Any]:
             outputs = run(*with_keys(list(raw), kinds))
-            self._outputs = jax.tree.map(lambda output: with_rows(count, output), outputs)
+            self._outputs = jax.tree.map(lambda output: with_rows(self.count, output), outputs)
             return jax.tree.leaves(without_keys(outputs))
 
-        self.compiled = jax.jit(chunk).lower(*jax.eval_shape(without_keys, kinds)).compile()
+        # A solve inside a chunk must not share out its seeds again.
+        context = contextvars.copy_context()
+        context.run(_is_shared_already.set, True)
+        self.compiled = context.run(jax.jit(chunk).lower, *jax.eval_shape(without_keys, kinds)).compile()
         self.types = jax.tree.leaves(jax.eval_shape(without_keys, self._outputs))
         """Of the flat outputs of a whole batch, with keys as raw words."""
 
@@ -62,7 +64,9 @@ class Batch:
 
     def __init__(self, function: ChunkedMap, inputs: Sequence[Any]) -> None:
         self._function, self._inputs = function, list(zip(inputs, function.mapped, strict=True))
-        self._starts, self._lock = iter(range(0, function.count, function.size)), threading.Lock()
+        self.starts = list(range(0, function.count, function.size))
+        """Each chunk's first row. Clearing this drops the chunks that no thread has begun."""
+        self._untaken = iter(self.starts)
         self.columns = [np.empty(kind.shape, kind.dtype) for kind in function.types]
         self.finished = np.zeros(function.count, bool)
 
@@ -71,7 +75,7 @@ class Batch:
         count, size = self._function.count, self._function.size
         try:
             with jax.enable_x64(self._function.x64):
-                for start in iter(self._take, None):
+                for start in self._untaken:
                     # The last chunk is moved back so as to be full.
                     first = min(start, count - size)
                     rows = [array[first : first + size] if flag else array for array, flag in self._inputs]
@@ -80,26 +84,7 @@ class Batch:
                         column[start : start + size] = np.asarray(part)[start - first :]
                     self.finished[start : start + size] = True
         finally:
-            self.cancel()
-
-    def cancel(self) -> None:
-        """Drop the chunks that no thread has begun."""
-        with self._lock:
-            self._starts = iter(range(0))
-
-    def _take(self) -> int | None:
-        with self._lock:
-            return next(self._starts, None)
-
-
-@contextlib.contextmanager
-def on_one_core() -> Iterator[None]:
-    """For compiling a batch whose caller has threads of its own."""
-    token = _is_shared_already.set(True)
-    try:
-        yield
-    finally:
-        _is_shared_already.reset(token)
+            self.starts.clear()
 
 
 def chunk_size(seeds: int, operations: int) -> int:
@@ -111,30 +96,25 @@ def chunk_size(seeds: int, operations: int) -> int:
     return -(-seeds // (threads * int(rounds)))
 
 
-def share_out(
-    run: Callable[..., list[Any]], inputs: Sequence[Any], mapped: Sequence[bool], count: int, size: int
-) -> Any:
-    """`run(*inputs)`, which maps over the `count` rows of the `mapped` inputs, in chunks of `size` rows."""
+def share_out(run: Callable[..., Any], inputs: Sequence[Any], mapped: Sequence[bool], size: int) -> Any:
+    """The outputs of a `ChunkedMap`, from inside a program."""
     with jax.core.eval_context(), jax.default_device(_device()):
-        function = ChunkedMap(run, inputs, mapped, count, size)
-    on_host = functools.partial(_run_batch, function)
+        function = ChunkedMap(run, inputs, mapped, size)
+
+    def on_host(given: HostBatch) -> list[np.ndarray]:
+        with jax.enable_x64(function.x64):
+            # Shared data is handed over once, and not with each chunk.
+            pairs = zip(given.inputs, function.mapped, strict=True)
+            arrays = [a if flag or a.size < LARGE else jax.device_put(a, _device()) for a, flag in pairs]
+        batch = Batch(function, arrays)
+        helpers = [_pool().submit(batch.work) for _ in range(min(cores(), len(batch.starts)) - 1)]
+        batch.work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return batch.columns
+
     return function.unflatten(call_host(on_host, without_keys(list(inputs)), function.types))
-
-
-def _run_batch(function: ChunkedMap, given: HostBatch) -> list[np.ndarray]:
-    with jax.enable_x64(function.x64):
-        # Shared data is handed over once, and not with each chunk.
-        inputs = [
-            array if flag or array.size < LARGE else jax.device_put(array, _device())
-            for array, flag in zip(given.inputs, function.mapped, strict=True)
-        ]
-    batch, chunks = Batch(function, inputs), -(-function.count // function.size)
-    helpers = [_pool().submit(batch.work) for _ in range(min(cores(), chunks) - 1)]
-    batch.work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-    return batch.columns
 
 
 @functools.cache

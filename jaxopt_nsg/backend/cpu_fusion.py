@@ -1,32 +1,36 @@
 """Compiling a solve into one CPU kernel, or into a few. The experimental interfaces for that are here.
 
 XLA runs a loop body as many small kernels, and on a small problem starting them is most of the time. It can
-emit a call as a single kernel instead, if all of its operations are `fusible`. That is done only on a JAX
-version on which it was tested. Anything else takes the ordinary path, which costs speed, not correctness.
+emit a call as a single kernel instead, but compiling fails unless every operation fits. So that is done only
+on a JAX version on which it was tested. Anything else takes the ordinary path, which costs only speed.
 """
 
 import functools
 import importlib
 import itertools
-from collections.abc import Callable, Sequence
+import math
+import re
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import source_info_util
+from jax.extend import core, source_info_util
 
-from jaxopt_nsg.backend.evaluation import Body, Values, bodies_of, evaluate, opened_jaxpr, with_bodies
+from jaxopt_nsg.backend.evaluation import Block, bodies_of, evaluate, with_bodies
 from jaxopt_nsg.backend.expansions import MOST_ENTRIES, expansion_of
-from jaxopt_nsg.backend.fusible import (
-    LARGEST_REDUCTION,
-    largest_operand,
-    obstacles,
-    unfit_equations,
-    unfit_in,
+from jaxopt_nsg.backend.host_callback import is_key, without_keys
+from jaxopt_nsg.backend.tracing import (
+    HOST_CALLS,
+    Traced,
+    at_any_depth,
+    bind,
+    is_literal,
+    operations_of,
+    total,
 )
-from jaxopt_nsg.backend.host_callback import is_key
-from jaxopt_nsg.backend.tracing import HOST_CALLS, Traced, inner_equations, is_literal
 
 TESTED_VERSIONS = {
     (0, 10): "jax.experimental.scheduling_groups",
@@ -38,25 +42,110 @@ MOST_LONG_EXPANSIONS = 20
 """Enough for an objective's sums over its data. A solver with long vectors has many more."""
 MOST_OPERATIONS_PER_EQUATION = 64
 
+ELEMENTWISE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz convert_element_type copy
+    cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le le_to log log1p
+    logistic lt lt_to max min mul ne neg nextafter not or population_count pow rem round rsqrt select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh
+    xor bitcast_convert_type
+"""
+STRUCTURAL = """
+    broadcast_in_dim concatenate dynamic_slice dynamic_update_slice empty gather iota pad reshape rev slice
+    split squeeze stack tile transpose unstack platform_index optimization_barrier pvary
+"""
+RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap threefry2x32"
+SPECIAL = "bessel_i0e bessel_i1e polygamma complex conj digamma imag lgamma real"
+FUSIBLE = frozenset(" ".join([ELEMENTWISE, SPECIAL, STRUCTURAL, RANDOM]).split())
+REDUCTIONS = re.compile("argm(ax|in)|cum(max|min|prod|sum)|reduce_(and|max|min|or|prod|sum)")
+PLAIN_HLO = """
+    abs add and atan2 bitcast_convert broadcast_in_dim call ceil clamp compare concatenate constant convert
+    cosine divide dynamic_slice exponential exponential_minus_one floor fma is_finite log log2 log_plus_one
+    maximum minimum multiply negate not or power remainder reshape rsqrt select sign sine slice sqrt subtract
+    tan tanh while xor
+"""
+"""An operation that is not listed above may still lower to these alone, as most special functions do."""
+
+# XLA hands larger reductions and matrix-matrix products to a library, which cannot be part of a kernel.
+LARGEST_REDUCTION = 4095
+LARGEST_SIDE = 7
+LARGEST_MATRIX = 2**20
+
+_unfit: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
+
+
+def unfit_equations(jaxpr: Any) -> list[Any]:
+    """Those at any depth that cannot be in a kernel as they stand."""
+    if jaxpr not in _unfit:
+        _unfit[jaxpr] = [unfit for equation in Block.of(jaxpr).eqns for unfit in unfit_in(equation)]
+    return _unfit[jaxpr]
+
+
+def unfit_in(equation: Any) -> list[Any]:
+    if bodies := bodies_of(equation):
+        return [unfit for body in bodies for unfit in unfit_equations(body)]
+    return [] if _fits(equation) else [equation]
+
+
+def obstacles(unfit: list[Any]) -> list[Any]:
+    """The unfit equations that have no expansion either."""
+    return [equation for equation in unfit if expansion_of(equation) is None]
+
+
+def largest_operand(equation: Any) -> int:
+    return max((math.prod(getattr(atom.aval, "shape", ())) for atom in equation.invars), default=0)
+
+
+def _fits(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in FUSIBLE:
+        return True
+    if REDUCTIONS.fullmatch(name):
+        return largest_operand(equation) <= LARGEST_REDUCTION
+    if name == "dot_general":
+        return _product_fits(equation)
+    if equation.effects or name in HOST_CALLS or any(core.jaxprs_in_params(equation.params)):
+        return False
+    kinds = tuple((atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
+    params = equation.params.items()
+    return expansion_of(equation) is None and _lowers_plainly(equation.primitive, kinds, *params)
+
+
+def _product_fits(equation: Any) -> bool:
+    (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+    left, right = (operand.aval.shape for operand in equation.invars)
+    inner, batch = (math.prod(left[axis] for axis in axes) for axes in (contracted, batched))
+    rows, columns = (math.prod(shape) // max(inner * batch, 1) for shape in (left, right))
+    if min(rows, columns) > 1 and max(rows, inner, columns) > LARGEST_SIDE:
+        return False
+    is_matrix_times_vector = batch == 1 and min(rows, columns) == 1 and max(rows, columns) > 1
+    return largest_operand(equation) <= (LARGEST_MATRIX if is_matrix_times_vector else LARGEST_REDUCTION)
+
+
+@functools.lru_cache(maxsize=256)
+def _lowers_plainly(primitive: Any, kinds: tuple[Any, ...], *params: tuple[str, Any]) -> bool:
+    alone = jax.jit(functools.partial(primitive.bind, **dict(params)))
+    try:
+        traced = alone.trace(*(jax.ShapeDtypeStruct(*kind) for kind in kinds))
+        text = traced.lower(lowering_platforms=("cpu",)).as_text()
+    except Exception:  # It needs its context, as a collective does.
+        return False
+    return set(re.findall(r'%\S+ = "?\w+\.(\w+)', text)) <= set(PLAIN_HLO.split())
+
 
 def is_tested_version() -> bool:
     return jax.__version_info__[:2] in TESTED_VERSIONS
 
 
-def has_kernels(jaxpr: Any) -> bool:
-    """Around a call to Python, kernels would save little time, and would take longer to compile."""
-    return is_tested_version() and not Traced(jaxpr, [], None).has_callbacks
-
-
 def kernels_pay(jaxpr: Any) -> bool:
-    if not has_kernels(jaxpr):
+    # Around a call to Python, kernels would save little time, and would take longer to compile.
+    if not is_tested_version() or Traced(jaxpr, [], None).has_callbacks:
         return False
     if is_fusible(jaxpr):
         # Expansions of long arrays are slow to compile, and save little.
         long = [e for e in unfit_equations(jaxpr) if largest_operand(e) > LARGEST_REDUCTION]
         return len(long) <= MOST_LONG_EXPANSIONS
     # Each kernel between two obstacles copies its inputs.
-    return Traced(jaxpr, [], None).operations_per_equation <= MOST_OPERATIONS_PER_EQUATION
+    return total(operations_of, jaxpr) <= MOST_OPERATIONS_PER_EQUATION * total(lambda _: 1, jaxpr)
 
 
 def is_fusible(jaxpr: Any) -> bool:
@@ -78,7 +167,7 @@ def path_of(traced: Traced, batching: str) -> tuple[str, str, str | None]:
         return "ordinary", f"the fast path has not been tested on JAX {jax.__version__}", None
     if batching == "vectorized":
         return "ordinary", "batching is 'vectorized'", None
-    if has_kernels(traced.jaxpr) and not kernels_pay(traced.jaxpr):
+    if not traced.has_callbacks and not kernels_pay(traced.jaxpr):
         return "ordinary", "the arrays are too large for kernels to save time", None
     found = obstacles(unfit_equations(traced.jaxpr))
     if not found:
@@ -96,21 +185,33 @@ def path_of(traced: Traced, batching: str) -> tuple[str, str, str | None]:
 
 def run_around_obstacles(jaxpr: Any, *inputs: Any) -> list[Any]:
     """Evaluate a jaxpr, with each stretch between two obstacles as one kernel."""
-    opened, values = opened_jaxpr(jaxpr), Values.at_start(jaxpr, inputs)
-    last_reads = {atom: i for i, e in enumerate(opened.eqns) for atom in _variables(e.invars)}
-    last_reads |= dict.fromkeys(_variables(opened.outvars), len(opened.eqns))
+
+    def apply(step: Any, operands: list[Any]) -> list[Any]:
+        if isinstance(step, Block):
+            run, kinds = functools.partial(step.run, _expanded), [var.aval for var in step.outvars]
+            return run_as_one_kernel(run, list(map(jnp.asarray, operands)), kinds) if kinds else []
+        if bodies_of(step) and obstacles(unfit_in(step)):
+            return with_bodies(run_around_obstacles, step, operands)
+        return bind(step, operands)
+
+    whole = Block.of(jaxpr)
+    return whole._replace(eqns=list(_in_stretches(whole))).run(apply, *getattr(jaxpr, "consts", ()), *inputs)
+
+
+def _in_stretches(whole: Block) -> Iterator[Any]:
+    """Its equations, with a block in the place of each stretch that is worth a kernel."""
+    reads = [*(equation.invars for equation in whole.eqns), whole.outvars]
+    last_reads = {atom: i for i, atoms in enumerate(reads) for atom in atoms if not is_literal(atom)}
     end = 0
-    for fuses, group in itertools.groupby(opened.eqns, _joins_kernel):
+    for fuses, group in itertools.groupby(whole.eqns, _joins_kernel):
         stretch = list(group)
         end += len(stretch)
-        if fuses and sum(1 + len(list(inner_equations(e))) for e in stretch) >= FEWEST_EQUATIONS:
-            kept = [var for e in stretch for var in e.outvars if last_reads.get(var, -1) >= end]
-            values.update(zip(kept, _kernel(stretch, values, kept), strict=True))
+        if not fuses or len(list(at_any_depth(stretch))) < FEWEST_EQUATIONS:
+            yield from stretch
             continue
-        for equation in stretch:
-            is_opened = not fuses and bodies_of(equation) and obstacles(unfit_in(equation))
-            values.step(equation, with_bodies(run_around_obstacles, equation) if is_opened else None)
-    return values.read(opened.outvars)
+        made = {var: last_reads.get(var, -1) for equation in stretch for var in equation.outvars}
+        read = dict.fromkeys(atom for equation in stretch for atom in equation.invars if not is_literal(atom))
+        yield Block([var for var in read if var not in made], stretch, [v for v in made if made[v] >= end])
 
 
 def _joins_kernel(equation: Any) -> bool:
@@ -119,42 +220,23 @@ def _joins_kernel(equation: Any) -> bool:
     return not equation.effects and not obstacles(unfit_in(equation)) and max(sizes) <= MOST_ENTRIES
 
 
-def _kernel(stretch: list[Any], values: Values, kept: list[Any]) -> list[Any]:
-    read = list({var: None for e in stretch for var in _variables(e.invars) if var in values})
-
-    def run(*inputs: Any) -> list[Any]:
-        inner = Values(zip(read, inputs, strict=True))
-        for equation in stretch:
-            inner.step(equation, _expanded(equation))
-        return inner.read(kept)
-
-    inputs = [jnp.asarray(values[var]) for var in read]
-    return run_as_one_kernel(run, inputs, [var.aval for var in kept]) if kept else []
-
-
 def run_expanded(jaxpr: Any, *inputs: Any) -> list[Any]:
     """Evaluate a jaxpr that has no obstacle, by operations that fit in a kernel."""
     return evaluate(_expanded, jaxpr, *inputs)
 
 
-def _expanded(equation: Any) -> Body | None:
+def _expanded(equation: Any, operands: list[Any]) -> list[Any]:
     if not unfit_in(equation):
-        return None
+        return bind(equation, operands)
     if bodies_of(equation):
-        return with_bodies(run_expanded, equation)
-    expansion = expansion_of(equation)
-    assert expansion is not None
+        return with_bodies(run_expanded, equation, operands)
+    expansion: Any = expansion_of(equation)
     # An expansion may use operations that need expanding in turn.
-    return lambda *operands: run_expanded(jax.make_jaxpr(expansion)(*operands), *operands)
-
-
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not is_literal(atom)]
+    return run_expanded(jax.make_jaxpr(expansion)(*operands), *operands)
 
 
 def run_as_one_kernel(function: Callable[..., Any], inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
     """`function(*inputs)`, whose results have the shapes and dtypes of `outputs`."""
-
     filled = [array for array in inputs if array.size]
 
     # XLA splits heavy operations over threads, which fails inside a kernel, but it does not look into a
@@ -173,8 +255,7 @@ def run_as_one_kernel(function: Callable[..., Any], inputs: Sequence[Any], outpu
 def _reading_all(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
     """Meaningless outputs that depend on every input, since XLA aborts on a kernel with an unused one."""
     parity: Any = np.asarray(False)
-    for array in inputs:
-        plain = jax.random.key_data(array) if is_key(array) else array
+    for plain in without_keys(inputs):
         if plain.ndim:
             plain = jax.lax.slice(plain, (0,) * plain.ndim, (1,) * plain.ndim).reshape(())
         parity = jax.lax.bitwise_xor(parity, jax.lax.ne(plain, np.zeros((), plain.dtype)))

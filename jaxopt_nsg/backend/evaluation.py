@@ -1,14 +1,16 @@
 """Evaluating a jaxpr one equation at a time, inside its calls, branches and loops, to replace some."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 
-from jaxopt_nsg.backend.tracing import bind, is_literal
+from jaxopt_nsg.backend.tracing import is_literal
 
 Body = Callable[..., list[Any]]
+Apply = Callable[[Any, list[Any]], list[Any]]
+"""It gives an equation's results from its operands, as `bind` does."""
 
 CALLS = {
     "jit": "jaxpr",
@@ -19,6 +21,36 @@ CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
+
+
+class Block(NamedTuple):
+    """Equations in a row. Since it has `invars` and `outvars`, it can be an equation of a longer one."""
+
+    invars: list[Any]
+    eqns: list[Any]
+    outvars: list[Any]
+
+    @classmethod
+    def of(cls, jaxpr: Any) -> "Block":
+        """Its first inputs are the jaxpr's constants."""
+        opened = getattr(jaxpr, "jaxpr", jaxpr)
+        return cls([*opened.constvars, *opened.invars], opened.eqns, opened.outvars)
+
+    def run(self, apply: Apply, *inputs: Any) -> list[Any]:
+        values = dict(zip(self.invars, inputs, strict=True))
+        read = lambda atoms: [atom.val if is_literal(atom) else values[atom] for atom in atoms]
+        for equation in self.eqns:
+            values.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+        return read(self.outvars)
+
+
+def evaluate(apply: Apply, jaxpr: Any, *inputs: Any) -> list[Any]:
+    return Block.of(jaxpr).run(apply, *getattr(jaxpr, "consts", ()), *inputs)
+
+
+def with_bodies(run: Body, equation: Any, operands: list[Any]) -> list[Any]:
+    """The results of a call, branch or loop, each of whose bodies is evaluated by `run(body, *inputs)`."""
+    return rebuild(equation, [functools.partial(run, body) for body in bodies_of(equation)], operands)
 
 
 def bodies_of(equation: Any) -> list[Any]:
@@ -68,41 +100,3 @@ def _scan(params: dict[str, Any], body: Body, operands: list[Any]) -> list[Any]:
     first, stacked = operands[fixed : fixed + carried], operands[fixed + carried :]
     last, rows = jax.lax.scan(step, first, stacked, **settings)
     return last + rows
-
-
-class Values(dict[Any, Any]):
-    """The value of each variable so far."""
-
-    @classmethod
-    def at_start(cls, jaxpr: Any, inputs: Sequence[Any]) -> "Values":
-        opened, constants = opened_jaxpr(jaxpr), getattr(jaxpr, "consts", ())
-        return cls(zip([*opened.constvars, *opened.invars], [*constants, *inputs], strict=True))
-
-    def read(self, atoms: Iterable[Any], equation: Any = None) -> list[Any]:
-        return [self.literal(atom, equation) if is_literal(atom) else self[atom] for atom in atoms]
-
-    def literal(self, atom: Any, equation: Any) -> Any:
-        return atom.val
-
-    def step(self, equation: Any, instead: Body | None = None) -> None:
-        operands = self.read(equation.invars, equation)
-        results = bind(equation, operands) if instead is None else instead(*operands)
-        self.update(zip(equation.outvars, results, strict=True))
-
-
-def evaluate(replacement_of: Callable[[Any], Body | None], jaxpr: Any, *inputs: Any) -> list[Any]:
-    """The jaxpr's outputs. An equation whose replacement is None is applied as it stands."""
-    values, opened = Values.at_start(jaxpr, inputs), opened_jaxpr(jaxpr)
-    for equation in opened.eqns:
-        values.step(equation, replacement_of(equation))
-    return values.read(opened.outvars)
-
-
-def with_bodies(run: Body, equation: Any) -> Body:
-    """The call, branch or loop, with each of its bodies evaluated by `run(body, *inputs)`."""
-    bodies: list[Body] = [functools.partial(run, body) for body in bodies_of(equation)]
-    return lambda *operands: rebuild(equation, bodies, list(operands))
-
-
-def opened_jaxpr(jaxpr: Any) -> Any:
-    return getattr(jaxpr, "jaxpr", jaxpr)

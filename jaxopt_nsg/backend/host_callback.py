@@ -38,10 +38,6 @@ class HostBatch:
 Rows = Callable[[HostBatch], Sequence[np.ndarray]]
 """It gives each output with a row for each call."""
 
-NOT_DIFFERENTIABLE = (
-    "A black box cannot be differentiated by autodiff. Leave oracle unset, or use jn.finite_difference(), "
-    "jn.spsa() or jn.user_gradient(grad)."
-)
 WORD = np.dtype("uint32")
 
 _failures: deque[tuple[str, BaseException]] = deque(maxlen=16)
@@ -114,12 +110,10 @@ def original_errors() -> Iterator[None]:
 def _run(*inputs: Any, rows: Rows, types: Any, batch: tuple[int, ...], is_batched: tuple[bool, ...]) -> Any:
     count = math.prod(batch)
     # The buffers belong to XLA, and the user may keep or change what we hand over.
-    copies = [np.array(array) for array in inputs]
-    if len(batch) > 1:
-        copies = [
-            array.reshape(count, *array.shape[len(batch) :]) if flag else array
-            for array, flag in zip(copies, is_batched, strict=True)
-        ]
+    copies = [
+        np.array(array).reshape(count, *array.shape[len(batch) :]) if flag else np.array(array)
+        for array, flag in zip(inputs, is_batched, strict=True)
+    ]
     outputs = rows(HostBatch(count, copies, is_batched))
     return [
         output.ravel().view(dtype).reshape(batch + shape)
@@ -153,13 +147,11 @@ def _batch(inputs: Any, axes: Any, *, batch: tuple[int, ...], is_batched: Any, *
     size = next(array.shape[axis] for array, axis in zip(inputs, axes, strict=True) if axis is not None)
 
     def spread(array: Any, axis: int | None, was_batched: bool) -> Any:
-        if axis is None:
-            return jnp.broadcast_to(array, (size, *array.shape)) if was_batched else array
-        array = jnp.moveaxis(array, axis, 0)
-        if was_batched:
+        if axis is None and not was_batched:
             return array
-        inner = jnp.expand_dims(array, range(1, 1 + len(batch)))
-        return jnp.broadcast_to(inner, (size, *batch, *array.shape[1:]))
+        rows = array[None] if axis is None else jnp.moveaxis(array, axis, 0)
+        rows = rows if was_batched else jnp.expand_dims(rows, range(1, 1 + len(batch)))
+        return jnp.broadcast_to(rows, (size, *batch, *rows.shape[1 + len(batch) :]))
 
     outputs = _primitive.bind(
         *map(spread, inputs, axes, is_batched),
@@ -171,7 +163,10 @@ def _batch(inputs: Any, axes: Any, *, batch: tuple[int, ...], is_batched: Any, *
 
 
 def _refuse_derivative(*_: Any, **__: Any) -> Any:
-    raise TypeError(NOT_DIFFERENTIABLE)
+    raise TypeError(
+        "A black box cannot be differentiated by autodiff. Leave oracle unset, or use "
+        "jn.finite_difference(), jn.spsa() or jn.user_gradient(grad)."
+    )
 
 
 _primitive.def_impl(lambda *inputs, **params: [jnp.asarray(array) for array in _run(*inputs, **params)])

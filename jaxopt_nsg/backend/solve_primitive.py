@@ -19,12 +19,15 @@ from jax.interpreters import batching, mlir, partial_eval
 
 from jaxopt_nsg.backend import all_cores, cpu_fusion
 from jaxopt_nsg.backend.devices import is_partitioned, named_axes, resharded
-from jaxopt_nsg.backend.tracing import Traced, standard_promotion, trace
-from jaxopt_nsg.backend.vectorized import run_without_copies
+from jaxopt_nsg.backend.evaluation import bodies_of, evaluate, with_bodies
+from jaxopt_nsg.backend.tracing import Traced, at_any_depth, bind, standard_promotion, trace
+from jaxopt_nsg.base.pytree import when_in_place
 
 MODES = ("auto", "sequential", "vectorized")
 
 LARGE_CONSTANT = 4096
+WORTH_SHARING = 1024
+"""In entries. A branch that reads less stays as it is, since an accelerator waits for each test of a loop."""
 
 solve_p = core.Primitive("jaxopt_nsg_solve")
 """It evaluates `jaxpr`. If any input is `mapped`, it does so for each row of those."""
@@ -60,6 +63,7 @@ def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any, mode: str, mapped: 
     module = context.module_context
     fuses = cpu_fusion.kernels_pay(jaxpr) and not is_partitioned(module.axis_context)
     has_one_device = getattr(module.axis_context, "num_devices", None) == 1
+    may_share = mode == "auto" and has_one_device and not module.lowering_parameters.for_export
 
     def in_one_thread(*inputs: Any) -> list[Any]:
         if not fuses:
@@ -72,12 +76,12 @@ def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any, mode: str, mapped: 
 
     @standard_promotion()
     def run(*inputs: Any) -> list[Any]:
-        may_share = mode == "auto" and has_one_device and not module.lowering_parameters.for_export
+        solve = Traced(jaxpr, [], None)
         # A callback may not be safe to share between threads.
-        if any(mapped) and may_share and cpu_fusion.has_kernels(jaxpr):
+        if any(mapped) and may_share and cpu_fusion.is_tested_version() and not solve.has_callbacks:
             seeds = _seeds(inputs, mapped)
-            if (size := all_cores.chunk_size(seeds, Traced(jaxpr, [], None).operations)) < seeds:
-                return all_cores.share_out(in_one_thread, inputs, mapped, seeds, size)
+            if (size := all_cores.chunk_size(seeds, solve.operations)) < seeds:
+                return all_cores.share_out(in_one_thread, inputs, mapped, size)
         return in_one_thread(*inputs)
 
     return mlir.lower_fun(run, multiple_results=True)(context, *operands)
@@ -106,8 +110,9 @@ def _batch(axis: Any, inputs: Sequence[Any], axes: Sequence[int | None], **param
     if not any(mapped):
         return solve_p.bind(*inputs, **params), [None] * len(jaxpr.outvars)
     inputs = [a if at is None else jnp.moveaxis(a, at, 0) for a, at in zip(inputs, axes, strict=True)]
-    if _vectorizes(jaxpr, mode):
-        in_step = jax.vmap(functools.partial(run_without_copies, jaxpr), [0 if m else None for m in mapped])
+    suits_vectors = jax.default_backend() != "cpu" and not Traced(jaxpr, [], None).has_callbacks
+    if mode == "vectorized" or (mode == "auto" and suits_vectors):
+        in_step = jax.vmap(functools.partial(_run_without_copies, jaxpr), [0 if m else None for m in mapped])
         return in_step(*inputs), [0] * len(jaxpr.outvars)
     if split := axis.explicit_mesh_axis:
         # A loop cannot run over an axis that is split between devices, so each device gets all the seeds.
@@ -120,10 +125,30 @@ def _batch(axis: Any, inputs: Sequence[Any], axes: Sequence[int | None], **param
     return [resharded(output, mesh, split) for output in outputs] if split else outputs, [0] * len(outputs)
 
 
-def _vectorizes(jaxpr: Any, mode: str) -> bool:
-    if mode != "auto":
-        return mode == "vectorized"
-    return jax.default_backend() != "cpu" and not Traced(jaxpr, [], None).has_callbacks
+def _run_without_copies(jaxpr: Any, *inputs: Any) -> list[Any]:
+    """Evaluate it with each branch that reads a large array as a loop of one pass or none.
+
+    Under `vmap` a conditional runs all of its branches, and gives each seed its own copy of whatever they
+    read, such as the objective's data. A loop shares that data, and is skipped if no seed enters it.
+    """
+
+    def apply(equation: Any, operands: list[Any]) -> list[Any]:
+        if _copies(equation):
+            results = [jnp.zeros(var.aval.shape, var.aval.dtype) for var in equation.outvars]
+            for number, branch in enumerate(bodies_of(equation)):
+                take = lambda _, branch=branch: _run_without_copies(branch, *operands[1:])
+                results = when_in_place(jnp.equal(operands[0], number), take, results)
+            return results
+        if bodies_of(equation) and any(map(_copies, at_any_depth([equation]))):
+            return with_bodies(_run_without_copies, equation, operands)
+        return bind(equation, operands)
+
+    return evaluate(apply, jaxpr, *inputs)
+
+
+def _copies(equation: Any) -> bool:
+    is_plain = equation.primitive.name == "cond" and not equation.params.get("branches_platforms")
+    return is_plain and not equation.effects and any(a.aval.size > WORTH_SHARING for a in equation.invars)
 
 
 def _drop_unused(used_outputs: list[bool], *context: Any) -> tuple[list[bool], Any]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +32,7 @@ class Traced:
         return self.apply(self.constants, *inputs)
 
     def equations(self) -> Iterator[Any]:
-        return _equations(self.jaxpr)
+        return at_any_depth(self.jaxpr.eqns)
 
     @property
     def calls_host(self) -> bool:
@@ -47,7 +47,7 @@ class Traced:
     @property
     def is_differentiable(self) -> bool:
         """False if it leaves JAX, unless it does so behind a derivative rule of its own."""
-        return not any(e.primitive.name in HOST_CALLS for e in _equations(self.jaxpr, skip=CUSTOM_RULES))
+        return not any(e.primitive.name in HOST_CALLS for e in at_any_depth(self.jaxpr.eqns, CUSTOM_RULES))
 
     @property
     def has_forward_mode(self) -> bool:
@@ -61,12 +61,7 @@ class Traced:
     @property
     def operations(self) -> int:
         """A rough count of the arithmetic in one call. A `while` loop counts one pass."""
-        return sum(map(operations_of, self.jaxpr.eqns))
-
-    @property
-    def operations_per_equation(self) -> float:
-        """The mean, with a scan's equations counted once for each pass."""
-        return self.operations / max(sum(map(_equations_run_by, self.jaxpr.eqns)), 1)
+        return total(operations_of, self.jaxpr)
 
     @property
     def vectorizes_exactly(self) -> bool:
@@ -75,7 +70,7 @@ class Traced:
         Vectorised, a branch is taken on both sides, and a loop runs until its last row is done.
         """
         branching = [e for e in self.equations() if e.primitive.name in ("cond", "while")]
-        hidden = {e.primitive.name for b in branching for e in inner_equations(b)}
+        hidden = {e.primitive.name for e in at_any_depth(branching)}
         foreign = {e.primitive.name for e in self.equations()} - {"host_rows"}
         return not (self.jaxpr.effects or HOST_CALLS & (hidden | foreign))
 
@@ -93,22 +88,26 @@ def trace_flat(function: Callable[..., list[Any]], examples: list[Any]) -> Any:
     return core.ClosedJaxpr(jaxpr, constants)
 
 
+def at_any_depth(equations: list[Any], skip: Collection[str] = ()) -> Iterator[Any]:
+    """These equations and all inside them, apart from the primitives named in `skip`."""
+    for equation in equations:
+        if equation.primitive.name not in skip:
+            yield equation
+            for inner in core.jaxprs_in_params(equation.params):
+                yield from at_any_depth(inner.eqns, skip)
+
+
+def total(count: Callable[[Any], int], jaxpr: Any) -> int:
+    """The sum of `count` over the equations at any depth, and over each pass of a scan."""
+    passes = lambda equation: equation.params["length"] if equation.primitive.name == "scan" else 1
+    inside = lambda equation: sum(total(count, inner) for inner in core.jaxprs_in_params(equation.params))
+    return sum(count(equation) + passes(equation) * inside(equation) for equation in jaxpr.eqns)
+
+
 def operations_of(equation: Any) -> int:
+    summed = equation.params["dimension_numbers"][0][0] if equation.primitive.name == "dot_general" else ()
     results = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
-    if equation.primitive.name != "dot_general":
-        return results + _sum_inside(operations_of, equation)
-    (summed, _), _ = equation.params["dimension_numbers"]
     return results * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
-
-
-def _equations_run_by(equation: Any) -> int:
-    return 1 + _sum_inside(_equations_run_by, equation)
-
-
-def _sum_inside(count: Callable[[Any], int], equation: Any) -> int:
-    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-    passes = equation.params["length"] if equation.primitive.name == "scan" else 1
-    return passes * sum(map(count, inner))
 
 
 @contextlib.contextmanager
@@ -128,18 +127,6 @@ def bind(equation: Any, inputs: list[Any]) -> list[Any]:
     with equation.ctx.manager, source_info_util.user_context(equation.source_info.traceback):
         results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
-
-
-def _equations(jaxpr: Any, skip: frozenset[str] = frozenset()) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        if equation.primitive.name not in skip:
-            yield equation
-            yield from inner_equations(equation, skip)
-
-
-def inner_equations(equation: Any, skip: frozenset[str] = frozenset()) -> Iterator[Any]:
-    for inner in core.jaxprs_in_params(equation.params):
-        yield from _equations(inner, skip)
 
 
 with jax.core.eval_context():

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_nsg.backend.all_cores import Batch, ChunkedMap, on_one_core
+from jaxopt_nsg.backend.all_cores import Batch, ChunkedMap
 from jaxopt_nsg.backend.host_callback import original_errors, without_keys
 from jaxopt_nsg.backend.tracing import is_eager, trace, uses_x64
 from jaxopt_nsg.base import checks
@@ -42,15 +42,14 @@ def parallel_vmap(fun: Callable[..., Any], *, workers: int | None = None) -> Cal
     workers = None if workers is None else checks.size("workers", workers, most=4096)
 
     @functools.lru_cache(maxsize=16)
-    def plan(tree: Any, row: tuple[Any, ...], count: int, x64: bool) -> tuple[ChunkedMap, int]:
+    def plan(tree: Any, kinds: tuple[Any, ...], x64: bool) -> tuple[ChunkedMap, int]:
+        row = [jax.ShapeDtypeStruct(kind.shape[1:], kind.dtype) for kind in kinds]
         has_callbacks = trace(one, *tree.unflatten(row)).has_callbacks
-        threads = workers or (1 if has_callbacks else cores())
+        threads, count = workers or (1 if has_callbacks else cores()), kinds[0].shape[0]
         # The last chunk may repeat rows, which a black box or a callback would notice.
         size = 1 if has_callbacks else min(-(-count // (CHUNKS_PER_WORKER * threads)), LARGEST_CHUNK)
         run = lambda *leaves: jax.vmap(one)(*tree.unflatten(leaves))
-        kinds = [jax.ShapeDtypeStruct((count, *like.shape), like.dtype) for like in row]
-        with on_one_core():
-            return ChunkedMap(run, kinds, [True] * len(row), count, size), threads
+        return ChunkedMap(run, kinds, [True] * len(kinds), size), threads
 
     def mapped(*inputs: Any) -> Any:
         if not is_eager():
@@ -62,14 +61,12 @@ def parallel_vmap(fun: Callable[..., Any], *, workers: int | None = None) -> Cal
             raise ValueError(
                 f"The arguments must be arrays with the same number of rows, got shapes {shapes}."
             )
-        canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
-        row = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], canonical(leaf.dtype)) for leaf in leaves)
-        with original_errors():
-            return _run(*plan(tree, row, len(leaves[0]), uses_x64()), leaves)
+        return _run(*plan(tree, tuple(map(jax.typeof, leaves)), uses_x64()), leaves)
 
     return mapped
 
 
+@original_errors()
 def _run(function: ChunkedMap, workers: int, leaves: list[Any]) -> Any:
     """This thread only waits, so that Ctrl-C can act while a chunk is running."""
     batch = Batch(function, list(map(np.asarray, without_keys(leaves))))
@@ -81,7 +78,7 @@ def _run(function: ChunkedMap, workers: int, leaves: list[Any]) -> Any:
                 check_interrupt()
                 future.result()
     except KeyboardInterrupt as interrupt:
-        batch.cancel()
+        batch.starts.clear()
         rows = np.flatnonzero(batch.finished)
         result = function.unflatten([column[rows] for column in batch.columns])
         vars(interrupt).update(rows=rows, result=result)
