@@ -4,16 +4,18 @@ The rule is attached to the finished result, and JAX traces it only when a deriv
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
 
 from jaxopt_nsg.backend.tracing import Traced, standard_promotion, trace
 from jaxopt_nsg.base.numerics import max_abs, nonzero
+from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.scaling import generic_direction
 from jaxopt_nsg.core.status import Status
@@ -24,19 +26,7 @@ NEAR = 0.01
 """A point is not the minimiser if a Newton step would move it by more than this share of its scale."""
 
 
-class Data(NamedTuple):
-    """All that a solution depends on."""
-
-    fun: list[Any]
-    constraints: list[Any]
-    sides: tuple[Array, Array]
-    bounds: tuple[Array, Array] | None
-    others: list[Any]
-    """Every input of the solve. The start and the settings matter only if it has failed."""
-    scales: Array
-
-
-class Solution(NamedTuple):
+class _Solution(NamedTuple):
     x: Array
     fun: Array
     multipliers: Array | None
@@ -47,38 +37,36 @@ class Solution(NamedTuple):
 
 def differentiable(solve: Callable[[], Result], objective: Objective, solver: Any, x0: Array) -> Result:
     """`solve()`, with derivatives of `x`, `fun`, `multipliers` and `aux`."""
-    traced = trace(solve)
-    result, layout, constraints = traced(), objective.model.layout, objective.constraints
-    none = jnp.zeros(0, objective.dtype)
+    traced, obstacle = trace(solve), _obstacle(objective, solver)
+    result, layout, rows = traced(), objective.model.layout, objective.rows
     x = layout.flatten(result.x)
-    data = Data(
-        objective.model.traced.constants,
-        [] if constraints is None else constraints.values.constants,
-        (none, none) if constraints is None else (constraints.lower, constraints.upper),
-        None if objective.box is None else tuple(objective.box),
+    # The rule may be traced after this call has ended, so this call's values must reach it as arguments.
+    as_pytree: Callable[[Traced], Any] = lambda f: Partial(replace(f, constants=[]).apply, f.constants)
+    problem = _Problem(
+        as_pytree(objective.model.traced),
+        None if objective.constraints is None else as_pytree(rows.values),
+        (rows.lower, rows.upper),
+        objective.box,
         traced.constants,
         jax.lax.stop_gradient(jnp.maximum(objective.lengths(x0), jnp.abs(x - x0))),
+        rows.reads_outputs,
+        result.jac is not None and objective.model.traced.has_forward_mode,
     )
-    # The rule may be traced after this call has ended, so it must hold none of this call's values.
-    bare = lambda function: replace(function, constants=[])
-    values = None if constraints is None else bare(constraints.values)
-    reads_outputs = constraints is not None and constraints.reads_outputs
-    problem = _Problem(bare(objective.model.traced), values, reads_outputs, _obstacle(objective, solver))
-
-    @jax.custom_jvp
-    def attach(solution: Solution, converged: Array, tol: Array, data: Data) -> Solution:
-        return solution
+    attach = jax.custom_jvp(lambda solution, problem, converged, tol: solution)
 
     @standard_promotion()
-    def rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-        solution = attach(*primals)
-        _, converged, tol, data = primals
-        return solution, problem.tangent(solution, converged, tol, data, change=tangents[3])
+    def rule(primals: Any, tangents: Any) -> tuple[_Solution, _Solution]:
+        if obstacle is not None:
+            raise NotImplementedError(
+                f"Derivatives of a solution are unsupported {obstacle}. If the solve is meant to be "
+                "a constant, apply jax.lax.stop_gradient to its inputs."
+            )
+        solution, (_, problem, converged, tol) = attach(*primals), primals
+        return solution, _tangent(solution, problem, tangents[1], converged, tol)
 
     attach.defjvp(rule, symbolic_zeros=True)
-    columns = result.jac and result.jac.columns
-    solution = Solution(x, result.fun, result.multipliers, result.aux, columns)
-    solution = attach(solution, result.status == Status.CONVERGED, objective.limits.tol, data)
+    solution = _Solution(x, result.fun, result.multipliers, result.aux, result.jac and result.jac.columns)
+    solution = attach(solution, problem, result.status == Status.CONVERGED, objective.limits.tol)
     jac = result.jac and replace(result.jac, columns=solution.columns)
     x = layout.unflatten(solution.x)
     return replace(result, x=x, fun=solution.fun, multipliers=solution.multipliers, aux=solution.aux, jac=jac)
@@ -101,11 +89,121 @@ def _obstacle(objective: Objective, solver: Any) -> str | None:
     return None
 
 
-class _Active(NamedTuple):
-    """Which constraints and variables are held: -1 at the lower side, 1 at the upper, 0 at neither."""
+class _Candidate(NamedTuple):
+    """A point with its multipliers, and what is held there: -1 at the lower side, 1 at the upper, or 0."""
 
+    x: Array
+    multipliers: Array
     rows: Array
     variables: Array
+
+
+@pytree
+class _Problem:
+    """Its leaves are all that a solution depends on."""
+
+    fun: Callable[..., Any]
+    constraints: Callable[..., Array] | None
+    sides: tuple[Array, Array]
+    box: tuple[Array, Array] | None
+    others: list[Any]
+    """Every input of the solve. The start and the settings matter only if it has failed."""
+    scales: Array
+    reads_outputs: bool = static()
+    has_forward_mode: bool = static()
+
+    def values(self, x: Array) -> Array:
+        if self.constraints is None:
+            return x[:0]
+        return self.constraints(x, self.fun(x, None)[1] if self.reads_outputs else None)
+
+    def columns(self, x: Array) -> Array:
+        jacobian = jax.jacfwd if self.has_forward_mode else jax.jacrev
+        return jacobian(lambda x: self.fun(x, None)[1].residuals)(x).T
+
+    def lagrangian(self, x: Array, at: _Candidate) -> Array:
+        return self.fun(x, None)[0] + at.multipliers @ _gaps(self.values(x), at.rows, self.sides)
+
+    def residuals(self, at: _Candidate) -> Residuals:
+        return Residuals(
+            jax.grad(self.lagrangian)(at.x, at),
+            _gaps(self.values(at.x), at.rows, self.sides),
+            jnp.zeros_like(at.x) if self.box is None else -_gaps(at.x, at.variables, self.box),
+        )
+
+    def linearised(self, at: _Candidate) -> KKTSystem:
+        hessian_times = lambda v: jax.jvp(lambda x: jax.grad(self.lagrangian)(x, at), (at.x,), (v,))[1]
+        jacobian = jax.jacrev(self.values)(at.x)
+        return KKTSystem(hessian_times, jacobian, at.rows != 0, at.variables == 0, self.scales)
+
+
+def _tangent(solution: _Solution, problem: _Problem, change: Any, converged: Array, tol: Array) -> _Solution:
+    at, is_minimiser = _refined(solution, problem, tol)
+    system = problem.linearised(at)
+    moves_set = any(map(_moved, (change.constraints, change.sides, change.box)))
+    moves_set |= problem.reads_outputs and bool(_moved(change.fun))
+    residuals = _derivative(lambda problem: problem.residuals(at), (problem,), (change,))
+    dx, dmultipliers = system.step(residuals, moves_set=moves_set)
+
+    # At a stationary point the value does not feel x move, so it needs no Hessian.
+    dfun = _derivative(lambda problem: problem.lagrangian(at.x, at), (problem,), (change,))
+    if _moved(change.box):
+        dfun += jnp.where(at.variables == 0, 0, problem.residuals(at).gradient) @ residuals.shift
+    along = lambda function: _derivative(function, (problem, at.x), (change, dx))
+    daux = None if solution.aux is None else along(lambda problem, x: problem.fun(x, None)[1])
+    dcolumns = None if solution.columns is None else along(_Problem.columns)
+
+    exists = converged & is_minimiser & ~(moves_set & system.has_repeats)
+    anything = sum(jnp.sum(leaf).real.astype(dx.dtype) for leaf in _moved(change))
+
+    def unless(holds: Array, tangents: Any) -> Any:
+        """NaN where `holds` fails, in forward and in reverse mode, for every input that moves."""
+        spoiler = jnp.where(holds, 0, jnp.nan).astype(dx.dtype) * anything
+        return jax.tree.map(lambda t: t + spoiler.astype(t.dtype) if _moves(t) else t, tangents)
+
+    unique = exists & system.is_isolated
+    dx, daux, dcolumns = unless(unique, (dx, daux, dcolumns))
+    dmultipliers = unless(unique & ~system.has_repeats, dmultipliers)
+    has_multipliers = solution.multipliers is not None
+    return _Solution(dx, unless(exists, dfun), dmultipliers if has_multipliers else None, daux, dcolumns)
+
+
+def _refined(solution: _Solution, problem: _Problem, tol: Array) -> tuple[_Candidate, Array]:
+    """After a Newton step, so that the derivative is more exact than `tol`; and whether it is a minimum."""
+    at = _with_active_set(*jax.lax.stop_gradient((solution.x, solution.multipliers, problem)))
+    at = at._replace(x=solution.x)
+    system = problem.linearised(at)
+    dx, dmultipliers = system.step(problem.residuals(at))
+    steps = system.is_isolated & jnp.all(jnp.isfinite(dx))
+    dx, dmultipliers = jnp.where(steps, dx, 0), jnp.where(steps, dmultipliers, 0)
+    is_near = max_abs(dx / problem.scales) <= jnp.maximum(NEAR, tol**0.5)
+    x = at.x + dx
+    if problem.box is not None:
+        x += jax.lax.stop_gradient(jnp.clip(x, *problem.box) - x)
+    refined = at._replace(x=x, multipliers=at.multipliers + dmultipliers)
+    return refined, is_near & jnp.logical_not(system.is_saddle)
+
+
+def _with_active_set(x: Array, multipliers: Any, problem: _Problem) -> _Candidate:
+    bounds, scales = problem.box or (x - jnp.inf, x + jnp.inf), problem.scales
+    slopes_at = jax.grad(lambda x: problem.fun(x, None)[0])
+    gradient, curvatures = jax.jvp(slopes_at, (x,), (scales * generic_direction(x),))
+    values, jacobian = problem.values(x), jax.jacrev(problem.values)(x)
+    # How much f and each row change over the scales turns a force into a distance.
+    finite_curvatures = jnp.nan_to_num(curvatures, posinf=0, neginf=0)
+    size = nonzero(max_abs((jnp.abs(gradient) + jnp.abs(finite_curvatures)) * scales))
+    row_sizes = nonzero(jnp.abs(jacobian) @ scales)
+    if multipliers is None:
+        margin = jnp.finfo(x.dtype).eps ** 0.5
+        touches = lambda v, sides, size: jnp.minimum(v - sides[0], sides[1] - v) <= margin * size
+        free = jnp.where(touches(x, bounds, scales), 0, scales)
+        rows = jnp.where(touches(values, problem.sides, row_sizes), 1 / row_sizes, 0)
+        inverse = jnp.linalg.pinv(rows[:, None] * jacobian * free[None, :])
+        multipliers = -(gradient * free) @ inverse * rows
+    held = _active_side(values, multipliers * row_sizes / size * row_sizes, problem.sides)
+    multipliers = jnp.where(held == 0, 0, multipliers)
+    gradient += multipliers @ jnp.where(held[:, None] == 0, 0, jacobian)
+    return _Candidate(x, multipliers, held, _active_side(x, -gradient * scales / size * scales, bounds))
 
 
 def _active_side(value: Array, force: Array, sides: tuple[Array, Array]) -> Array:
@@ -117,117 +215,6 @@ def _gaps(value: Array, held: Array, sides: tuple[Array, Array]) -> Array:
     return jnp.where(held == 0, 0, value - jnp.where(held > 0, sides[1], jnp.where(held < 0, sides[0], 0)))
 
 
-@dataclass(frozen=True)
-class _Problem:
-    model: Traced
-    constraints: Traced | None
-    reads_outputs: bool
-    obstacle: str | None
-
-    def tangent(self, solution: Solution, converged: Array, tol: Array, data: Data, change: Data) -> Solution:
-        if self.obstacle is not None:
-            raise NotImplementedError(
-                f"Derivatives of a solution are unsupported {self.obstacle}. If the solve is meant to be "
-                "a constant, apply jax.lax.stop_gradient to its inputs."
-            )
-        x, multipliers, active, is_minimiser = self._refine(solution, tol, data)
-        curvature = self._curvature(x, multipliers, active, data)
-        of_set = (change.constraints, change.sides, change.bounds, change.fun * self.reads_outputs)
-        moves_set = bool(_moved(of_set))
-        residuals = _derivative(lambda data: self._residuals(x, multipliers, active, data), data, change)
-        dx, dmultipliers = curvature.step(residuals, moves_set=moves_set)
-
-        # At a stationary point the value does not feel x move, so it needs no Hessian.
-        dfun = _derivative(lambda data: self._lagrangian(x, multipliers, active, data), data, change)
-        if _moved(change.bounds):
-            gradient = self._residuals(x, multipliers, active, data).gradient
-            dfun += jnp.where(active.variables == 0, 0, gradient) @ residuals.shift
-        aux = lambda inputs: self.model.apply(inputs[1], inputs[0], None)[1]
-        daux = _derivative(aux, (x, data.fun), (dx, change.fun)) if solution.aux is not None else None
-        dcolumns = None
-        if solution.columns is not None:
-            dcolumns = _derivative(lambda inputs: self._columns(*inputs), (x, data.fun), (dx, change.fun))
-
-        exists = converged & is_minimiser & ~(moves_set & curvature.has_repeats)
-        anything = sum(jnp.sum(leaf).real.astype(x.dtype) for leaf in _moved(change))
-
-        def unless(holds: Array, tangent: Array) -> Array:
-            """NaN where `holds` fails, in forward and in reverse mode, for every input that moves."""
-            return tangent + (jnp.where(holds, 0, jnp.nan).astype(x.dtype) * anything).astype(tangent.dtype)
-
-        unique = exists & curvature.is_isolated
-        return Solution(
-            unless(unique, dx),
-            unless(exists, dfun),
-            None if solution.multipliers is None else unless(unique & ~curvature.has_repeats, dmultipliers),
-            jax.tree.map(lambda leaf: unless(unique, leaf) if _moves(leaf) else leaf, daux),
-            None if dcolumns is None else unless(unique, dcolumns),
-        )
-
-    def _columns(self, x: Array, constants: list[Any]) -> Array:
-        jacobian = jax.jacfwd if self.model.has_forward_mode else jax.jacrev
-        return jacobian(lambda x: self.model.apply(constants, x, None)[1].residuals)(x).T
-
-    def _values(self, x: Array, data: Data) -> Array:
-        if self.constraints is None:
-            return x[:0]
-        aux = self.model.apply(data.fun, x, None)[1] if self.reads_outputs else None
-        return self.constraints.apply(data.constraints, x, aux)
-
-    def _lagrangian(self, x: Array, multipliers: Array, active: _Active, data: Data) -> Array:
-        gaps = _gaps(self._values(x, data), active.rows, data.sides)
-        return self.model.apply(data.fun, x, None)[0] + multipliers @ gaps
-
-    def _residuals(self, x: Array, multipliers: Array, active: _Active, data: Data) -> Residuals:
-        return Residuals(
-            jax.grad(self._lagrangian)(x, multipliers, active, data),
-            _gaps(self._values(x, data), active.rows, data.sides),
-            jnp.zeros_like(x) if data.bounds is None else -_gaps(x, active.variables, data.bounds),
-        )
-
-    def _curvature(self, x: Array, multipliers: Array, active: _Active, data: Data) -> KKTSystem:
-        gradient = lambda x: jax.grad(self._lagrangian)(x, multipliers, active, data)
-        hessian_times = lambda v: jax.jvp(gradient, (x,), (v,))[1]
-        jacobian = jax.jacrev(self._values)(x, data)
-        return KKTSystem(hessian_times, jacobian, active.rows != 0, active.variables == 0, data.scales)
-
-    def _refine(self, solution: Solution, tol: Array, data: Data) -> tuple[Array, Array, _Active, Array]:
-        """Find what is active, and take one Newton step, so that the derivative is more exact than `tol`."""
-        x = solution.x
-        multipliers, active = jax.lax.stop_gradient(self._find_active(x, solution.multipliers, data))
-        curvature = self._curvature(x, multipliers, active, data)
-        dx, dmultipliers = curvature.step(self._residuals(x, multipliers, active, data))
-        steps = curvature.is_isolated & jnp.all(jnp.isfinite(dx))
-        dx, dmultipliers = jnp.where(steps, dx, 0), jnp.where(steps, dmultipliers, 0)
-        is_near = max_abs(dx / data.scales) <= jnp.maximum(NEAR, tol**0.5)
-        x += dx
-        if data.bounds is not None:
-            x += jax.lax.stop_gradient(jnp.clip(x, *data.bounds) - x)
-        return x, multipliers + dmultipliers, active, is_near & jnp.logical_not(curvature.is_saddle)
-
-    def _find_active(self, x: Array, multipliers: Any, data: Data) -> tuple[Array, _Active]:
-        x, multipliers, data = jax.lax.stop_gradient((x, multipliers, data))
-        bounds = (x - jnp.inf, x + jnp.inf) if data.bounds is None else data.bounds
-        slopes_at, scales = jax.grad(lambda x: self.model.apply(data.fun, x, None)[0]), data.scales
-        gradient, curvatures = jax.jvp(slopes_at, (x,), (scales * generic_direction(x),))
-        values, jacobian = self._values(x, data), jax.jacrev(self._values)(x, data)
-        # How much f and each row change over the scales turns a force into a distance.
-        finite_curvatures = jnp.nan_to_num(curvatures, posinf=0, neginf=0)
-        size = nonzero(max_abs((jnp.abs(gradient) + jnp.abs(finite_curvatures)) * scales))
-        row_sizes = nonzero(jnp.abs(jacobian) @ scales)
-        if multipliers is None:
-            margin = jnp.finfo(x.dtype).eps ** 0.5
-            touches = lambda v, sides, size: jnp.minimum(v - sides[0], sides[1] - v) <= margin * size
-            free = jnp.where(touches(x, bounds, scales), 0, scales)
-            rows = jnp.where(touches(values, data.sides, row_sizes), 1 / row_sizes, 0)
-            inverse = jnp.linalg.pinv(rows[:, None] * jacobian * free[None, :])
-            multipliers = -(gradient * free) @ inverse * rows
-        held = _active_side(values, multipliers * row_sizes / size * row_sizes, data.sides)
-        multipliers = jnp.where(held == 0, 0, multipliers)
-        gradient += multipliers @ jnp.where(held[:, None] == 0, 0, jacobian)
-        return multipliers, _Active(held, _active_side(x, -gradient * scales / size * scales, bounds))
-
-
 def _moved(change: Any) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(change) if _moves(leaf)]
 
@@ -236,14 +223,10 @@ def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def _derivative(function: Callable[[Any], Any], inputs: Any, change: Any) -> Any:
+def _derivative(function: Callable[..., Any], inputs: tuple[Any, ...], change: tuple[Any, ...]) -> Any:
     """`jax.jvp` in the inputs that move. Multiplying by the zeros of the others could give NaN."""
     leaves, tree = jax.tree.flatten(inputs)
-    moves = [_moves(tangent) for tangent in jax.tree.leaves(change)]
-
-    def of_moving(moving: list[Array]) -> Any:
-        new = iter(moving)
-        merged = [next(new) if m else v for v, m in zip(leaves, moves, strict=True)]
-        return function(jax.tree.unflatten(tree, merged))
-
-    return jax.jvp(of_moving, ([v for v, m in zip(leaves, moves, strict=True) if m],), (_moved(change),))[1]
+    moving = {i: tangent for i, tangent in enumerate(jax.tree.leaves(change)) if _moves(tangent)}
+    merged = lambda moved: [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+    of_moving = lambda moved: function(*jax.tree.unflatten(tree, merged(moved)))
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
