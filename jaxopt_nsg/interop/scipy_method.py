@@ -10,7 +10,6 @@ import jax
 import numpy as np
 import scipy
 
-from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.fallback import SECOND, FallbackState
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status
@@ -38,7 +37,6 @@ OPTIONS = {
 }
 """Each option and the argument of `minimize` that it sets. A later one wins, as `gtol` does in SciPy."""
 FOR_BOUNDS_ONLY = (Descent, UnlessNoisy, NSG, Approximation)
-UPPER_SIDES = {"eq": 0.0, "ineq": np.inf}
 
 
 def scipy_method(solver: Solver | None = None) -> Callable[..., Any]:
@@ -101,7 +99,7 @@ def _minimize(
             x0,
             solver,
             bounds=bounds,
-            constraints=[_read_constraint(i, each, start) for i, each in enumerate(constraints)],
+            constraints=[_with_black_boxes(each, start) for each in constraints],
             callback=None if callback is None else _adapt_callback(callback),
             **settings,
         )
@@ -154,34 +152,27 @@ _with_jacobian.defvjp(
 
 
 def _read_bounds(bounds: Any) -> Any:
-    """To SciPy, any sequence is one (low, high) pair per variable."""
+    """To SciPy, any sequence is one (low, high) pair per variable, and an array of one number is a side."""
     if bounds is None or isinstance(bounds, Bounds) or hasattr(bounds, "lb"):
         return bounds
     try:
-        pairs = [(_side(low), _side(high)) for low, high in bounds]
+        pairs = [(np.asarray(low).item(), np.asarray(high).item()) for low, high in bounds]
     except (TypeError, ValueError):
         raise ValueError(f"bounds must be Bounds or a sequence of (low, high), got {bounds!r}.") from None
     return Bounds(*pairs[0]) if len(pairs) == 1 else pairs or None
 
 
-def _side(side: Any) -> Any:
-    """SciPy takes an array of one number for that number."""
-    return np.asarray(side).item()
-
-
-def _read_constraint(index: int, constraint: Any, x: np.ndarray) -> Any:
-    name = f"constraints[{index}]"
+def _with_black_boxes(constraint: Any, x: np.ndarray) -> Any:
+    """The same constraint, for `minimize` to check and read."""
+    wrapped = lambda fun, jac, args: _as_function(fun, jac, args, x, is_vector=True) if callable(fun) else fun
     if isinstance(constraint, dict):
-        kind = checks.one_of(f"{name}['type']", str(constraint.get("type")).lower(), UPPER_SIDES)
-        fun = checks.function(f"{name}['fun']", constraint.get("fun"))
-        jac, args, sides = constraint.get("jac"), constraint.get("args", ()), (0.0, UPPER_SIDES[kind])
-    elif hasattr(constraint, "lb") and hasattr(constraint, "fun"):
-        fun, jac, args, sides = constraint.fun, constraint.jac, (), (constraint.lb, constraint.ub)
-    elif hasattr(constraint, "lb") and hasattr(constraint, "A"):
+        fun = wrapped(constraint.get("fun"), constraint.get("jac"), constraint.get("args", ()))
+        return {"type": constraint.get("type"), "fun": fun}
+    if hasattr(constraint, "lb") and hasattr(constraint, "fun"):
+        return NonlinearConstraint(wrapped(constraint.fun, constraint.jac, ()), constraint.lb, constraint.ub)
+    if hasattr(constraint, "lb") and hasattr(constraint, "A"):
         return LinearConstraint(constraint.A, constraint.lb, constraint.ub)
-    else:
-        return constraint
-    return NonlinearConstraint(_as_function(fun, jac, args, x, is_vector=True), *sides)
+    return constraint
 
 
 def _adapt_callback(callback: Callable[..., Any]) -> Callable[[Result], None]:

@@ -48,19 +48,15 @@ def fit_state(state: State | StoredState, expected: State) -> State:
     names = [_name(path) for path, _ in jax.tree.leaves_with_path(expected)]
     if unmatched := set(names) ^ set(arrays):
         raise ValueError(f"state comes from a different call: see {min(unmatched)}. {SAME_CALL}")
-    fitted = [_fit(name, arrays[name], like) for name, like in zip(names, wanted, strict=True)]
+    fitted = with_keys([arrays[name] for name in names], wanted)
+    for name, array, like in zip(names, fitted, wanted, strict=True):
+        if (array.shape, array.dtype) != (like.shape, like.dtype):
+            batch = " To continue a batch, use jax.vmap." * (array.ndim > like.ndim)
+            raise ValueError(
+                f"state comes from a different call: {name} is {array.dtype}{list(array.shape)}, where "
+                f"{like.dtype}{list(like.shape)} is needed. {SAME_CALL}{batch}"
+            )
     return jax.tree.unflatten(wanted_tree, fitted)
-
-
-def _fit(name: str, array: Any, like: jax.ShapeDtypeStruct) -> Any:
-    array = with_keys(array, like)
-    if (array.shape, array.dtype) != (like.shape, like.dtype):
-        batch = " To continue a batch, use jax.vmap." * (array.ndim > like.ndim)
-        raise ValueError(
-            f"state comes from a different call: {name} is {array.dtype}{list(array.shape)}, where "
-            f"{like.dtype}{list(like.shape)} is needed. {SAME_CALL}{batch}"
-        )
-    return array
 
 
 def _name(path: Any) -> str:

@@ -76,9 +76,8 @@ class Run:
         status = first_status((~is_finite, Status.NON_FINITE), (box_is_empty, Status.INFEASIBLE))
         x = jnp.where(status == RUNNING, objective.nearest(x0), x0)
         is_outside = _outside_sets(objective, x, x0, EMPTY)[1]
-        status = first_status((status != RUNNING, status), (is_outside, Status.INFEASIBLE))
-        state = self.solver.init(objective, x)
-        status = first_status((status != RUNNING, status), otherwise=state.status)
+        state, is_refused = self.solver.init(objective, x), status != RUNNING
+        status = first_status((is_refused, status), (is_outside, Status.INFEASIBLE), otherwise=state.status)
         ledger = Ledger.open(key, objective.blank(state.x), noisy=objective.model.has_key)
         point = ledger.best
         may_repeat = objective.grid is not None and (objective.calls_host or objective.grid.is_discrete.all())

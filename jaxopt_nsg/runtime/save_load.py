@@ -46,7 +46,7 @@ def save(path: PathLike, result: Any) -> None:
     if isinstance(result, State | StoredState):
         fields: dict[str, Any] = {"state": result}
     elif isinstance(result, Result):
-        fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+        fields = dict(vars(result))
     else:
         raise TypeError(
             f"result must be a Result or its .state, got {result!r:.80}. Call save(path, result)."
@@ -111,10 +111,8 @@ def _rebuild(fields: dict[str, Any], version: int) -> Any:
     state = None if fields["state"] is None else StoredState(fields["state"], version)
     if len(fields) == 1:
         return state
-    history = None if fields["history"] is None else Trace(**fields["history"])
-    known: dict[str, Any] = {field.name: fields.get(field.name) for field in dataclasses.fields(Result)}
-    known.update(state=state, history=history)
-    return Result(**known)
+    fields |= {"state": state, "history": fields["history"] and Trace(**fields["history"])}
+    return Result(**{field.name: fields.get(field.name) for field in dataclasses.fields(Result)})  # type: ignore[arg-type]
 
 
 def _encode(tree: Any, arrays: dict[str, Any]) -> Any:
