@@ -110,6 +110,17 @@ def test_a_repeated_constraint_is_harmless_unless_it_moves():
     assert_close([by_objective, by_side], [0.5, np.nan])
 
 
+def test_a_constraint_on_aux_moves_with_the_data_of_fun():
+    """The least x² with x ≥ t is t², at x = t."""
+
+    def solve(t):
+        at_least = jn.OutputConstraint(lambda aux: aux, lower=0)
+        result = jn.minimize(lambda x: (x**2, x - t), 3.0, jn.sqp(), has_aux=True, constraints=at_least)
+        return result.x, result.fun, result.aux
+
+    assert_close(jax.jit(jax.jacfwd(solve))(1.5), [1, 3, 0])
+
+
 def test_a_large_problem_needs_no_hessian():
     weights = np.linspace(1, 5, 5000)
     solve = lambda t: jn.minimize(lambda x: weights @ x**2 - 2 * t * x.sum(), 0 * weights, bounds=(0, 0.5))
