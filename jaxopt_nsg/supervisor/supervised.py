@@ -185,8 +185,6 @@ class Supervised(Solver[SupervisedState]):
 
         def goes_on(carry: tuple[Any, ...]) -> Array:
             method, progress, _, is_due, ledger = carry
-            if self._may_end_above_start(objective):
-                is_due |= ~state.exam.centre.point.is_defined & method.best.is_defined
             return ~is_due & may_go_on(self.method, for_method(method, progress), method, ledger, begun)
 
         first_value = first_known(state.first_value, state.best.value)
@@ -207,10 +205,6 @@ class Supervised(Solver[SupervisedState]):
         if self.evaluates_iterates:
             level = 64 * rounding(objective, centre.point.value)
             stays |= _beats(objective, centre.point, method.best, level) & ~noisy
-        if self._may_end_above_start(objective):
-            # The start was judged before the sizes of the rows were known, so it has to do as well on them.
-            is_rival = (claim == Status.CONVERGED) & (centre.point.maxcv <= method.best.maxcv)
-            stays &= jnp.isfinite(state.exam.least_value) | is_rival
         best, optimality = select(stays, (centre.point, centre.optimality), (method.best, method.optimality))
 
         problem, is_claim = self._problem(objective), claim == Status.CONVERGED
@@ -230,10 +224,6 @@ class Supervised(Solver[SupervisedState]):
         examines = (is_claim | (is_due & (claim == RUNNING))) & ~ends
         # A method that does not know its values is judged where it has come to.
         point = best if self.evaluates_iterates else method.best
-        if self._may_end_above_start(objective) and self.evaluates_iterates:
-            # Until a point has been examined, the centre holds the start, so that a feasible one can win.
-            first = select(centre.point.is_defined, centre.point, method.best)
-            state = replace(state, exam=replace(state.exam, centre=replace(centre, point=first)))
         multipliers = self._multipliers(objective, state, stays)
         exam = select(examines, state.exam.of(point, optimality, multipliers), state.exam)
         return replace(
@@ -374,10 +364,6 @@ class Supervised(Solver[SupervisedState]):
 
     def jacobian(self, objective: Objective, state: SupervisedState) -> tuple[Array, Any]:
         return self.method.jacobian(objective, state.method)
-
-    def _may_end_above_start(self, objective: Objective) -> bool:
-        """Inner solves follow merit functions, and can leave a feasible start for the worse."""
-        return objective.has_open_constraints and self.composite
 
     def _multipliers(self, objective: Objective, state: SupervisedState, stays: Any = False) -> Any:
         earlier, own = state.exam.centre.multipliers, self.method.multipliers(objective, state.method)

@@ -1,7 +1,9 @@
-"""The augmented Lagrangian and the growing penalty: inner solves on a merit function that tightens.
+"""The method of multipliers of Hestenes and Powell. With λ held at 0 it is the growing penalty.
 
-Between two of them the problem is linearized, which scales it afresh and judges the point. So no claim
-rests on the inner solver's word.
+    x ← argmin f + ρ ‖v(c + λ/ρ)‖² / 2,    λ ← ρ v(c + λ/ρ),    ρ ← growth ρ unless the gap has shrunk,
+
+where v is the signed violation. Between two inner solves the problem is linearized, which gives the size of
+each row and tests the point. So no claim rests on the inner solver's word.
 """
 
 from dataclasses import replace
@@ -12,34 +14,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nsg.base.numerics import max_abs
 from jaxopt_nsg.base.pytree import pytree, select, when
 from jaxopt_nsg.core.driver import advance, outcome
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.noise import mean_of_repeats, repeats_after
 from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.scaling import scale_from_rows, within
 from jaxopt_nsg.core.solver import opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.core.stopping import size_of_start
 from jaxopt_nsg.directions.base import FIRST_STEP
-from jaxopt_nsg.oracles.derivatives import measure
+from jaxopt_nsg.oracles.derivatives import measure, visit_rows
+from jaxopt_nsg.oracles.intervals import ORDER, Intervals, Slopes
 from jaxopt_nsg.oracles.verification import exact_oracle
-from jaxopt_nsg.solvers.constrained.kkt import (
-    KKT,
-    Linearization,
-    exact_jacobian,
-    linearization_cost,
-    linearize,
-    neighbour,
-)
-from jaxopt_nsg.solvers.constrained.outer_update import FIRST_TOL, OuterUpdate
+from jaxopt_nsg.solvers.constrained.kkt import KKT, Linearization, linearize, neighbour
+from jaxopt_nsg.solvers.constrained.outer_update import FIRST_TOL, iterate
 from jaxopt_nsg.solvers.constrained.penalty import Wrapper
-from jaxopt_nsg.solvers.constrained.scaling import Scale
 from jaxopt_nsg.solvers.constrained.state import (
     LINEARIZE,
     NEIGHBOUR,
     SOLVE,
     VISIT,
-    Attempt,
     OuterState,
     PenaltySchedule,
     Subproblem,
@@ -47,6 +43,8 @@ from jaxopt_nsg.solvers.constrained.state import (
 
 OUTER_STEPS = 200
 LARGEST_JACOBIAN = 2**26
+FEW_VARIABLES = 50
+"""Up to this many, the scale is measured at the start, unless the box gives it. Otherwise a restart does."""
 
 Carry = tuple[OuterState, Ledger]
 
@@ -74,50 +72,60 @@ class AugmentedLagrangian(Wrapper):
         return OUTER_STEPS
 
     def init(self, objective: Objective, x: Array) -> OuterState:
-        x = self._outer(objective).nearest(x)
+        x, no = self._outer(objective).nearest(x), jnp.asarray(False)
         zero, count, blank = jnp.zeros((), x.dtype), jnp.int32(0), objective.blank(x)
-        steps = self._most_steps(objective)
+        lengths, (lower, upper) = objective.lengths(x), objective.bounds
+        most = jnp.int32(
+            self.inner_steps if self.inner_steps is not None else self.inner.default_steps(objective)
+        )
+        may_double = self.inner_steps is None and self._kept(objective) is None
         first = Subproblem(
             sizes=jnp.ones_like(blank.rows),
             multipliers=jnp.zeros_like(blank.constraints),
             weight=zero + self.schedule.weight,
-            units=objective.lengths(x),
+            units=lengths,
             tol=zero + FIRST_TOL,
             first_step=zero + FIRST_STEP,
-            feasibility_phase=jnp.asarray(False),
-            steps=jnp.minimum(steps, 200 + 20 * objective.size) if self.inner_steps is None else steps,
+            feasibility_phase=no,
+            steps=jnp.minimum(most, 200 + 20 * objective.size) if may_double else most,
+            most_steps=most,
         )
-        if self._kept(objective) is not None:
-            first = replace(first, steps=steps)
         return OuterState(
             **opening(objective, x),
             phase=count + VISIT,
             here=blank,
             nearby=blank,
-            anchor=x,
-            start_size=size_of_start(objective, x),
             inner=self.inner.init(self._subproblem(objective, first), x),
-            solved=jnp.asarray(False),
+            subproblem=first,
+            anchor=x,
+            solved=no,
+            gap=zero + jnp.inf,
+            least_error=zero + jnp.inf,
+            idle=count,
             corrected_gap=zero,
             confirmations=count,
             restarts=count,
-            subproblem=first,
-            attempt=Attempt.open(x),
             best_multipliers=first.multipliers,
-            scale=Scale.open(objective, x, blank.rows.size),
-            rows_contradict=jnp.asarray(False),
+            rows_contradict=no,
+            origin=x,
+            start_size=size_of_start(objective, x),
+            lengths=lengths,
+            intervals=Intervals.open(lengths, jnp.zeros_like(blank.rows)),
+            measures_scale=jnp.any(upper - lower > lengths) & (objective.size <= FEW_VARIABLES),
         )
 
     def restart(self, objective: Objective, state: OuterState, x: Array) -> OuterState:
-        """It keeps its multipliers, its weight and its own scale."""
+        """It keeps its multipliers and its weight."""
+        fields: dict[str, Any] = opening(objective, x) | {"nit": state.nit, "lengths": objective.lengths(x)}
         no = jnp.asarray(False)
-        fields: dict[str, Any] = opening(objective, x) | {"nit": state.nit}
-        return replace(state, **fields, phase=jnp.int32(VISIT), anchor=x, solved=no, attempt=Attempt.open(x))
+        return replace(state.afresh(), **fields, phase=jnp.int32(VISIT), anchor=x, origin=x, solved=no)
 
     def cost(self, objective: Objective, state: OuterState, ledger: Ledger) -> Array:
         solving = self.inner.cost(self._subproblem(objective, state.subproblem), state.inner, ledger)
-        measures = self._measures(objective, state, ledger.noisy)
-        linearizing = linearization_cost(objective, exact_oracle(self, objective), measures)
+        linearizing: Any = ORDER * objective.size
+        if (oracle := exact_oracle(self, objective)) is not None:
+            measures = self._measures(objective, state, ledger)
+            linearizing = jnp.where(measures, linearizing, 1 + oracle.cost(objective, None))
         visiting = jnp.where(_averages(state, ledger), repeats_after(ledger.cost), 1)
         between = jnp.where(state.phase == LINEARIZE, linearizing, visiting)
         return jnp.where(state.phase == SOLVE, solving, between)
@@ -125,7 +133,9 @@ class AugmentedLagrangian(Wrapper):
     def step(self, objective: Objective, state: OuterState, ledger: Ledger) -> Carry:
         sizes = state.subproblem.sizes[1:]
         rows = replace(objective.rows, sizes=sizes, first_terms=0, contradict=state.rows_contradict)
-        scale = state.scale.at(objective, state.x)
+        # A variable that has come further than its scale may go on as far again.
+        scale = jnp.maximum(state.lengths, jnp.abs(state.x - state.origin))
+        scale = within(scale, state.lengths, objective.box)
         objective = self._outer(replace(objective, constraints=rows, scale=scale))
         passes = [partial(make, objective) for make in (_visit, self._linearize, self._solve)]
         return jax.lax.switch(jnp.maximum(state.phase - NEIGHBOUR, 0), passes, state, ledger)
@@ -156,13 +166,9 @@ class AugmentedLagrangian(Wrapper):
         limits = replace(inner.limits, tol=subproblem.tol / jnp.max(subproblem.units))
         return replace(inner, projection=None, units=None, limits=limits)
 
-    def _measures(self, objective: Objective, state: OuterState, noisy: Array) -> Array:
-        """Whether differences check the scale. They would leave rows that are kept."""
-        return state.scale.measures & ~noisy & (self._kept(objective) is None)
-
-    def _most_steps(self, objective: Objective) -> Array:
-        steps = self.inner.default_steps(objective) if self.inner_steps is None else self.inner_steps
-        return jnp.asarray(steps, jnp.int32)
+    def _measures(self, objective: Objective, state: OuterState, ledger: Ledger) -> Array:
+        """Whether differences measure the scale. They would leave rows that are kept."""
+        return state.measures_scale & ~ledger.noisy & (self._kept(objective) is None)
 
     def _solve(self, objective: Objective, state: OuterState, ledger: Ledger) -> Carry:
         subproblem = self._subproblem(objective, state.subproblem)
@@ -170,11 +176,6 @@ class AugmentedLagrangian(Wrapper):
         is_over = outcome(self.inner, subproblem, inner) != RUNNING
         phase = jnp.where(is_over, VISIT, state.phase)
         state = replace(state, x=inner.best.x, inner=inner, phase=phase, solved=is_over)
-        state = replace(state, scale=replace(state.scale, is_checked=jnp.asarray(False)))
-        if (kept := self._kept(objective)) is not None:
-            last, own = state.subproblem, self.inner.multipliers(subproblem, inner)
-            multipliers = jnp.where(kept, 0 if own is None else own * last.sizes[0], last.multipliers)
-            state = replace(state, subproblem=replace(last, multipliers=multipliers))
         # Should the budget end within the first subproblem, the record may know nothing of its progress.
         if self.inner.evaluates_iterates:
             stands_in = ledger.noisy & (inner.nit > 0) & (inner.best.feasible | ~state.best.feasible)
@@ -185,50 +186,65 @@ class AugmentedLagrangian(Wrapper):
         return select(stands_in & (state.nit == 0), provisional, state), ledger
 
     def _linearize(self, objective: Objective, state: OuterState, ledger: Ledger) -> Carry:
-        """Find the slopes. Once their intervals and the scale are right, judge the point."""
-        oracle, here, noisy = exact_oracle(self, objective), state.here, ledger.noisy
+        """Find the slopes. Once their intervals and the scale are right, make the outer iteration."""
+        oracle, here, measures = (
+            exact_oracle(self, objective),
+            state.here,
+            self._measures(objective, state, ledger),
+        )
 
         def by_differences() -> tuple[Any, ...]:
-            found, intervals, spent = measure(objective, state.scale.intervals, here, ledger)
-            scale, changes = state.scale.revised(objective, here, found, noisy)
-            settled = intervals.are_settled
-            scale = replace(select(settled, scale, state.scale), intervals=intervals)
-            errors = found.errors if oracle is None else None
-            is_final = settled & ~changes & (oracle is None)
-            return found.slopes, errors, scale, settled & changes, is_final, spent
+            found, intervals, spent = measure(objective, state.intervals, here, ledger)
+            measured = replace(state, intervals=intervals)
+            measured = when(measures & intervals.are_settled, partial(_rescaled, objective, found), measured)
+            is_final = intervals.are_settled & (measured.phase == LINEARIZE) & (oracle is None)
+            return found.slopes, found.errors if oracle is None else None, measured, is_final, spent
 
         def exactly() -> tuple[Any, ...]:
             assert oracle is not None
-            slopes, spent = exact_jacobian(objective, oracle, here.x, ledger)
-            return slopes, None, state.scale, jnp.asarray(False), jnp.asarray(True), spent
+            _, differentiate, spent = visit_rows(objective, oracle, here.x, ledger)
+            slopes, spent = differentiate(spent)
+            return slopes, None, state, jnp.asarray(True), spent
 
-        measures = self._measures(objective, state, noisy)
         taken = by_differences() if oracle is None else jax.lax.cond(measures, by_differences, exactly)
-        slopes, errors, scale, rescaled, judges, ledger = taken
-        state = replace(state, scale=scale, phase=jnp.where(rescaled, NEIGHBOUR, state.phase))
-        state = replace(state, attempt=select(rescaled, Attempt.open(state.x), state.attempt))
-        found = linearize(objective, here, state.nearby, slopes, errors, noisy)
-        return when(judges, lambda carry: self._outer_update(objective, found, *carry), (state, ledger))
+        slopes, errors, state, is_final, ledger = taken
+        found = linearize(objective, here, state.nearby, slopes, errors, ledger.noisy)
+        return when(is_final, lambda carry: self._iterate(objective, found, *carry), (state, ledger))
 
-    def _outer_update(
+    def _iterate(
         self, objective: Objective, found: Linearization, state: OuterState, ledger: Ledger
     ) -> Carry:
-        kkt = KKT(objective, objective.rows, found, state.subproblem.sizes, state.start_size)
-        at_start = jnp.isinf(state.scale.first_value)
-        state = replace(state, scale=state.scale.having_seen(kkt))
-        kept = self._kept(objective)
-        update = OuterUpdate(self.schedule, state, kkt, ledger.noisy, self._most_steps(objective), kept)
-        doubts = (at_start | update.kkt_satisfied | update.is_stuck) & ~update.diverged & ~ledger.noisy
-        doubts &= self._kept(objective) is None
-        doubts &= state.scale.is_doubtful(kkt, update.fitted, at_start)
-        doubting = replace(state, scale=state.scale.in_doubt(state.x)), ledger
-        state, ledger = select(doubts, doubting, update.apply(ledger))
-        inner_objective = self._subproblem(objective, state.subproblem)
+        last, kkt = state.subproblem, KKT(objective, found, state.subproblem.sizes, state.start_size)
+        multipliers = last.implied_multipliers(objective.rows, state.here.constraints, self.schedule)
+        if (kept := self._kept(objective)) is not None:
+            own = self.inner.multipliers(self._subproblem(objective, last), state.inner)
+            multipliers = jnp.where(kept, 0 if own is None else own * last.sizes[0], multipliers)
+        multipliers = jnp.where(state.solved, multipliers, last.multipliers)
         # Each active row adds a steep valley to the merit function, so other rows mean other curvature.
-        same_rows = jnp.all((state.subproblem.multipliers != 0) == (update.state.subproblem.multipliers != 0))
-        is_alike = same_rows & state.attempt.is_gaining
-        begun = self.inner.init_after(inner_objective, state.x, state.inner, is_alike)
-        return replace(state, inner=select(state.phase == SOLVE, begun, state.inner)), ledger
+        is_alike = jnp.all((multipliers != 0) == (last.multipliers != 0))
+        state, ledger = iterate(self.schedule, state, kkt, multipliers, ledger)
+        if objective.projection is not None:
+            state = replace(state, x=when(state.phase == VISIT, objective.projection, state.x))
+        is_alike &= jnp.isfinite(state.gap) & (state.idle == 0)
+        inner = self.inner.init_after(
+            self._subproblem(objective, state.subproblem), state.x, state.inner, is_alike
+        )
+        return select(state.phase == SOLVE, replace(state, inner=inner, anchor=state.x), state), ledger
+
+
+def _rescaled(objective: Objective, found: Slopes, state: OuterState) -> OuterState:
+    """With the scale that differences show. If that is new, the neighbour is evaluated again."""
+    point, lengths, eps = state.here, objective.lengths(state.x), objective.model.resolution
+    # The test of stationarity has to stay above the rounding of x and of f.
+    finest = max_abs(found.curvature[0] * point.x * eps ** (1 / 3)) ** 2
+    least = jnp.maximum(finest * eps ** (1 / 3), eps**0.5 * jnp.abs(point.fun))
+    least = jnp.append(least, objective.rows.violations(point.constraints))
+    root_curvature = jnp.abs(found.curvature)
+    measured = scale_from_rows(lengths, found.slopes, root_curvature, found.hidden[0], least, objective.box)
+    # A point without a slope says nothing of how much f has to change.
+    changes = jnp.any(measured != lengths) & jnp.any(jnp.abs(found.slopes[0]) > 2 * found.errors[0])
+    rescaled = replace(state, lengths=measured, origin=point.x, phase=jnp.int32(NEIGHBOUR))
+    return replace(select(changes, rescaled, state), measures_scale=jnp.asarray(False))
 
 
 def _averages(state: OuterState, ledger: Ledger) -> Array:

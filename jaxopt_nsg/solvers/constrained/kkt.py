@@ -9,19 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
-from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.proximal import prox_share
 from jaxopt_nsg.core.scaling import generic_direction
 from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import ConstraintSet
-from jaxopt_nsg.oracles.base import Oracle
-from jaxopt_nsg.oracles.derivatives import NOISY_WIDTH, visit_rows
-from jaxopt_nsg.oracles.intervals import ORDER
+from jaxopt_nsg.oracles.derivatives import NOISY_WIDTH
 
 CURVATURE_SHARE = 0.01
-"""A row's size is its slope here or, if that is more, the slope that its bend gives this many units away."""
+"""A row's size is its slope here or, if that is more, what its curvature adds over this many units."""
 GAP_WEIGHT = 100.0
 """A gap to a side or bound that holds x costs f in first order, so it counts this much more than a slope."""
 CLEARLY = 1e-3
@@ -36,26 +34,17 @@ class Linearization:
     point: Point
     units: Array
     slopes: Array
-    errors: Any
-    """How far rounding may have moved each slope; None if they are exact."""
     curvatures: Array
     """The size of each row's second derivative along one generic direction."""
-    is_finite: Array
-    is_linear: Array
-    """Whether the objective's slopes explain most of its change up to the neighbour."""
+    errors: Any = None
+    """How far rounding may have moved each slope; None if they are exact."""
+    is_finite: Any = True
 
 
 def neighbour(objective: Objective, x: Array, noisy: Array) -> Array:
-    """The point whose values show how the rows bend."""
+    """The point whose values show the curvature of the rows."""
     step = _reach(objective, noisy) * objective.lengths(x) * generic_direction(x)
     return objective.nearest(objective.stepped_inward(x, step))
-
-
-def linearization_cost(objective: Objective, oracle: Oracle | None, measures: Array) -> Any:
-    differences = ORDER * objective.size
-    if oracle is None:
-        return differences
-    return jnp.where(measures, differences, 1 + oracle.cost(objective, None))
 
 
 def linearize(
@@ -68,21 +57,14 @@ def linearize(
     is_finite = jnp.all(jnp.isfinite(slopes))
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
     change = objective.smooth_part(nearby)[1].rows - objective.smooth_part(point)[1].rows
-    unexplained = jnp.abs(change - slopes @ (nearby.x - x))
-    curvatures = 2 * unexplained / _reach(objective, noisy) ** 2
-    errors = None if errors is None else errors * units[None, :]
-    is_linear = unexplained[0] <= jnp.abs(slopes[0] @ (nearby.x - x)) / 4
+    curvatures = 2 * jnp.abs(change - slopes @ (nearby.x - x)) / _reach(objective, noisy) ** 2
     curvatures = jnp.where(jnp.isfinite(curvatures), curvatures, 0)
-    return Linearization(point, units, slopes * units[None, :], errors, curvatures, is_finite, is_linear)
+    errors = None if errors is None else errors * units[None, :]
+    return Linearization(point, units, slopes * units[None, :], curvatures, errors, is_finite)
 
 
 def _reach(objective: Objective, noisy: Array) -> Array:
     return jnp.where(noisy, NOISY_WIDTH, objective.model.resolution**0.25).astype(objective.dtype)
-
-
-def exact_jacobian(objective: Objective, oracle: Oracle, x: Array, ledger: Ledger) -> tuple[Array, Ledger]:
-    _, differentiate, ledger = visit_rows(objective, oracle, x, ledger)
-    return differentiate(ledger)
 
 
 @dataclass(frozen=True)
@@ -90,11 +72,14 @@ class KKT:
     """Multipliers and gaps are *scaled*: they belong to the problem with each row divided by its size."""
 
     objective: Objective
-    rows: ConstraintSet
     linear: Linearization
     earlier_sizes: Array
     """A row that is flat here keeps the size that it had."""
     start_size: Array
+
+    @cached_property
+    def rows(self) -> ConstraintSet:
+        return replace(self.objective.rows, sizes=self.sizes[1:])
 
     @cached_property
     def sizes(self) -> Array:
@@ -142,9 +127,7 @@ class KKT:
     @cached_property
     def point(self) -> Point:
         """The point, whose feasibility allows for the rounding of large terms."""
-        point = self.linear.point
-        rows = replace(self.rows, sizes=self.sizes[1:])
-        return replace(point, feasible=rows.is_feasible(point.constraints, self.terms))
+        return self.rejudged(replace(self.linear.point, feasible=True))
 
     @cached_property
     def allowance(self) -> Array:
@@ -176,10 +159,11 @@ class KKT:
     def stationarity(self, multipliers: Array) -> Array:
         return max_abs(self.residual(multipliers) / self.allowance)
 
-    def slackness(self, multipliers: Array) -> Array:
-        """Zero when only rows that are at a side have multipliers."""
+    def optimality(self, multipliers: Array) -> Array:
+        """With the slackness, which is zero when only rows that are at a side have multipliers."""
         gaps = GAP_WEIGHT * jnp.abs(self.gaps(multipliers))
-        return max_abs(jnp.minimum(jnp.abs(multipliers) / jnp.min(self.allowance), gaps))
+        slackness = max_abs(jnp.minimum(jnp.abs(multipliers) / jnp.min(self.allowance), gaps))
+        return jnp.maximum(self.stationarity(multipliers), slackness)
 
     def fitted(self, multipliers: Array) -> Array:
         """The multipliers nearest these that best cancel the gradient, free of the penalty's noise."""
@@ -197,14 +181,18 @@ class KKT:
         is_held = (self.rows.lower == self.rows.upper) | (multipliers != 0) | (gaps != 0)
         return _least_squares(self._held(is_held, multipliers), -gaps)
 
+    def only_rounding(self, violations: Array) -> Array:
+        """Whether these violations are too small to show that the rows contradict each other."""
+        rounding = self.rows.rounding(self.point.constraints, self.terms)
+        return jnp.all(violations <= rounding + self.objective.model.resolution * self.sizes[1:])
+
     def rejudged(self, point: Point) -> Point:
         """An earlier point, no longer feasible if the rows have turned out too small for its violation."""
-        rows = replace(self.rows, sizes=self.sizes[1:])
-        return replace(point, feasible=point.feasible & rows.is_feasible(point.constraints, self.terms))
+        return replace(point, feasible=point.feasible & self.rows.is_feasible(point.constraints, self.terms))
 
-    def is_above(self, earlier: Point) -> Array:
+    def is_above(self, earlier: Point, share: Any = CLEARLY) -> Array:
         """Whether the point is clearly above an `earlier` feasible one, as on a distant plateau."""
-        margin = CLEARLY * self.sizes[0] + 64 * self.objective.model.resolution * jnp.abs(earlier.fun)
+        margin = share * self.sizes[0] + 64 * self.objective.model.resolution * jnp.abs(earlier.fun)
         return (earlier.excess == 0) & (self.point.fun > earlier.fun + margin)
 
     def _held(self, is_held: Array, multipliers: Array) -> Array:

@@ -104,9 +104,9 @@ class SQPState(SolverState):
     """The next pass takes the differences at `arrived`."""
 
     def kkt(self, objective: Objective) -> KKT:
-        slopes, yes = self.slopes * self.lengths, jnp.asarray(True)
-        linear = Linearization(_with_rows(self.here), self.lengths, slopes, None, self.curvatures, yes, yes)
-        return KKT(objective, objective.rows, linear, self.sizes, self.start_size)
+        slopes = self.slopes * self.lengths
+        linear = Linearization(_with_rows(self.here), self.lengths, slopes, self.curvatures)
+        return KKT(objective, linear, self.sizes, self.start_size)
 
 
 class Outcome(NamedTuple):
@@ -221,10 +221,10 @@ def claim(objective: Objective, state: SQPState, left: Array, outcome: Outcome, 
     if objective.constraints is None:
         point, optimality = state.here, max_abs(objective.projected_gradient(point.x, state.slopes[0]))
     else:
-        optimality = jnp.maximum(kkt.stationarity(multipliers), kkt.slackness(multipliers))
+        optimality = kkt.optimality(multipliers)
         best, ledger = kkt.rejudged(best), replace(ledger, best=kkt.rejudged(ledger.best))
     # A violation that is small enough to pass must also be one that a step can mend.
-    is_mendable = jnp.all(left <= kkt.rows.rounding(kkt.point.constraints, kkt.terms) + eps * kkt.sizes[1:])
+    is_mendable = kkt.only_rounding(left)
     is_lost = (state.search.predicted <= eps * jnp.abs(point.fun)) & ~state.is_guess
     ends = kkt.point.feasible & is_mendable & ~outcome.corrects & ~ledger.noisy & ~state.restores
     ends &= (optimality <= objective.limits.tol) | is_lost | outcome.has_failed

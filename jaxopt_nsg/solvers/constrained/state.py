@@ -11,6 +11,7 @@ from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import SolverState
 from jaxopt_nsg.inputs.constraint_set import ConstraintSet
+from jaxopt_nsg.oracles.intervals import Intervals
 
 VISIT, NEIGHBOUR, LINEARIZE, SOLVE = range(4)
 """The phases: evaluate the point, evaluate its neighbour, linearize and judge it, run the inner solver."""
@@ -41,6 +42,8 @@ class Subproblem:
     tol: Array
     first_step: Array
     steps: Array
+    most_steps: Array
+    """How far `steps` may grow."""
     feasibility_phase: Array
     """Whether the objective is left out, to find a feasible point first."""
 
@@ -72,46 +75,35 @@ class Subproblem:
 
 
 @pytree
-class Attempt:
-    """The progress since the start, or since the last restart."""
-
-    gap: Array
-    """After the last subproblem; infinite before the first."""
-    least_error: Array
-    idle: Array
-    """How many subproblems in a row have failed to halve that error."""
-
-    @classmethod
-    def open(cls, x: Array) -> "Attempt":
-        inf = jnp.asarray(jnp.inf, x.dtype)
-        return cls(inf, inf, jnp.int32(0))
-
-    @property
-    def is_gaining(self) -> Array:
-        return jnp.isfinite(self.gap) & (self.idle == 0)
-
-    def after_subproblem(self, gap: Array, error: Array) -> "Attempt":
-        gains = error < self.least_error / 2
-        return Attempt(gap, jnp.where(gains, error, self.least_error), jnp.where(gains, 0, self.idle + 1))
-
-
-@pytree
 class OuterState(SolverState):
     phase: Array
     here: Point
     nearby: Point
+    inner: Any
+    subproblem: Subproblem
     anchor: Array
     """Where the last subproblem started."""
-    start_size: Array
-    inner: Any
     solved: Array
     """`x` comes straight from an inner solve."""
+    gap: Array
+    """After the last subproblem; infinite before the first of an attempt."""
+    least_error: Array
+    idle: Array
+    """How many subproblems in a row have failed to halve that error."""
     corrected_gap: Array
     """The gap that the last Newton step set out to close, or 0 if `x` does not come from one."""
     confirmations: Array
     restarts: Array
-    subproblem: Subproblem
-    attempt: Attempt
     best_multipliers: Array
-    scale: Any
     rows_contradict: Array
+    origin: Array
+    start_size: Array
+    lengths: Array
+    intervals: Intervals
+    measures_scale: Array
+    """The next linearization takes differences, whatever the oracle."""
+
+    def afresh(self) -> "OuterState":
+        """For a new attempt, which has made no progress yet."""
+        inf = jnp.full_like(self.gap, jnp.inf)
+        return replace(self, gap=inf, least_error=inf, idle=jnp.int32(0))

@@ -79,3 +79,17 @@ def test_a_fixed_weight_gives_the_papers_infeasible_optima(name, solver, weight,
     penalty = np.sum(result.multipliers**2) / (4 * weight)
     np.testing.assert_allclose(result.fun + penalty, minimum, rtol=1e-8)
     assert result.status == jn.Status.INFEASIBLE
+
+
+def test_multipliers_find_the_units_from_an_infeasible_start_of_zeros():
+    """The point of the unit ball around (3, 3, 3) that is nearest (1, 1, 1) lies on the diagonal."""
+
+    def solve(units):
+        ball = jn.NonlinearConstraint(lambda x: ((x / units - 3) ** 2).sum(), upper=1)
+        distance = lambda x: ((x / units - 1) ** 2).sum()
+        return jn.minimize(distance, np.zeros(3), jn.augmented_lagrangian(), constraints=ball)
+
+    units = 10 ** np.random.default_rng(0).uniform(-6, 6, (30, 3))
+    results = jax.vmap(solve)(units)
+    assert np.all(results.success)
+    np.testing.assert_allclose(results.x / units, 3 - 3**-0.5, rtol=1e-5)
