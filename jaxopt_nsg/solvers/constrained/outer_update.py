@@ -190,7 +190,8 @@ def _restarted_if(
 
     # After running away a run looks for a feasible point: from where it came, and at last out there.
     stays_far = known.feasible & (state.restarts == RESTARTS - 1)
-    seeks = jnp.where(diverged, stays_far | ~known.feasible, last.feasibility_phase & ~known.feasible)
+    still_seeks = last.feasibility_phase & (~known.feasible | has_run_off(state.x, state.start_size))
+    seeks = jnp.where(diverged, stays_far | ~known.feasible, still_seeks)
     # Otherwise it goes on beside the best point, which may be a saddle of the violation.
     step = RESTART_REACH * kkt.linear.units * generic_direction(known.x, state.restarts + 2)
     x = jnp.where(stays_far, state.x, state.anchor)
