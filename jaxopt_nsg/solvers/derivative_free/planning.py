@@ -46,7 +46,7 @@ def iterate(problem: Problem, region: Region, points: np.ndarray, values: np.nda
     step, multipliers, prices, decrease = _step(problem, region, fit, box, normals, limits)
     weights, length = np.append(1, multipliers), np.linalg.norm(step)
     amplitude, rounding = fit.amplitude(weights), problem.rounding * np.abs(weights) @ np.abs(here)
-    noise = max(min(amplitude * np.sqrt(fit.kernel.noise), region.noise_cap), rounding)
+    noise = max(amplitude * np.sqrt(fit.kernel.noise), rounding)
 
     candidates = np.vstack([step, candidates])
     covariance = fit.covariance(candidates)

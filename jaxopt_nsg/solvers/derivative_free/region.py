@@ -26,8 +26,6 @@ WARY_SHRINK = 0.9
 """After a failure among others. Those mark an edge, and the next step keeps off it anyway."""
 FADING = 0.8
 """What each call that succeeds multiplies the count of recent failures by."""
-CAP_GROWTH = 1.02
-"""The factor by which the bound on the noise may rise with each call."""
 RESHAPING = 0.06
 """Each step scales an axis by its relative curvature to minus this power."""
 MOST_ECCENTRIC = 1e4
@@ -72,13 +70,9 @@ class Region(NamedTuple):
     multipliers: Any
     hessian: Any
     """Of the Lagrangian's model, in the same units, made positive definite."""
-    errors: Any
-    """Of the last few predictions."""
     failed: Any
     """The last points at which a call has failed, the newest first."""
     plan: Plan
-    noise_cap: Any = np.inf
-    """No noise can exceed the least that the `errors` have been of late."""
     wariness: Any = 0
     """A count of recent failures, which fades with each success."""
     calls: Any = 0
@@ -97,7 +91,6 @@ class Region(NamedTuple):
             kernel=np.array(FIRST_KERNEL),
             multipliers=np.zeros(rows - 1),
             hessian=np.zeros((n, n)),
-            errors=np.full(4, np.inf),
             failed=unknown(2 * n + 2, n),
             plan=Plan(np.zeros((batch, n)), unknown(rows), unknown(rows - 1), 0, 0, False, False),
         )
@@ -125,18 +118,13 @@ class Region(NamedTuple):
         plan = self.plan
         if np.isnan(found[0]):
             return self.scaled(WARY_SHRINK if self.is_wary else SHRINK * max(plan.length or 1, 0.5)), False
-        if np.isnan(plan.expected[0]):
-            return self, False
-        errors = np.append(self.errors[1:], np.append(1, self.multipliers) @ (found - plan.expected))
-        cap = min(CAP_GROWTH * self.noise_cap, np.sqrt(np.mean(errors**2)))
-        region = self._replace(errors=errors, noise_cap=cap)
         if plan.length == 0:
-            return region, False
+            return self, False
         before, after, expected = problem.merit(plan.prices, np.stack([self.values[0], found, plan.expected]))
         ratio = (before - after + plan.noise) / (max(before - expected, 0) + plan.noise)
         factor = max(0.5, plan.length * (2 if ratio >= GOOD else 1)) * (1 if ratio >= POOR else SHRINK)
         # A smaller region would see nothing but noise.
-        return region.scaled(1.2 if factor < 1 and plan.is_faint else factor), not ratio >= POOR
+        return self.scaled(1.2 if factor < 1 and plan.is_faint else factor), not ratio >= POOR
 
     def remembering(self, problem: Problem, points: np.ndarray, values: np.ndarray) -> "Region":
         """Centred on the least merit, with the points that are nearest it."""
