@@ -1,9 +1,10 @@
-"""The Jacobian of a fit's residuals, from any oracle."""
+"""Jacobians of constraints and of a fit's residuals: exact, estimated, or by five-point differences."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,12 +14,12 @@ from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.inputs.constraint_set import trace_constraints
 from jaxopt_nsg.inputs.constraints import OutputConstraint
-from jaxopt_nsg.oracles.base import Oracle
-from jaxopt_nsg.oracles.derivatives import NOISY_WIDTH, estimate_rows
+from jaxopt_nsg.oracles.base import Oracle, Site
 from jaxopt_nsg.oracles.exact import Autodiff, UserGradient, linearize, of_unit_vectors
-from jaxopt_nsg.oracles.finite_difference import probe_axes
+from jaxopt_nsg.oracles.finite_difference import finite_difference, probe_axes
 from jaxopt_nsg.oracles.intervals import FASTEST, ORDER, POWER, Intervals, differences
-from jaxopt_nsg.oracles.probing import finest_width
+from jaxopt_nsg.oracles.probing import batch_size, finest_width
+from jaxopt_nsg.oracles.spsa import in_every_direction
 
 BATCH = 32
 """Automatic differentiation takes this many columns or rows at once."""
@@ -31,7 +32,104 @@ FAINT = 1e-3
 
 
 @pytree
+class Derivatives:
+    gradient: Array
+    jacobian: Any = None
+    """Of the constraints."""
+    errors: Any = None
+    """Of the gradient; None if it is exact."""
+
+
+@pytree
+class Differences:
+    """An oracle that estimates, until five-point differences replace it. Under noise they always do."""
+
+    oracle_state: Any
+    intervals: Intervals
+    are_precise: Array
+
+    @classmethod
+    def open(cls, objective: Objective, oracle: Oracle, x: Array, intervals: Intervals) -> Any:
+        """None for an exact oracle. A Jacobian has to be accurate, so the first probes are narrow."""
+        narrow = replace(objective, first_step=jnp.zeros((), x.dtype))
+        return None if oracle.exact else cls(oracle.init(narrow, x), intervals, jnp.asarray(False))
+
+    def cost(self, objective: Objective, oracle: Oracle, ledger: Ledger) -> Array:
+        own = oracle.cost(objective, self.oracle_state)
+        return jnp.where(self.are_precise | ledger.noisy, ORDER * objective.size, own)
+
+    def refined(self, is_due: Any = True) -> "Differences":
+        return replace(self, are_precise=self.are_precise | is_due)
+
+    def take(self, estimate: Any, measure: Any, ledger: Ledger) -> tuple[Any, "Differences", Ledger]:
+        """`estimate(oracle_state)` or `measure(intervals)`. The slopes hold once the intervals settle."""
+
+        def by_oracle() -> tuple[Any, Differences, Ledger]:
+            slopes, oracle_state, spent = estimate(self.oracle_state)
+            is_undefined = ~jnp.all(jnp.isfinite(jax.tree.leaves(slopes)[0]))
+            intervals = replace(self.intervals, rounds=is_undefined.astype(jnp.int32))
+            return slopes, Differences(oracle_state, intervals, is_undefined), spent
+
+        def precisely() -> tuple[Any, Differences, Ledger]:
+            slopes, intervals, spent = measure(self.intervals)
+            return slopes, replace(self.refined(), intervals=intervals), spent
+
+        return jax.lax.cond(self.are_precise | ledger.noisy, precisely, by_oracle)
+
+
+def visit_rows(
+    objective: Objective, oracle: Oracle, x: Array, ledger: Ledger
+) -> tuple[Point, Callable[[Ledger], tuple[Array, Ledger]], Ledger]:
+    """Evaluate `x`. The function that comes with the point completes the exact slopes of all its rows."""
+    if isinstance(oracle, Autodiff) and objective.rows.reads_outputs:
+        point, pullback, ledger = linearize(objective, lambda point: point.rows, x, ledger)
+        return point, lambda ledger: (_jacobian(pullback, point.rows, x), ledger.charge(gradients=1)), ledger
+    key, _ = objective.noise_keys(ledger)
+    site, ledger = oracle.visit(objective, x, ledger)
+
+    def complete(ledger: Ledger) -> tuple[Array, Ledger]:
+        estimate, _, ledger = oracle.estimate(objective, site, oracle.init(objective, x), ledger)
+        if objective.constraints is None:
+            return estimate.gradient[None], ledger
+        rows, pullback = jax.vjp(lambda x: objective.rows_at(x, key), site.point.x)
+        jacobian = _jacobian(lambda u: pullback(u)[0], rows, x)
+        return jnp.concatenate([estimate.gradient[None], jacobian]), ledger
+
+    return site.point, complete, ledger
+
+
+def _jacobian(pullback: Callable[[Array], Array], values: Array, x: Array) -> Array:
+    return of_unit_vectors(pullback, values.size, x.dtype, batch_size(values.size, max(values.size, x.size)))
+
+
+def oracle_for_rows(oracle: Oracle | None, objective: Objective) -> Oracle:
+    if oracle is None:
+        return Autodiff() if objective.is_differentiable else finite_difference(1)
+    return in_every_direction(oracle)
+
+
+def estimate_rows(
+    objective: Objective, oracle: Oracle, point: Point, state: Any, ledger: Ledger
+) -> tuple[Array, Any, Ledger]:
+    """The oracle's slopes of every row, from one set of probes.
+
+    The probes do not depend on which row is read, so `vmap` over the rows evaluates them only once.
+    """
+
+    def of_row(row: Array) -> tuple[Array, Any, Ledger]:
+        read = lambda fun, values: (fun[None] if values is None else jnp.append(fun, values))[row]
+        site = Site(replace(point, value=point.rows[row]))
+        estimate, following, spent = oracle.estimate(replace(objective, merit=read), site, state, ledger)
+        return estimate.gradient, following, replace(spent, best=None)  # type: ignore[arg-type]
+
+    slopes, states, spent = jax.vmap(of_row, out_axes=(0, 0, None))(jnp.arange(point.rows.size))
+    return slopes, jax.tree.map(lambda leaf: leaf[0], states), replace(spent, best=ledger.best)
+
+
+@pytree
 class Jacobian:
+    """Of a fit's residuals."""
+
     columns: Array
     """One row for each variable. The residuals are not weighted."""
     error: Array
@@ -79,12 +177,10 @@ def measure_jacobian(
     """One round of five-point differences, at a cost of 4n. The result holds once the intervals are settled.
 
     All residuals judge a variable's interval together, by the norms of their differences. That finds
-    repeatable noise too, such as an ODE solver's. Under random noise the intervals are wide, and stay so.
+    repeatable noise too, such as an ODE solver's.
     """
     objective, point = _with_residuals_as_rows(objective, point)
-    eps = objective.model.resolution
-    width = finest_width(objective, point.x, POWER, intervals.lengths)
-    width = jnp.where(ledger.noisy, NOISY_WIDTH * objective.lengths(point.x), width)
+    eps, width = objective.model.resolution, intervals.width(objective, point.x, ledger)
     table, spent = probe_axes(objective, point, ledger, ORDER, width, rows=True)
     first, second, rough = (row_norms(part[1:].T) for part in differences(table, eps)[:3])
     known = intervals.having_seen(row_norms(point.constraints[None]))

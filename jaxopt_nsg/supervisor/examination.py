@@ -15,8 +15,8 @@ from jaxopt_nsg.base.pytree import pytree, select, when
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.status import first_status
 from jaxopt_nsg.core.stopping import Progress, relative_tol, rounding
-from jaxopt_nsg.oracles.derivatives import Derivatives
 from jaxopt_nsg.oracles.intervals import Intervals
+from jaxopt_nsg.oracles.jacobian import Derivatives
 from jaxopt_nsg.supervisor.face import Face, RowFace
 from jaxopt_nsg.supervisor.local_problem import LocalProblem
 from jaxopt_nsg.supervisor.newton_step import Step

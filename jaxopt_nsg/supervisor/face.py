@@ -16,7 +16,7 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import ROUNDINGS
-from jaxopt_nsg.oracles.derivatives import Derivatives
+from jaxopt_nsg.oracles.jacobian import Derivatives
 from jaxopt_nsg.sets.box import stepped
 from jaxopt_nsg.supervisor.tableau import Sides, Tableau, eliminate
 

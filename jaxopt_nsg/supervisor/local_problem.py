@@ -16,9 +16,9 @@ from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraints import LinearConstraint
 from jaxopt_nsg.inputs.matrices import SparseMatrix, is_jax_sparse
 from jaxopt_nsg.oracles.base import Estimate, Oracle
-from jaxopt_nsg.oracles.derivatives import Derivatives, measure, visit_rows
 from jaxopt_nsg.oracles.feasible_probes import AlongRows, keeps_rows
-from jaxopt_nsg.oracles.intervals import ORDER, Intervals
+from jaxopt_nsg.oracles.intervals import ORDER, Intervals, measure
+from jaxopt_nsg.oracles.jacobian import Derivatives, visit_rows
 from jaxopt_nsg.oracles.verification import exact_oracle
 from jaxopt_nsg.supervisor.face import Face, open_face
 from jaxopt_nsg.supervisor.prox_face import ProxFace

@@ -11,7 +11,7 @@ from jaxopt_nsg.base.numerics import dot, max_abs, nonzero, row_norms
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.stopping import grid_gain, rounding
-from jaxopt_nsg.oracles.derivatives import Derivatives
+from jaxopt_nsg.oracles.jacobian import Derivatives
 from jaxopt_nsg.supervisor.face import Face, RowFace
 from jaxopt_nsg.supervisor.line import Sample
 from jaxopt_nsg.supervisor.local_problem import LocalProblem

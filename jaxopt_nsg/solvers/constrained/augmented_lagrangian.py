@@ -25,8 +25,8 @@ from jaxopt_nsg.core.solver import opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.core.stopping import size_of_start
 from jaxopt_nsg.directions.base import FIRST_STEP
-from jaxopt_nsg.oracles.derivatives import measure, visit_rows
-from jaxopt_nsg.oracles.intervals import ORDER, Intervals, Slopes
+from jaxopt_nsg.oracles.intervals import ORDER, Intervals, Slopes, measure
+from jaxopt_nsg.oracles.jacobian import visit_rows
 from jaxopt_nsg.oracles.verification import exact_oracle
 from jaxopt_nsg.solvers.constrained.kkt import KKT, Linearization, linearize, neighbour
 from jaxopt_nsg.solvers.constrained.outer_update import FIRST_TOL, iterate

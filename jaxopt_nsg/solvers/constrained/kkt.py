@@ -16,7 +16,7 @@ from jaxopt_nsg.core.scaling import generic_direction
 from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import ConstraintSet
-from jaxopt_nsg.oracles.derivatives import NOISY_WIDTH
+from jaxopt_nsg.oracles.intervals import NOISY_WIDTH
 
 CURVATURE_SHARE = 0.01
 """A row's size is its slope here or, if that is more, what its curvature adds over this many units."""

@@ -25,8 +25,8 @@ from jaxopt_nsg.core.stopping import has_run_off, size_of_start
 from jaxopt_nsg.directions.quasi_newton import damped_bfgs
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.oracles.base import Oracle
-from jaxopt_nsg.oracles.derivatives import Differences, estimate_rows, measure, oracle_for_rows, visit_rows
-from jaxopt_nsg.oracles.intervals import Intervals
+from jaxopt_nsg.oracles.intervals import Intervals, measure
+from jaxopt_nsg.oracles.jacobian import Differences, estimate_rows, oracle_for_rows, visit_rows
 from jaxopt_nsg.sets.box import stepped
 from jaxopt_nsg.sets.quadratic_program import Rows, inverse_root, solve_qp
 from jaxopt_nsg.solvers.constrained.kkt import KKT, Linearization

@@ -23,14 +23,15 @@ from jaxopt_nsg.core.solver import Solver, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.line_searches.base import parabola_minimum
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
-from jaxopt_nsg.oracles.derivatives import Differences, oracle_for_rows
 from jaxopt_nsg.oracles.exact import Autodiff, linearize
 from jaxopt_nsg.oracles.jacobian import (
+    Differences,
     Jacobian,
     estimate_jacobian,
     first_intervals,
     gives_jacobians,
     measure_jacobian,
+    oracle_for_rows,
     visit_exactly,
 )
 from jaxopt_nsg.solvers.least_squares import dense, matrix_free
