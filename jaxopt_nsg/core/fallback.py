@@ -36,6 +36,8 @@ class FallbackState(SolverState):
 
 
 Carry = tuple[FallbackState, Ledger]
+Run = Callable[[Solver, Objective, Any, Ledger], tuple[Any, Ledger]]
+"""Makes one pass of a solver, or all that the limits allow."""
 
 
 @pytree
@@ -74,10 +76,8 @@ class Fallback(Solver[FallbackState]):
 
     def cost(self, objective: Objective, state: FallbackState, ledger: Ledger) -> Any:
         first = self.first.cost(objective, with_start(state.first, state), ledger)
-        if self.defers:
-            return jnp.where(state.stage == FIRST, first, 1)
-        second = jnp.where(state.stage == SECOND, self.second.cost(objective, state.second, ledger), 1)
-        return jnp.where(state.stage == FIRST, first, second)
+        second = 1 if self.defers else self.second.cost(objective, state.second, ledger)
+        return jnp.where(state.stage == FIRST, first, jnp.where(state.stage == SECOND, second, 1))
 
     def step(self, objective: Objective, state: FallbackState, ledger: Ledger) -> Carry:
         return self._pass(objective, state, ledger, lambda solver, *rest: solver.step(*rest))
@@ -96,16 +96,12 @@ class Fallback(Solver[FallbackState]):
     def multipliers(self, objective: Objective, state: FallbackState) -> Array | None:
         return None if objective.constraints is None else state.best_multipliers
 
-    def _pass(
-        self, objective: Objective, state: FallbackState, ledger: Ledger, run: Callable[..., Any]
-    ) -> Carry:
+    def _pass(self, objective: Objective, state: FallbackState, ledger: Ledger, run: Run) -> Carry:
         first = lambda: self._pass_of_first(objective, state, ledger, run)
         second = lambda: self._pass_of_second(objective, state, ledger, run)
         return first() if self.defers else jax.lax.cond(state.stage == FIRST, first, second)
 
-    def _pass_of_first(
-        self, objective: Objective, state: FallbackState, ledger: Ledger, run: Callable[..., Any]
-    ) -> Carry:
+    def _pass_of_first(self, objective: Objective, state: FallbackState, ledger: Ledger, run: Run) -> Carry:
         state = replace(state, first_value=first_known(state.first_value, state.best.fun))
         first, ledger = run(self.first, objective, with_start(state.first, state), ledger)
         gives_way = (first.status != RUNNING) & (first.status != Status.CONVERGED) & first.best.is_defined
@@ -118,9 +114,7 @@ class Fallback(Solver[FallbackState]):
             first=first,
         ), ledger
 
-    def _pass_of_second(
-        self, objective: Objective, state: FallbackState, ledger: Ledger, run: Callable[..., Any]
-    ) -> Carry:
+    def _pass_of_second(self, objective: Objective, state: FallbackState, ledger: Ledger, run: Run) -> Carry:
         has_begun = state.stage == SECOND
         left = objective.with_steps(objective.limits.max_steps - state.first.nit)
         hand_over = lambda _: self.hand_over(objective, self.second, state, ledger)

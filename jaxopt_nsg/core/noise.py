@@ -1,4 +1,4 @@
-"""Fresh evaluations of a point, for when the solver's own values are missing or may be luck."""
+"""What is done when two calls at one point may differ: repeating a point, and averaging the iterates."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.pytree import select
+from jaxopt_nsg.base.numerics import dot
+from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger, Point, Spacing, as_key
 from jaxopt_nsg.core.objective import TRIES, Objective
 
@@ -21,6 +22,14 @@ TARGET_EFFORT = 3
 """A test of the target may take this many times as many values."""
 FALSE_ALARM = 1e-6
 """A bound on the chance that one look at a mean puts it below a target that the true value is above."""
+FIRST_REPEATS = 9
+"""At a method's start, for a first measure of the noise."""
+MEMORY = 10
+"""The noise level is a running mean over about this many repeats, as it may depend on x."""
+LATENESS = 3
+"""Iterate k enters the average with weight LATENESS / (k + LATENESS)."""
+CLEAR_PROGRESS = 10.0
+"""A fall of this many standard deviations makes the earlier iterates not worth averaging."""
 
 
 class Mean(NamedTuple):
@@ -54,8 +63,8 @@ def mean_of_repeats(
     """
     x = objective.clip(x)
 
-    def repeat(carry: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
-        calls, count, mean, squares = carry
+    def repeat(carry: tuple[Array, Mean, Array]) -> tuple[Array, Mean, Array]:
+        calls, (mean, _, count), squares = carry
         # Solvers count their noise keys up from 0; counting down from the top keeps clear of them.
         index = ~(ledger.nfev + calls).astype(jnp.uint32)
         key = jax.random.fold_in(as_key(ledger.noise_key), index) if objective.model.has_key else None
@@ -65,21 +74,18 @@ def mean_of_repeats(
         squares += jnp.where((count > 0) & point.is_defined, change * (point.rows - rows), 0)
         updated = objective.assemble(x, rows[0], point.aux, None if point.constraints is None else rows[1:])
         mean = select(point.is_defined | (count == 0), updated, mean)
-        return calls + 1, count + point.is_defined, mean, squares
-
-    def errors(count: Array, squares: Array) -> Array:
+        count += point.is_defined
         n = count.astype(x.dtype)
-        return jnp.sqrt(squares / jnp.maximum(n * (n - 1), 1))
+        return calls + 1, Mean(mean, jnp.sqrt(squares / jnp.maximum(n * (n - 1), 1)), count), squares
 
-    def goes_on(carry: tuple[Array, Array, Point, Array]) -> Array:
-        calls, count, mean, squares = carry
-        is_enough = (count >= repeats) | until(Mean(mean, errors(count, squares), count))
-        return ~is_enough & (calls < repeats + spare)
+    def goes_on(carry: tuple[Array, Mean, Array]) -> Array:
+        calls, mean, _ = carry
+        return ~((mean.repeats >= repeats) | until(mean)) & (calls < repeats + spare)
 
     zero, blank = jnp.int32(0), objective.blank(x)
-    start = (zero, zero, blank, jnp.zeros_like(blank.rows))
-    calls, count, point, squares = jax.lax.while_loop(goes_on, repeat, start)
-    return Mean(point, errors(count, squares), count), ledger.charge(values=calls)
+    zeros = jnp.zeros_like(blank.rows)
+    calls, mean, _ = jax.lax.while_loop(goes_on, repeat, (zero, Mean(blank, zeros, zero), zeros))
+    return mean, ledger.charge(values=calls)
 
 
 def measure_against_target(
@@ -113,3 +119,81 @@ def evaluate_start(objective: Objective, x: Array, ledger: Ledger, allowed: Any)
     unknown = jnp.full_like(point.value, jnp.inf)
     spacing = Spacing(unknown, unknown) if objective.may_be_noisy else None
     return point, replace(ledger, noisy=noisy, spacing=spacing).remember(point).record(point)
+
+
+@pytree
+class Noise:
+    """The level of the noise, as a method tracks it on its way."""
+
+    variance: Array
+    repeats: Array
+
+    @classmethod
+    def unknown(cls, zero: Array) -> "Noise":
+        return cls(zero, jnp.int32(0))
+
+    @property
+    def sigma(self) -> Array:
+        return jnp.sqrt(self.variance)
+
+    def cost(self, ledger: Ledger) -> Array:
+        return jnp.where(ledger.noisy, jnp.where(self.repeats == 0, FIRST_REPEATS, 1), 0).astype(jnp.int32)
+
+    def measure(self, objective: Objective, point: Point, ledger: Ledger) -> tuple[Point, "Noise", Ledger]:
+        """Evaluate the point again. That shows the noise, and replaces a value that may have won by luck."""
+
+        def repeat(_: Array, carry: tuple[Point, Noise, Ledger]) -> tuple[Point, Noise, Ledger]:
+            earlier, noise, ledger = carry
+            again, ledger = objective.evaluate(point.x, ledger)
+            sample = (again.value - earlier.value) ** 2 / 2
+            weight = 1 / jnp.minimum(noise.repeats + 1, MEMORY).astype(sample.dtype)
+            blended = noise.variance + weight * (sample - noise.variance)
+            variance = jnp.where(jnp.isfinite(sample), blended, noise.variance)
+            return again, replace(noise, variance=variance, repeats=noise.repeats + 1), ledger
+
+        return jax.lax.fori_loop(jnp.int32(0), self.cost(ledger), repeat, (point, self, ledger))
+
+
+@pytree
+class Average:
+    """A running average of noisy iterates, weighted towards the late ones."""
+
+    count: Array
+    level: Array
+    """The value at the first iterate that it holds."""
+    x: Array
+    value: Array
+    fun: Array
+    gradient: Array
+    covariance: Array
+    """Of the iterates with their gradients."""
+    variance: Array
+    """Of the gradients, in scaled variables."""
+
+    @classmethod
+    def empty(cls, x: Array) -> "Average":
+        zero = jnp.zeros((), x.dtype)
+        return cls(jnp.int32(0), zero + jnp.inf, x, zero, zero, jnp.zeros_like(x), zero, zero)
+
+    def add(self, point: Point, gradient: Array, sigma: Array, units: Array) -> "Average":
+        restarts = point.value < self.level - CLEAR_PROGRESS * sigma
+        count = jnp.where(restarts, 0, self.count)
+        weight = LATENESS / (count + LATENESS).astype(gradient.dtype)
+        blend = lambda old, new: jnp.where(count == 0, new, old + weight * (new - old))
+        deviation = jnp.where(count == 0, 0, gradient - self.gradient)
+        return Average(
+            count + 1,
+            jnp.where(restarts, point.value, self.level),
+            blend(self.x, point.x),
+            blend(self.value, point.value),
+            blend(self.fun, point.fun),
+            blend(self.gradient, gradient),
+            blend(self.covariance, dot(point.x - self.x, deviation)),
+            blend(self.variance, dot(deviation * units, deviation * units)),
+        )
+
+    def nominee(self, objective: Objective, latest: Point, units: Array) -> Point:
+        """The mean iterate, moved against the mean gradient by the secant step that fits their scatter."""
+        scale = jnp.where(self.variance > 0, jnp.maximum(self.covariance, 0) / self.variance, 0)
+        x = objective.clip(self.x + objective.project_step(self.x, -scale * units * (units * self.gradient)))
+        return replace(latest, x=x, value=self.value, fun=self.fun)

@@ -120,7 +120,8 @@ def _after_models(objective: Objective, second: Solver, state: FallbackState, le
     # Differences would spend many thousands of calls on repeatable noise, to no avail.
     is_lost = state.first.first.is_lost_in_noise(objective, state.best) & ~ledger.noisy
     if isinstance(begun, SwitchState):
-        return begun.after_stall(objective, state.best, is_lost)
+        stalled = replace(begun, quiet=replace(begun.quiet, status=jnp.int32(Status.STALLED)))
+        return select(is_lost, stalled.doubting(objective, state.best.x), begun)
     return replace(begun, status=first_status((is_lost, Status.STALLED)))
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.noise import Average, Noise
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.proximal import Prox, Proximal
 from jaxopt_nsg.core.solver import SolverState, opening
@@ -20,7 +21,6 @@ from jaxopt_nsg.directions.spectral import Spectral
 from jaxopt_nsg.line_searches.base import Line, LineSearch
 from jaxopt_nsg.oracles.base import Estimate, Site
 from jaxopt_nsg.oracles.verification import Verified
-from jaxopt_nsg.solvers.local.noise import Average, Noise
 
 CLEAR_CHANGE = 4.0
 """A change of the gradient shows curvature only if it is this many times its noise."""

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.base.numerics import max_abs, nonzero, norm
-from jaxopt_nsg.base.pytree import pytree, select, static, user_function, when
+from jaxopt_nsg.base.numerics import max_abs, nonzero, norm, reciprocal
+from jaxopt_nsg.base.pytree import pytree, select, static, user_function
 from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
@@ -21,8 +21,8 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.base import Oracle, Site, read_oracle
 from jaxopt_nsg.oracles.spsa import spsa
 from jaxopt_nsg.oracles.verification import Verified
-from jaxopt_nsg.solvers.local.spall import FIRST_GAIN, Gains, SpallRule, takes_width
-from jaxopt_nsg.solvers.local.stochastic_approximation import Approximation, UpdateRule
+from jaxopt_nsg.solvers.local.spall import FIRST_GAIN, Gains, Spall, SpallRule, takes_width
+from jaxopt_nsg.solvers.local.stochastic_approximation import ApproximationState, Pass
 from jaxopt_nsg.supervisor.supervised import Supervised
 
 LARGEST = 500
@@ -37,16 +37,12 @@ LONGEST = 2.0
 
 
 @pytree
-class Adaptive:
-    gains: Gains
+class Adaptive(Gains):
     matrix: Array
     """P."""
     chance: Array
     """The norm that P would have if its samples were only noise."""
     samples: Array
-    shift: Array
-    shifted_gradient: Array
-    """The estimate at x + shift. The shift is 0 if none was made."""
     mean_gradient: Array
 
     def with_sample(self, left: Array, right: Array) -> "Adaptive":
@@ -55,70 +51,59 @@ class Adaptive:
         matrix = self.matrix + weight * (sample - self.matrix)
         chance = jnp.hypot((1 - weight) * self.chance, weight * norm(left) * norm(right))
         following = replace(self, matrix=matrix, chance=chance, samples=self.samples + 1)
-        return select(jnp.isfinite(chance) & jnp.any(right != 0), following, self)
+        return select(jnp.isfinite(chance), following, self)
 
 
 @pytree
-class AdaptiveRule(UpdateRule):
-    first_order: SpallRule
+class AdaptiveRule(SpallRule):
     is_partial: bool = static()
     fidelity: Callable[[Any, Any], Any] | None = user_function("x", "x")
 
-    def check(self, objective: Objective) -> None:
+    def init(self, objective: Objective, x: Array) -> Adaptive:
         if objective.size > LARGEST:
             raise ValueError(
                 f"x0 has {objective.size:,} variables, and second_order_spsa takes up to {LARGEST}. "
                 "Use jn.nsgsp() or jn.spall()."
             )
+        zeros, gains = jnp.zeros_like(x), vars(super().init(objective, x))
+        unknown = {"matrix": jnp.diag(zeros), "chance": zeros[0], "samples": jnp.int32(0)}
+        return Adaptive(**gains, **unknown, mean_gradient=zeros)
 
-    def init(self, objective: Objective, x: Array) -> Adaptive:
-        zeros, gains = jnp.zeros_like(x), self.first_order.init(objective, x)
-        return Adaptive(gains, jnp.diag(zeros), zeros[0], jnp.int32(0), zeros, zeros, zeros)
+    def cost(self, gradients: Verified, oracle_state: Any) -> Any:
+        one = gradients.cost(oracle_state)
+        return 2 * one + gradients.oracle.needs_value(gradients.objective) if self.fidelity is None else one
 
-    def tune(self, oracle: Oracle, objective: Objective, state: Adaptive) -> Oracle:
-        return self.first_order.tune(oracle, objective, state.gains)
-
-    def cost(self, gradients: Verified, state: Adaptive, oracle_state: Any, ledger: Ledger) -> Any:
-        calibrating = self.first_order.cost(gradients, state.gains, oracle_state, ledger)
-        if self.fidelity is not None:
-            return calibrating
-        second = gradients.oracle.needs_value(gradients.objective) + gradients.cost(oracle_state)
-        return calibrating + jnp.where(_samples_hessian(gradients, state, oracle_state), second, 0)
-
-    def prepare(
-        self, gradients: Verified, state: Adaptive, oracle_state: Any, x: Array, ledger: Ledger
-    ) -> tuple[Adaptive, Ledger]:
-        objective, samples = gradients.objective, _samples_hessian(gradients, state, oracle_state)
-        gains, ledger = self.first_order.prepare(gradients, state.gains, oracle_state, x, ledger)
+    def estimate(self, gradients: Verified, site: Site, state: ApproximationState, ledger: Ledger) -> Pass:
+        """It also adds a sample to P."""
+        objective, oracle, x, gains = gradients.objective, gradients.oracle, state.x, state.rule_state
         key, ledger = ledger.draw()
-        signs, state = jax.random.rademacher(key, (2, x.size), x.dtype), replace(state, gains=gains)
-        widths = self.first_order.widths(gains)
+        signs = jax.random.rademacher(key, (2, x.size), x.dtype)
+        moves = signs * self.widths(gains)
         if self.fidelity is not None:
-            metric = lambda: self._metric(objective, x, signs * widths)
-            sample = lambda state: state.with_sample(metric() * signs[0], signs[1])
-            return when(gains.k >= 0, sample, state), ledger
+            gains = gains.with_sample(self._metric(objective, x, moves) * signs[0], signs[1])
+            return super().estimate(gradients, site, replace(state, rule_state=gains), ledger)
 
-        def estimate_beside(carry: tuple[Adaptive, Ledger]) -> tuple[Adaptive, Ledger]:
-            beside, oracle = objective.stepped_inward(x, signs[0] * widths), gradients.oracle
-            site, spent = Site(objective.blank(beside)), ledger
-            if oracle.needs_value(objective):
-                site, spent = oracle.visit(objective, beside, spent)
-            estimate, _, spent = oracle.estimate(objective, site, oracle_state.inner, spent)
-            # With the key as it was, the estimate at x takes the same directions.
-            shifted = replace(state, shift=beside - x, shifted_gradient=estimate.gradient)
-            return shifted, replace(spent, key=ledger.key)
-
-        return when(samples, estimate_beside, (replace(state, shift=0 * x), ledger))
+        # Retries of a black box must leave enough for the estimate at x.
+        budget = objective.limits.max_evals - gradients.cost(state.oracle_state)
+        sparing = replace(objective, limits=replace(objective.limits, max_evals=budget))
+        y = objective.stepped_inward(x, moves[0])
+        beside, spent = Site(objective.blank(y)), ledger
+        if oracle.needs_value(objective):
+            beside, spent = oracle.visit(objective, y, spent)
+        shifted, _, spent = oracle.estimate(sparing, beside, state.oracle_state.inner, spent)
+        # With the key as it was, the estimate at x takes the same directions.
+        gradient, state, spent = super().estimate(gradients, site, state, replace(spent, key=ledger.key))
+        gains = gains.with_sample(gains.c * (shifted.gradient - gradient), gains.c * reciprocal(y - x))
+        return gradient, replace(state, rule_state=gains), spent
 
     def update(
-        self, objective: Objective, state: Adaptive, site: Site, gradient: Array
-    ) -> tuple[Array, Array, Adaptive]:
-        x, c = site.point.x, state.gains.c
-        per_shift = jnp.where(state.shift == 0, 0, c / nonzero(state.shift))
-        state = state.with_sample(c * (state.shifted_gradient - gradient), per_shift)
+        self, objective: Objective, state: Any, site: Site, gradient: Array
+    ) -> tuple[Array, Array, Any]:
+        x, c = site.point.x, state.c
+        gain = FIRST_GAIN * self.decay(state)
+        first, counts, state = super().update(objective, state, site, gradient)
         drift = (gradient - state.mean_gradient) / (4 * x.size)
         state = replace(state, mean_gradient=state.mean_gradient + drift)
-        first, counts, gains = self.first_order.update(objective, state.gains, site, gradient)
 
         # A variable that a bound holds must not bend the step of the others.
         room = objective.room_downhill(x, state.mean_gradient)
@@ -134,11 +119,10 @@ class AdaptiveRule(UpdateRule):
             # One pair leaks the steep directions into the flat ones, so its Newton step must be shorter.
             mean_size = jnp.hypot(jnp.trace(state.matrix) / nonzero(state.chance), 2 / x.size**0.5) / x.size
             leak = mean_size * jnp.sum(1 / sizes) if self.is_partial else 1
-            gain = FIRST_GAIN * self.first_order.decay(state.gains) / leak
-            step = -gain * solve(c * gradient / nonzero(state.chance))
+            step = -gain / leak * solve(c * gradient / nonzero(state.chance))
         step = c * step / jnp.maximum(max_abs(step) / LONGEST, 1)
         is_learnt = (state.samples >= WARM_UP) & (state.chance > 0)
-        return (jnp.where(is_learnt, step, first), counts, replace(state, gains=gains))
+        return jnp.where(is_learnt, step, first), counts, state
 
     def _metric(self, objective: Objective, x: Array, moves: Array) -> Array:
         """The Fubini-Study metric of two moves: minus half the fidelity's mixed second difference."""
@@ -149,11 +133,6 @@ class AdaptiveRule(UpdateRule):
         if not isinstance(values, Array) or values.shape != (4,) or jnp.iscomplexobj(values):
             raise ValueError("fidelity must return one real number, the squared overlap of the two states.")
         return -(values[0] - values[1] - values[2] + values[3]).astype(x.dtype) / 4
-
-
-def _samples_hessian(gradients: Verified, state: Adaptive, oracle_state: Any) -> Array:
-    """Not while calibrating, nor while differences check the estimate."""
-    return (state.gains.k >= 0) & (oracle_state.reference is None or ~oracle_state.reference.is_due)
 
 
 @maker()
@@ -179,9 +158,7 @@ def second_order_spsa(
         jn.second_order_spsa(blocking=True)
     """
     oracle = spsa() if oracle is None else read_oracle(oracle)
-    rule = AdaptiveRule(
-        SpallRule(None, None, 0.05 * HORIZON, 0.602, 0.101, takes_width(oracle)),
-        isinstance(getattr(oracle, "pairs", None), int),
-        None if fidelity is None else checks.function("fidelity", fidelity),
-    )
-    return Supervised(Approximation(rule, oracle, checks.flag("blocking", blocking), False, HORIZON))
+    is_partial = isinstance(getattr(oracle, "pairs", None), int)
+    fidelity = None if fidelity is None else checks.function("fidelity", fidelity)
+    rule = AdaptiveRule(None, None, 0.05 * HORIZON, 0.602, 0.101, takes_width(oracle), is_partial, fidelity)
+    return Supervised(Spall(rule, oracle, checks.flag("blocking", blocking), False, HORIZON))

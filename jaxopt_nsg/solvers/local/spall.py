@@ -1,127 +1,135 @@
 """Spall's classic SPSA: decaying gains in place of a line search."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeGuard
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.numerics import nonzero
-from jaxopt_nsg.base.pytree import pytree, static, when
+from jaxopt_nsg.base.pytree import pytree, select, static
 from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.base import Oracle, Site, read_oracle
 from jaxopt_nsg.oracles.spsa import SPSA, spsa
-from jaxopt_nsg.oracles.verification import Verified
-from jaxopt_nsg.solvers.local.stochastic_approximation import Approximation, UpdateRule
+from jaxopt_nsg.solvers.local.stochastic_approximation import (
+    Approximation,
+    ApproximationState,
+    UpdateRule,
+)
 from jaxopt_nsg.solvers.noisy.differences import LINE
 from jaxopt_nsg.solvers.noisy.width import Trial
 from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
-CALIBRATION_ESTIMATES = 10
-FIRST_STEP = 0.02
-FIRST_WIDTH = 0.01
-"""The calibrated first step and probe width, as shares of each variable's length."""
+CALIBRATION_STEPS = 10
+FIRST_STEP, RESTART_STEP = 0.02, 0.1
+"""As shares of each variable's length, when that is a guess and when the supervisor has measured it. The
+probes are half as wide."""
 FIRST_GAIN = 0.5
 """Under noise, the first step is this share of a Newton step along the probed direction."""
 
 
 @pytree
 class Gains:
-    a: Array
+    a_1: Array
     c: Array
     k: Array
-    """The iteration; negative while calibrating."""
+    first_step: Array
     steepness: Array
-    """The mean size of the calibration's gradients, relative to the lengths."""
+    """The mean size of the first gradients, relative to the lengths."""
     remainder: Array
     """What rounding took off the last step. Far from the origin, late steps would be lost whole."""
-    trial: Any = None
+    trial: Any
     """The calibration by lines, if values may be noisy."""
 
 
 @pytree
 class SpallRule(UpdateRule):
+    """x ← x - aₖ ĝ, where aₖ = a / (k + A)^α, and the probes of ĝ have the width cₖ = c / k^γ."""
+
     a: Any
     c: Any
     stability: Any
     alpha: Any
     gamma: Any
-    tries_lines: bool = static(default=False)
+    tries_lines: bool = static()
     """Under noise, calibrate by lines of values. The gradients alone cannot show how wide to probe."""
 
     def init(self, objective: Objective, x: Array) -> Gains:
-        zero = jnp.zeros((), x.dtype)
-        c = FIRST_WIDTH * _lengths(objective, x) if self.c is None else jnp.full_like(x, self.c)
-        if self.a is None:
-            trial = Trial.open(objective, x, self.c) if self.tries_lines and objective.may_be_noisy else None
-            return Gains(zero, c, jnp.int32(-CALIBRATION_ESTIMATES), zero, 0 * c, trial)
-        narrowest = jnp.min(jnp.where(c > 0, c, jnp.max(c)))
-        return Gains(zero + self.a, jnp.full_like(c, narrowest), jnp.int32(0), zero, 0 * c)
+        zero, asked = jnp.zeros((), x.dtype), objective.first_step
+        first_step = jnp.maximum(zero if asked is None else asked, FIRST_STEP)
+        lengths = jnp.minimum(objective.lengths(x), objective.span(x))
+        c = first_step / 2 * lengths if self.c is None else jnp.full_like(x, self.c)
+        gains = Gains(zero, c, jnp.int32(1), first_step, zero, 0 * c, None)
+        if self.a is not None:
+            narrowest = jnp.min(jnp.where(c > 0, c, jnp.max(c)))
+            first_gain = zero + self.a / (1 + self.stability) ** self.alpha
+            return replace(gains, a_1=first_gain, c=jnp.full_like(c, narrowest))
+        tries_lines = self.tries_lines and objective.may_be_noisy
+        return replace(gains, trial=Trial.open(objective, x, self.c)) if tries_lines else gains
+
+    def decay(self, gains: Gains) -> Array:
+        """aₖ / a₁."""
+        return ((1 + self.stability) / (gains.k.astype(gains.a_1.dtype) + self.stability)) ** self.alpha
+
+    def widths(self, gains: Gains) -> Array:
+        """cₖ."""
+        return gains.c / gains.k.astype(gains.a_1.dtype) ** self.gamma
 
     def tune(self, oracle: Oracle, objective: Objective, state: Gains) -> Oracle:
-        if not takes_width(oracle):
-            return oracle
-        return replace(oracle, width=self.widths(state), decay=0.0)
+        return replace(oracle, width=self.widths(state), decay=0.0) if takes_width(oracle) else oracle
 
-    def cost(self, gradients: Verified, state: Gains, oracle_state: Any, ledger: Ledger) -> Any:
-        return 0 if state.trial is None else jnp.where(ledger.noisy & (state.k < 0), len(LINE), 0)
-
-    def prepare(
-        self, gradients: Verified, state: Gains, oracle_state: Any, x: Array, ledger: Ledger
-    ) -> tuple[Gains, Ledger]:
-        if state.trial is None:
-            return state, ledger
-
-        def try_line(carry: tuple[Gains, Ledger]) -> tuple[Gains, Ledger]:
-            later = gradients.cost(oracle_state)
-            trial, spent = state.trial.advanced(gradients.objective, x, ledger, later, self.c is None)
-            # `update` counts k up, and this pass's gradient still has the old width.
-            k = trial.is_done - jnp.int32(2)
-            a = FIRST_GAIN * trial.newton_gain * (1 + self.stability) ** self.alpha
-            return replace(state, a=a, c=trial.widths, k=k, trial=trial), spent
-
-        return when(ledger.noisy & (state.k < 0), try_line, (state, ledger))
-
-    def update(
-        self, objective: Objective, state: Gains, site: Site, gradient: Array
-    ) -> tuple[Array, Array, Gains]:
-        calibrating = state.k < 0
+    def update(self, objective: Objective, state: Any, site: Site, gradient: Array) -> tuple[Array, Any, Any]:
         # Unequal widths are a change of units, which the step has to share to follow the probed direction.
-        ratios = state.c / nonzero(jnp.max(state.c))
-        gradient = ratios * (ratios * gradient)
-        relative = jnp.mean(jnp.abs(gradient) / objective.lengths(site.point.x))
-        steepness = state.steepness + jnp.where(calibrating, relative / CALIBRATION_ESTIMATES, 0)
-        by_gradients = calibrating & (state.trial is None or state.trial.calibration.lines == 0)
-        calibrated = FIRST_STEP * (1 + self.stability) ** self.alpha / nonzero(steepness)
-        a = jnp.where(by_gradients, calibrated, state.a)
-        gain = jnp.where(calibrating, 0, a / (self._iteration(state) + self.stability) ** self.alpha)
-        x, wanted = site.point.x, state.remainder - gain * gradient
+        x, ratios = site.point.x, state.c / nonzero(jnp.max(state.c))
+        g = ratios * (ratios * gradient)
+        if self.a is None:
+            state = _calibrated(state, jnp.mean(jnp.abs(g) / objective.lengths(x)))
+        wanted = state.remainder - state.a_1 * self.decay(state) * g
         step = (x + wanted) - x
-        following = replace(state, a=a, k=state.k + 1, steepness=steepness, remainder=wanted - step)
-        return (step, ~calibrating, following)
+        return step, True, replace(state, k=state.k + 1, remainder=wanted - step)
 
-    def widths(self, state: Gains) -> Array:
-        return state.c / self._iteration(state) ** self.gamma
 
-    def decay(self, state: Gains) -> Array:
-        """The gain over the first one."""
-        return ((1 + self.stability) / (self._iteration(state) + self.stability)) ** self.alpha
+def _calibrated(gains: Gains, steepness: Array) -> Gains:
+    """The run steps meanwhile, so a step that overshoots meets a steep slope, which lowers the gain."""
+    mean = gains.steepness + (steepness - gains.steepness) / gains.k.astype(gains.a_1.dtype)
+    is_due = (gains.k <= CALIBRATION_STEPS) & (gains.trial is None or ~gains.trial.is_done)
+    return select(is_due, replace(gains, a_1=gains.first_step / nonzero(mean), steepness=mean), gains)
 
-    def _iteration(self, state: Gains) -> Array:
-        return jnp.maximum(state.k + 1, 1).astype(state.a.dtype)
+
+@pytree
+class Spall(Approximation):
+    """Under noise its first passes make no step, but calibrate the gains of its `SpallRule` by lines."""
+
+    rule: SpallRule
+
+    def restart(self, objective: Objective, state: ApproximationState, x: Array) -> ApproximationState:
+        return self.init(replace(objective, first_step=jnp.asarray(RESTART_STEP, x.dtype)), x)
+
+    def cost(self, objective: Objective, state: ApproximationState, ledger: Ledger) -> Any:
+        trial, usual = state.rule_state.trial, super().cost(objective, state, ledger)
+        return usual if trial is None else jnp.where(ledger.noisy & ~trial.is_done, len(LINE), usual)
+
+    def step(
+        self, objective: Objective, state: ApproximationState, ledger: Ledger
+    ) -> tuple[ApproximationState, Ledger]:
+        trial, usual = state.rule_state.trial, partial(super().step, objective, state, ledger)
+
+        def try_line() -> tuple[ApproximationState, Ledger]:
+            tried, spent = trial.advanced(objective, state.x, ledger, may_widen=self.rule.c is None)
+            gains = replace(state.rule_state, a_1=FIRST_GAIN * tried.newton_gain, c=tried.widths, trial=tried)
+            return replace(state, rule_state=gains), spent
+
+        return usual() if trial is None else jax.lax.cond(ledger.noisy & ~trial.is_done, try_line, usual)
 
 
 def takes_width(oracle: Oracle | None) -> TypeGuard[SPSA]:
     return isinstance(oracle, SPSA) and oracle.width is None
-
-
-def _lengths(objective: Objective, x: Array) -> Array:
-    """They are 0 for fixed variables."""
-    return jnp.minimum(objective.lengths(x), objective.span(x))
 
 
 @maker()
@@ -143,7 +151,7 @@ def spall(
 
     Args:
         oracle: `jn.spsa()` unless given. `c` and `gamma` apply to an SPSA oracle with no width of its own.
-        a: left unset, ten estimates at the start calibrate it so that the first step is 2% of the box.
+        a: left unset, the first ten estimates calibrate it so that a step starts at 2% of the box.
             Under noise, about a hundred values calibrate it from the curvature instead.
         c: 1% of the box unless given, or with `a` given of its narrowest side. Wider probes see less noise
             and more bias, so under noise it is calibrated with `a`, to where the two balance.
@@ -174,6 +182,6 @@ def spall(
         tries_lines=takes_width(oracle),
     )
     blocking, averaging = checks.flag("blocking", blocking), checks.flag("averaging", averaging)
-    method = Approximation(rule, oracle, blocking, averaging, horizon)
+    method = Spall(rule, oracle, blocking, averaging, horizon)
     # Gains that the user has given do not follow the scale.
     return Supervised(method, Help.RESCALE if a is None and c is None else Help.WATCH)

@@ -4,22 +4,40 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.numerics import max_abs
-from jaxopt_nsg.base.pytree import pytree, select, static, when
+from jaxopt_nsg.base.pytree import pytree, select, static
 from jaxopt_nsg.core.ledger import Ledger
+from jaxopt_nsg.core.noise import Noise
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.oracles.base import Oracle, Site
-from jaxopt_nsg.oracles.verification import Verified, oracle_or_default
-from jaxopt_nsg.solvers.local.noise import Noise
+from jaxopt_nsg.oracles.verification import Verified, VerifiedState, oracle_or_default
 
-MOST_RETREATS = 30
-"""A run stalls after this many non-finite gradients in a row."""
+IN_A_ROW = 30
+"""A run ends after this many gradients that are not finite, or partial estimates that vanish. One pair of
+probes is orthogonal to the gradient at most half the time."""
+
+
+@pytree
+class ApproximationState(SolverState):
+    previous: Array
+    """The last iterate that was not refused."""
+    previous_value: Array
+    retreats: Array
+    confirmations: Array
+    """How many estimates in a row have vanished."""
+    steepest: Array
+    """The largest that the gradient has been."""
+    rule_state: Any
+    oracle_state: Any
+    noise: Any
+
+
+Pass = tuple[Array, ApproximationState, Ledger]
 
 
 class UpdateRule(ABC):
@@ -29,43 +47,21 @@ class UpdateRule(ABC):
     def init(self, objective: Objective, x: Array) -> Any: ...
 
     @abstractmethod
-    def update(
-        self, objective: Objective, state: Any, site: Site, gradient: Array
-    ) -> tuple[Array, Array, Any]:
+    def update(self, objective: Objective, state: Any, site: Site, gradient: Array) -> tuple[Array, Any, Any]:
         """The step, whether it counts as an iteration, and the new state."""
 
     def tune(self, oracle: Oracle, objective: Objective, state: Any) -> Oracle:
         """The oracle, with any settings that the rule prescribes."""
         return oracle
 
-    def check(self, objective: Objective) -> None:
-        """Refuse a problem that this rule cannot honour."""
-        return
+    def cost(self, gradients: Verified, oracle_state: Any) -> Any:
+        """The most that `estimate` spends."""
+        return gradients.cost(oracle_state)
 
-    def cost(self, gradients: Verified, state: Any, oracle_state: Any, ledger: Ledger) -> Any:
-        """The most that `prepare` spends."""
-        return 0
-
-    def prepare(
-        self, gradients: Verified, state: Any, oracle_state: Any, x: Array, ledger: Ledger
-    ) -> tuple[Any, Ledger]:
-        """Make any evaluations of the rule's own, before the gradient at `x` is taken."""
-        return state, ledger
-
-
-@pytree
-class ApproximationState(SolverState):
-    previous: Array
-    """The last iterate that was not refused."""
-    previous_value: Array
-    retreats: Array
-    next_check: Array
-    """The iteration before which a vanishing estimate is not verified again."""
-    steepest: Array
-    """The largest that the gradient has been."""
-    rule_state: Any
-    oracle_state: Any
-    noise: Any
+    def estimate(self, gradients: Verified, site: Site, state: ApproximationState, ledger: Ledger) -> Pass:
+        """The gradient at `site`. A rule may make evaluations of its own here."""
+        estimate, oracle_state, ledger = gradients.estimate(site, state.oracle_state, ledger)
+        return estimate.gradient, replace(state, oracle_state=oracle_state), ledger
 
 
 @pytree
@@ -82,10 +78,6 @@ class Approximation(Solver[ApproximationState]):
     def oracles(self) -> list[Any]:
         return [self.oracle]
 
-    def check(self, objective: Objective) -> None:
-        super().check(objective)
-        self.rule.check(objective)
-
     def default_steps(self, objective: Objective) -> int:
         return self.steps
 
@@ -93,52 +85,48 @@ class Approximation(Solver[ApproximationState]):
         rule_state, zero = self.rule.init(objective, x), jnp.zeros((), x.dtype)
         gradients = self._gradients(objective, rule_state)
         # Only what reads values needs to know their noise.
-        oracle = gradients.oracle
-        reads_values = self.blocking or (oracle.needs_value(objective) and not oracle.exact)
+        reads_values = self.blocking or (self._visits(gradients) and not gradients.oracle.exact)
         return ApproximationState(
             **opening(objective, x),
             previous=x,
             previous_value=zero + jnp.inf,
             retreats=jnp.int32(0),
-            next_check=jnp.int32(0),
+            confirmations=jnp.int32(0),
             steepest=zero,
             rule_state=rule_state,
-            oracle_state=gradients.init(x),
+            oracle_state=VerifiedState(gradients.oracle.init(objective, x)),
             noise=Noise.unknown(zero) if objective.may_be_noisy and reads_values else None,
         )
 
     def cost(self, objective: Objective, state: ApproximationState, ledger: Ledger) -> Any:
         gradients = self._gradients(objective, state.rule_state)
         repeats = 0 if state.noise is None else state.noise.cost(ledger)
-        own = self.rule.cost(gradients, state.rule_state, state.oracle_state, ledger)
-        return self._visits(gradients, state) + gradients.cost(state.oracle_state) + repeats + own
+        return self._visits(gradients) + repeats + self.rule.cost(gradients, state.oracle_state)
 
     def step(
-        self, objective: Objective, state: ApproximationState, ledger: Ledger
+        self, objective: Objective, before: ApproximationState, ledger: Ledger
     ) -> tuple[ApproximationState, Ledger]:
-        gradients, x = self._gradients(objective, state.rule_state), state.x
-        visits = self._visits(gradients, state)
-        site, noise, ledger = self._visit(gradients, state, visits, ledger)
-        prepared, ledger = self.rule.prepare(gradients, state.rule_state, state.oracle_state, x, ledger)
-        estimate, oracle_state, ledger = gradients.estimate(site, state.oracle_state, ledger)
-        step, counts, rule_state = self.rule.update(objective, prepared, site, estimate.gradient)
+        gradients, x = self._gradients(objective, before.rule_state), before.x
+        site, noise, ledger = self._visit(gradients, before, ledger)
+        gradient, state, ledger = self.rule.estimate(gradients, site, before, ledger)
+        step, counts, rule_state = self.rule.update(objective, state.rule_state, site, gradient)
 
         value = site.point.value
-        undefined = ~jnp.all(jnp.isfinite(estimate.gradient + step)) | (visits & jnp.isinf(value))
+        undefined = ~jnp.all(jnp.isfinite(gradient + step)) | (self._visits(gradients) & jnp.isinf(value))
         blocked = self.blocking and ~undefined & (value > state.previous_value + 2 * site.noise)
-        optimality = jnp.where(undefined, 0, max_abs(objective.projected_gradient(x, estimate.gradient)))
-        steepest, is_whole = jnp.maximum(state.steepest, optimality), gradients.is_whole(oracle_state)
-        goal = objective.limits.tol * jnp.minimum(steepest, 1)
-        vanishes = (optimality <= goal) & ~undefined & ~ledger.noisy
-        claims = vanishes & is_whole
-        verifies = vanishes & jnp.logical_not(is_whole) & (state.nit >= state.next_check)
-        oracle_state = select(verifies, gradients.refine(oracle_state, x, 1.0)[0], oracle_state)
+        optimality = jnp.where(undefined, 0, max_abs(objective.projected_gradient(x, gradient)))
+        steepest = jnp.maximum(state.steepest, optimality)
+        vanishes = (
+            (optimality <= objective.limits.tol * jnp.minimum(steepest, 1)) & ~undefined & ~ledger.noisy
+        )
+        confirmations = jnp.where(vanishes, state.confirmations + 1, 0)
+        claims = confirmations >= (IN_A_ROW if gradients.oracle.partial(objective) else 1)
 
-        refused, stays = undefined | blocked, claims | verifies
+        refused = undefined | blocked
         # Halving the last step backs away from where the objective is undefined.
         back = jnp.where(undefined, objective.clip(state.previous + (x - state.previous) / 2), state.previous)
-        following = jnp.where(stays, x, jnp.where(refused, back, objective.clip(x + step)))
-        nit = state.nit + (~stays & (counts | refused))
+        following = jnp.where(claims, x, jnp.where(refused, back, objective.clip(x + step)))
+        nit = state.nit + (~claims & (counts | refused))
         kept = jnp.where(refused, state.previous, x if self.blocking else following)
         weight = 4 / (nit + 4).astype(x.dtype) if self.averaging else 1
         nominee = jnp.where(claims, x, objective.clip(kept + (1 - weight) * (state.best.x - kept)))
@@ -151,17 +139,17 @@ class Approximation(Solver[ApproximationState]):
             nit=nit,
             status=first_status(
                 (claims, Status.CONVERGED),
-                ((retreats >= MOST_RETREATS) & (retreats > state.nit), Status.NON_FINITE),
-                (retreats >= MOST_RETREATS, Status.STALLED),
+                ((retreats >= IN_A_ROW) & (retreats > state.nit), Status.NON_FINITE),
+                (retreats >= IN_A_ROW, Status.STALLED),
             ),
             previous=jnp.where(refused, state.previous, x),
             # A blocked step returns to a point whose new value must not be blocked in turn.
             previous_value=jnp.where(blocked, jnp.inf, jnp.where(undefined, state.previous_value, value)),
             retreats=retreats,
-            next_check=jnp.where(verifies, state.nit + state.nit // 4 + 1, state.next_check),
+            confirmations=confirmations,
             steepest=steepest,
-            rule_state=select(undefined | stays, state.rule_state, rule_state),
-            oracle_state=gradients.follow(oracle_state, following, following - x),
+            rule_state=select(undefined | claims, before.rule_state, rule_state),
+            oracle_state=gradients.follow(state.oracle_state, following, following - x),
             noise=noise,
         ), ledger
 
@@ -173,23 +161,17 @@ class Approximation(Solver[ApproximationState]):
         oracle = self.rule.tune(oracle_or_default(self.oracle, objective), objective, rule_state)
         return Verified(oracle, objective)
 
-    def _visits(self, gradients: Verified, state: ApproximationState) -> Any:
-        """Whether the next pass evaluates the iterate itself."""
-        is_checking = state.oracle_state.reference is not None and state.oracle_state.reference.is_due
-        return self.blocking or gradients.oracle.needs_value(gradients.objective) or is_checking
+    def _visits(self, gradients: Verified) -> bool:
+        """Whether a pass evaluates the iterate itself."""
+        return self.blocking or gradients.oracle.needs_value(gradients.objective)
 
     def _visit(
-        self, gradients: Verified, state: ApproximationState, visits: Any, ledger: Ledger
+        self, gradients: Verified, state: ApproximationState, ledger: Ledger
     ) -> tuple[Site, Any, Ledger]:
-        objective, noise = gradients.objective, state.noise
-        if isinstance(visits, jax.Array):
-            evaluate = lambda carry: objective.evaluate(state.x, carry[1])
-            point, ledger = when(visits, evaluate, (objective.blank(state.x), ledger))
-            return Site(point), noise, ledger
-        if not visits:
-            return Site(objective.blank(state.x)), noise, ledger
-        site, ledger = gradients.oracle.visit(objective, state.x, ledger)
-        if noise is not None:
-            point, noise, ledger = noise.measure(objective, site.point, ledger)
-            site = replace(site, point=point, noise=noise.sigma)
-        return site, noise, ledger
+        if not self._visits(gradients):
+            return Site(gradients.objective.blank(state.x)), None, ledger
+        site, ledger = gradients.oracle.visit(gradients.objective, state.x, ledger)
+        if state.noise is None:
+            return site, None, ledger
+        point, noise, ledger = state.noise.measure(gradients.objective, site.point, ledger)
+        return replace(site, point=point, noise=noise.sigma), noise, ledger

@@ -1,7 +1,6 @@
 """What probes on a line through the iterate show, in units of the probe d."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +10,7 @@ from jax import Array
 
 from jaxopt_nsg.base.numerics import nonzero
 from jaxopt_nsg.base.pytree import pytree
-from jaxopt_nsg.core.ledger import Ledger, Point
-from jaxopt_nsg.core.objective import Objective
+from jaxopt_nsg.core.ledger import Point
 
 LINE = np.array([0, 0, 1, -1, 2, -2])
 """The multiples of d at which a line is evaluated."""
@@ -47,6 +45,14 @@ class Line(NamedTuple):
     near: Pair
     far: Pair
 
+    @classmethod
+    def of(cls, points: Point, unit: Array) -> "Line":
+        """From the `points` at `probes`, whose values it divides by `unit`."""
+        values = points.value / unit
+        centre = jax.tree.map(lambda rows: jnp.where(jnp.isfinite(values[0]), rows[0], rows[1]), points)
+        value = jnp.where(jnp.isfinite(values[0] + values[1]), jnp.mean(values[:2]), jnp.min(values[:2]))
+        return cls(centre, values, value, Pair.of(values[2:4], value), Pair.of(values[4:], value))
+
     @property
     def cubic(self) -> Array:
         """Six times the bias of `near.odd`. Its noise has a variance of 2.5 σ²."""
@@ -57,28 +63,8 @@ class Line(NamedTuple):
         return self.far.even - 4 * self.near.even
 
 
-@dataclass(frozen=True)
-class Prober:
-    objective: Objective
-    place: Callable[[Array], Array]
-    """From the solver's coordinates to the user's."""
-    unit: Array
-    """Of the values that it returns."""
-
-    def line(self, z: Array, d: Array, ledger: Ledger, later: Any) -> tuple[Line, Ledger]:
-        points, ledger = self._probe(z, d, LINE, ledger, later)
-        values = points.value / self.unit
-        centre = jax.tree.map(lambda rows: jnp.where(jnp.isfinite(values[0]), rows[0], rows[1]), points)
-        value = jnp.where(jnp.isfinite(values[0] + values[1]), jnp.mean(values[:2]), jnp.min(values[:2]))
-        return Line(centre, values, value, Pair.of(values[2:4], value), Pair.of(values[4:], value)), ledger
-
-    def pair(self, z: Array, d: Array, value: Array, ledger: Ledger, later: Any) -> tuple[Pair, Ledger]:
-        points, ledger = self._probe(z, d, LINE[2:4], ledger, later)
-        return Pair.of(points.value / self.unit, value), ledger
-
-    def _probe(self, z: Array, d: Array, at: np.ndarray, ledger: Ledger, later: Any) -> tuple[Point, Ledger]:
-        probes = z[None, :] + jnp.asarray(at, z.dtype)[:, None] * d[None, :]
-        return self.objective.probe_retrying(jax.vmap(self.place)(probes), ledger, later=later)
+def probes(z: Array, d: Array, multiples: np.ndarray = LINE) -> Array:
+    return z[None, :] + jnp.asarray(multiples, z.dtype)[:, None] * d[None, :]
 
 
 @pytree

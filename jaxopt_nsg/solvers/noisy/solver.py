@@ -24,7 +24,7 @@ from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.core.stopping import has_run_off, relative_tol, size_of_start
 from jaxopt_nsg.solvers.noisy import width
-from jaxopt_nsg.solvers.noisy.differences import LINE, Levels, Line, Pair, Prober
+from jaxopt_nsg.solvers.noisy.differences import LINE, Levels, Line, Pair, probes
 from jaxopt_nsg.solvers.noisy.folding import Folding
 from jaxopt_nsg.solvers.noisy.shape import Shape, direction
 from jaxopt_nsg.solvers.noisy.width import Bias, Calibration, VectorMean
@@ -81,6 +81,9 @@ class NoisyState(SolverState):
         """About how many pairs the mean gradient holds."""
         return self.age / LATENESS + self.n
 
+    def folding(self, objective: Objective) -> Folding:
+        return Folding(objective.box, self.lengths)
+
 
 @pytree
 class NoisySPSA(Solver[NoisyState]):
@@ -116,17 +119,15 @@ class NoisySPSA(Solver[NoisyState]):
         u = direction(as_key(own_key), state.directions, state.z)
         d = jnp.where(is_first, 0, state.shape.probe(u))
         later = self.cost(objective, state, ledger) - len(LINE)
-        line, ledger = _prober(objective, state).line(state.z, d, ledger, later)
+        xs = jax.vmap(state.folding(objective))(probes(state.z, d))
+        points, ledger = objective.probe_retrying(xs, ledger, later=later)
+        line = Line.of(points, state.unit)
         state = replace(state, key=own_key, directions=state.directions + 1)
         return jax.lax.cond(
             state.calibration.is_done,
             lambda: _iterate(objective, state, line, u, ledger),
             lambda: (_calibrate(objective, state, line, ledger), ledger),
         )
-
-
-def _prober(objective: Objective, state: NoisyState) -> Prober:
-    return Prober(objective, Folding(objective.box, state.lengths), state.unit)
 
 
 def _calibrate(objective: Objective, state: NoisyState, line: Line, ledger: Ledger) -> NoisyState:
@@ -152,26 +153,24 @@ def _iterate(
     # The noise may vary with x, so its memory is short while the run is moving.
     memory, least = jnp.minimum(6 + state.age / 10, 20), state.calibration.least_variance(objective, ledger)
     state = replace(state, value=line.value, levels=state.levels.after_repeat(line, 1 / memory, least))
+    fold = state.folding(objective)
 
     def probe_and_step(i: Array, carry: tuple[NoisyState, Ledger]) -> tuple[NoisyState, Ledger]:
         state, ledger = carry
         on_axis = state.shape.checks_axis
         v = jnp.where(on_axis, state.shape.along_axis, direction(as_key(state.key), state.directions, u))
-        d, later = state.shape.probe(v), 2 * (PAIRS - 1 - i)
-        pair, ledger = _prober(objective, state).pair(state.z, d, state.value, ledger, later)
+        xs = jax.vmap(fold)(probes(state.z, state.shape.probe(v), LINE[2:4]))
+        points, ledger = objective.probe_retrying(xs, ledger, later=2 * (PAIRS - 1 - i))
+        pair = Pair.of(points.value / state.unit, state.value)
         state = replace(state, directions=state.directions + ~on_axis)
-        return _learn(objective, _step_along(state, v, pair, on_axis), v, pair, on_axis), ledger
+        return _after_pair(objective, state, v, pair, on_axis), ledger
 
-    state = _learn(objective, _step_along(state, u, line.near, False), u, line.near, False)
+    state = _after_pair(objective, state, u, line.near, False)
     state, ledger = jax.lax.fori_loop(jnp.int32(1), jnp.int32(PAIRS), probe_and_step, (state, ledger))
     state = _steer_width(objective, _revise_age(state), line, u)
     # The run may have stepped to where the function is undefined.
-    state = replace(state, z=jnp.where(jnp.isfinite(line.value), state.z, _last_nominee(objective, state)))
+    state = replace(state, z=jnp.where(jnp.isfinite(line.value), state.z, fold.inverse(state.best.x)))
     return _nominate(objective, state, line.centre), ledger
-
-
-def _last_nominee(objective: Objective, state: NoisyState) -> Array:
-    return Folding(objective.box, state.lengths).inverse(state.best.x)
 
 
 def _step_along(state: NoisyState, u: Array, pair: Pair, on_axis: Any) -> NoisyState:
@@ -194,7 +193,8 @@ def _step_along(state: NoisyState, u: Array, pair: Pair, on_axis: Any) -> NoisyS
     )
 
 
-def _learn(objective: Objective, state: NoisyState, u: Array, pair: Pair, on_axis: Any) -> NoisyState:
+def _after_pair(objective: Objective, state: NoisyState, u: Array, pair: Pair, on_axis: Any) -> NoisyState:
+    state = _step_along(state, u, pair, on_axis)
     shape, rest = state.shape.after_pair(u, pair, state.levels, _widest(objective, state))
     weight = 1 / jnp.minimum((state.pairs + 1).astype(u.dtype), 6 + state.age / 8)
     learnt = shape, state.levels.after_pair(pair, weight).widened(rest)
@@ -238,7 +238,7 @@ def _widest(objective: Objective, state: NoisyState, is_blind: Any = False) -> A
 
 def _nominate(objective: Objective, state: NoisyState, centre: Point) -> NoisyState:
     """The average iterate, with the average of the values that were measured on the way."""
-    fold = Folding(objective.box, state.lengths)
+    fold = state.folding(objective)
     weight = jnp.minimum(PAIRS * LATENESS / (state.age + LATENESS), 1)
     blended = state.best.rows + weight * (centre.rows - state.best.rows)
     rows = jnp.where(state.best.is_defined, blended, centre.rows)

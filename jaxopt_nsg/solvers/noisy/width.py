@@ -14,7 +14,7 @@ from jaxopt_nsg.base.numerics import dot, max_abs, nonzero
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.solvers.noisy.differences import Levels, Line, Prober
+from jaxopt_nsg.solvers.noisy.differences import Levels, Line, probes
 
 FIRST_WIDTH = 0.1
 WIDEST = 0.14
@@ -220,7 +220,7 @@ class Trial:
         return widest / self.calibration.unit * (widest / nonzero(self.levels.curvature))
 
     def advanced(
-        self, objective: Objective, x: Array, ledger: Ledger, later: Any, may_widen: bool
+        self, objective: Objective, x: Array, ledger: Ledger, may_widen: bool
     ) -> tuple["Trial", Ledger]:
         key, ledger = ledger.draw()
         # The moves differ in size, since equal ones could alias with a periodic function.
@@ -228,8 +228,8 @@ class Trial:
         d = jnp.where(shares < 0, -1 - shares, 1 - shares) * self.widths * (self.calibration.lines > 0)
         lower, upper = objective.bounds
         centre = jnp.clip(x, lower + 2 * self.widths, upper - 2 * self.widths)
-        line, ledger = Prober(objective, objective.clip, self.calibration.unit).line(centre, d, ledger, later)
-        filled = max_abs(self.widths / widest(objective, x))
+        points, ledger = objective.probe_retrying(probes(centre, d), ledger)
+        line, filled = Line.of(points, self.calibration.unit), max_abs(self.widths / widest(objective, x))
         least = self.calibration.least_variance(objective, ledger)
         searching = self.calibration.after(line, self.levels, filled, least)
         levels = self.levels.after_repeat(line, 1 / 8, least)
@@ -239,5 +239,4 @@ class Trial:
         refining = self.calibration, levels.widened(factor), factor
         calibration, levels, factor = select(self.calibration.is_done, refining, searching)
         widths = self.widths * factor if may_widen else self.widths
-        lines = self.lines + self.calibration.is_done
-        return replace(self, widths=widths, calibration=calibration, levels=levels, lines=lines), ledger
+        return Trial(widths, calibration, levels, self.lines + self.calibration.is_done), ledger

@@ -20,7 +20,7 @@ def test_it_learns_the_hessian_at_four_values_a_step():
     short, long = solve(1000), solve(5000)
     assert long.state.ledger.nfev - short.state.ledger.nfev == 4 * 4000
     learnt = long.state.solver.method.rule_state
-    hessian = learnt.matrix / np.outer(learnt.gains.c, learnt.gains.c)
+    hessian = learnt.matrix / np.outer(learnt.c, learnt.c)
     assert np.linalg.norm(hessian - 2 * ROOT.T @ ROOT) < 0.1 * np.linalg.norm(2 * ROOT.T @ ROOT)
     assert ellipsoid(long.x) < 1e-4
 
@@ -34,7 +34,7 @@ def test_with_a_fidelity_it_learns_the_metric_of_the_states():
     result = jn.minimize(energy, start, solver, has_key=True, max_evals=3000)
     np.testing.assert_allclose(result.x["angles"], 0, atol=0.05)
     learnt = result.state.solver.method.rule_state
-    metric = learnt.matrix / np.outer(learnt.gains.c, learnt.gains.c)
+    metric = learnt.matrix / np.outer(learnt.c, learnt.c)
     np.testing.assert_allclose(metric / metric[1, 1], np.diag([1 / 9, 1]), atol=0.1)
 
 

@@ -35,11 +35,11 @@ def test_calibration_makes_the_path_independent_of_the_scale():
     for scale in (1e-4, 1e4):
         result = solve(scale)
         np.testing.assert_allclose(result.x, unit.x, rtol=1e-8)
-        assert result.state.solver.method.rule_state.a == pytest.approx(
-            unit.state.solver.method.rule_state.a / scale
+        assert result.state.solver.method.rule_state.a_1 == pytest.approx(
+            unit.state.solver.method.rule_state.a_1 / scale
         )
     flat = solve(0.0)
-    assert np.isfinite(flat.state.solver.method.rule_state.a)
+    assert np.isfinite(flat.state.solver.method.rule_state.a_1)
     np.testing.assert_array_equal(flat.x, START)
 
 
@@ -81,3 +81,23 @@ def test_calibration_copes_with_variables_of_very_different_sizes():
         lambda x: sphere(x / sizes - 0.3), 0.9 * sizes, jn.spall(), bounds=(0 * sizes, sizes)
     )
     np.testing.assert_allclose(result.x / sizes, 0.3, atol=1e-4)
+
+
+def test_the_first_steps_from_next_to_a_minimum_stay_near_it():
+    # The gradient is 2e-7 there. A gain that made 2% of that would multiply the error by 2e5 at each step.
+    result = jn.minimize(lambda x: (x - 1) ** 2, 1 + 1e-7, jn.spall(), max_steps=10, history="x")
+    assert np.abs(result.history.x - 1).max() < 0.05
+
+
+@pytest.mark.parametrize("solver", [jn.spall(), jn.second_order_spsa()], ids=str)
+def test_retries_of_a_failing_black_box_stay_within_the_budget(solver):
+    rng = np.random.default_rng(0)
+    failing = jn.black_box(lambda x: np.nan if rng.random() < 0.4 else np.sum(x**2), noisy=False)
+    for budget in range(8, 40):
+        assert jn.minimize(failing, START, solver, max_evals=budget).nfev <= budget
+
+
+def test_it_solves_inside_an_augmented_lagrangian():
+    ball, solver = jn.NonlinearConstraint(sphere, upper=1.0), jn.augmented_lagrangian(jn.spall())
+    result = jn.minimize(lambda x: sphere(x - 1), -np.ones(2), solver, constraints=ball, max_evals=20_000)
+    np.testing.assert_allclose(result.x, 0.5**0.5, atol=0.02)
