@@ -5,7 +5,6 @@ slacks of the textbook. A member is either *held* on one of its sides or free to
 held ones never changes, so it never blocks a step and never becomes a member.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -203,35 +202,23 @@ def hold_equalities(polytope: Polytope, u: Array) -> tuple[Basis, Array]:
     return basis, u + basis.repair(polytope, u)
 
 
-def least_violation(polytope: Polytope, basis: Basis, u: Array) -> tuple[Basis, Array]:
-    """Phase one: lower the sum of the violations, and never break a constraint that is met."""
-
-    def aim(basis: Basis, room: Box) -> tuple[Array, Box]:
-        below, above = (basis.sides == 0) & (room.lower > 0), (basis.sides == 0) & (room.upper < 0)
-        # A violated constraint may get worse, and stops the step when it is met.
-        lower = jnp.where(below, -jnp.inf, jnp.where(above, room.upper, room.lower))
-        upper = jnp.where(above, jnp.inf, jnp.where(below, room.lower, room.upper))
-        return polytope.combine(above.astype(u.dtype) - below), Box(lower, upper)
-
-    return _simplex(polytope, basis, u, aim)
+def _phase_one(polytope: Polytope, basis: Basis, room: Box) -> tuple[Array, Box]:
+    """The gradient of the sum of the violations, and the room in which no met constraint is broken."""
+    below, above = (basis.sides == 0) & (room.lower > 0), (basis.sides == 0) & (room.upper < 0)
+    # A violated constraint may get worse, and stops the step when it is met.
+    lower = jnp.where(below, -jnp.inf, jnp.where(above, room.upper, room.lower))
+    upper = jnp.where(above, jnp.inf, jnp.where(below, room.lower, room.upper))
+    return polytope.combine(above.astype(lower.dtype) - below), Box(lower, upper)
 
 
-def lowest_vertex(polytope: Polytope, basis: Basis, u: Array, gradient: Array) -> tuple[Basis, Array]:
-    """Minimise `gradient @ u` over a bounded polytope, from a feasible point."""
-    basis = basis.relocated(polytope, polytope.room(u))
-    plain = replace(basis, metric=basis.plain_metric())
-    return _simplex(polytope, plain, u, lambda _, room: (gradient, room))
-
-
-def _simplex(
-    polytope: Polytope, basis: Basis, u: Array, aim: Callable[[Basis, Box], tuple[Array, Box]]
-) -> tuple[Basis, Array]:
-    """Go downhill as far as the room allows, again and again. `aim` gives the gradient and the room."""
+def simplex(polytope: Polytope, basis: Basis, u: Array, cost: Array | None = None) -> tuple[Basis, Array]:
+    """Minimise `cost @ u` from a feasible point, or with no `cost` the sum of the violations."""
     most_steps = 50 * polytope.lower.size + 100
 
     def pivot(carry: tuple[Basis, Array, Array, Array]) -> tuple[Basis, Array, Array, Array]:
         basis, u, travelled, steps = carry
-        gradient, room = aim(basis, polytope.room(u, travelled))
+        room = polytope.room(u, travelled)
+        gradient, room = _phase_one(polytope, basis, room) if cost is None else (cost, room)
         reduced = feasible_direction(polytope, basis, room, gradient, jnp.ones((), u.dtype))
         length = longest_step(room, reduced.rates)
         step = jnp.where(jnp.isfinite(length), length * reduced.direction, 0)

@@ -13,14 +13,7 @@ from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import contradiction
 from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep
-from jaxopt_nsg.sets.polytope.dense.basis import (
-    Basis,
-    ReducedDirection,
-    first_largest,
-    hold_equalities,
-    least_violation,
-    lowest_vertex,
-)
+from jaxopt_nsg.sets.polytope.dense.basis import Basis, ReducedDirection, hold_equalities, simplex
 from jaxopt_nsg.sets.polytope.dense.scaled_rows import Polytope, largest_in_columns, longest_step
 
 TRIES_PER_MOVE = 8
@@ -48,7 +41,7 @@ class DenseSet(FeasibleSet):
         share = contradiction(x.dtype)
         polytope = replace(polytope, nearness=jnp.minimum(polytope.nearness, share))
         start = x / polytope.units
-        basis, u = least_violation(polytope, *hold_equalities(polytope, start))
+        basis, u = simplex(polytope, *hold_equalities(polytope, start))
         room = polytope.room(start)
         was_inside = jnp.all((room.lower <= 0) & (room.upper >= 0))
         moved = self.step_in_box(x, (u - start) * polytope.units)
@@ -59,7 +52,7 @@ class DenseSet(FeasibleSet):
         values, eps = polytope.values(u), jnp.finfo(x.dtype).eps
         violations = jnp.maximum(polytope.lower - values, values - polytope.upper)
         own = share * polytope.terms(jnp.abs(u)) + eps * (polytope.terms(jnp.abs(start)) + max_abs(u))
-        worst = first_largest(jnp.where(violations > 0, violations / own, 0))
+        worst = jnp.argmax(jnp.where(violations > 0, violations / own, 0))
         inherited = jnp.abs(basis.reduce(polytope.normal(worst))) @ basis.of_members(own)
         is_feasible = violations[worst] <= own[worst] + inherited
         return x, is_feasible, self._in_units(BasisState(polytope, basis), scale)
@@ -113,16 +106,16 @@ class DenseSet(FeasibleSet):
         lower = jnp.concatenate([box.lower / units, polytope.lower[n:]])
         upper = jnp.concatenate([box.upper / units, polytope.upper[n:]])
         closed = replace(polytope, lower=lower, upper=upper)
-        basis, vertex = lowest_vertex(closed, set_state.basis, x / units, gradient * units)
-        along_edges, room = basis.reduce(gradient * units), polytope.room(x / units)
-        slopes = basis.of_constraints(along_edges)
+        basis = set_state.basis.relocated(closed, closed.room(x / units))
+        basis = replace(basis, metric=basis.plain_metric())
+        basis, vertex = simplex(closed, basis, x / units, gradient * units)
+        slopes = basis.of_constraints(basis.reduce(gradient * units))
+        room = Box(*(side / polytope.gauge for side in polytope.room(x / units)))
         return FeasibleStep(
             direction=vertex * units - x,
             longest=jnp.ones((), x.dtype),
             repair=jnp.zeros_like(x),
-            optimality=max_abs(
-                projected_slopes(slopes * polytope.gauge, Box(*(side / polytope.gauge for side in room)))
-            ),
+            optimality=max_abs(projected_slopes(slopes * polytope.gauge, room)),
             multipliers=(-slopes * polytope.weights)[n:],
             set_state=BasisState(polytope, basis),
         )
