@@ -32,12 +32,10 @@ class OptaxRule(UpdateRule):
             jax.eval_shape(lambda: self._update(objective, state, x, x))
         return oracle
 
-    def update(
-        self, objective: Objective, state: Any, site: Site, gradient: Array
-    ) -> tuple[Array, Array, Any]:
+    def update(self, objective: Objective, state: Any, site: Site, gradient: Array) -> tuple[Array, Any]:
         step, following = self._update(objective, state, site.point.x, gradient, value=site.point.value)
         following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
-        return objective.model.layout.flatten(step, "the optimizer's update"), jnp.asarray(True), following
+        return objective.model.layout.flatten(step, "the optimizer's update"), following
 
     def _update(self, objective: Objective, state: Any, x: Array, gradient: Array, **extras: Any) -> Any:
         import optax

@@ -96,12 +96,10 @@ class AdaptiveRule(SpallRule):
         gains = gains.with_sample(gains.c * (shifted.gradient - gradient), gains.c * reciprocal(y - x))
         return gradient, replace(state, rule_state=gains), spent
 
-    def update(
-        self, objective: Objective, state: Any, site: Site, gradient: Array
-    ) -> tuple[Array, Array, Any]:
+    def update(self, objective: Objective, state: Any, site: Site, gradient: Array) -> tuple[Array, Any]:
         x, c = site.point.x, state.c
         gain = FIRST_GAIN * self.decay(state)
-        first, counts, state = super().update(objective, state, site, gradient)
+        first, state = super().update(objective, state, site, gradient)
         drift = (gradient - state.mean_gradient) / (4 * x.size)
         state = replace(state, mean_gradient=state.mean_gradient + drift)
 
@@ -122,7 +120,7 @@ class AdaptiveRule(SpallRule):
             step = -gain / leak * solve(c * gradient / nonzero(state.chance))
         step = c * step / jnp.maximum(max_abs(step) / LONGEST, 1)
         is_learnt = (state.samples >= WARM_UP) & (state.chance > 0)
-        return jnp.where(is_learnt, step, first), counts, state
+        return jnp.where(is_learnt, step, first), state
 
     def _metric(self, objective: Objective, x: Array, moves: Array) -> Array:
         """The Fubini-Study metric of two moves: minus half the fidelity's mixed second difference."""

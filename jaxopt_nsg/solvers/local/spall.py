@@ -84,7 +84,7 @@ class SpallRule(UpdateRule):
     def tune(self, oracle: Oracle, objective: Objective, state: Gains) -> Oracle:
         return replace(oracle, width=self.widths(state), decay=0.0) if takes_width(oracle) else oracle
 
-    def update(self, objective: Objective, state: Any, site: Site, gradient: Array) -> tuple[Array, Any, Any]:
+    def update(self, objective: Objective, state: Any, site: Site, gradient: Array) -> tuple[Array, Any]:
         # Unequal widths are a change of units, which the step has to share to follow the probed direction.
         x, ratios = site.point.x, state.c / nonzero(jnp.max(state.c))
         g = ratios * (ratios * gradient)
@@ -92,7 +92,7 @@ class SpallRule(UpdateRule):
             state = _calibrated(state, jnp.mean(jnp.abs(g) / objective.lengths(x)))
         wanted = state.remainder - state.a_1 * self.decay(state) * g
         step = (x + wanted) - x
-        return step, True, replace(state, k=state.k + 1, remainder=wanted - step)
+        return step, replace(state, k=state.k + 1, remainder=wanted - step)
 
 
 def _calibrated(gains: Gains, steepness: Array) -> Gains:

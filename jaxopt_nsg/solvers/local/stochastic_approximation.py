@@ -47,8 +47,8 @@ class UpdateRule(ABC):
     def init(self, objective: Objective, x: Array) -> Any: ...
 
     @abstractmethod
-    def update(self, objective: Objective, state: Any, site: Site, gradient: Array) -> tuple[Array, Any, Any]:
-        """The step, whether it counts as an iteration, and the new state."""
+    def update(self, objective: Objective, state: Any, site: Site, gradient: Array) -> tuple[Array, Any]:
+        """The step, and the new state."""
 
     def tune(self, oracle: Oracle, objective: Objective, state: Any) -> Oracle:
         """The oracle, with any settings that the rule prescribes."""
@@ -109,7 +109,7 @@ class Approximation(Solver[ApproximationState]):
         gradients, x = self._gradients(objective, before.rule_state), before.x
         site, noise, ledger = self._visit(gradients, before, ledger)
         gradient, state, ledger = self.rule.estimate(gradients, site, before, ledger)
-        step, counts, rule_state = self.rule.update(objective, state.rule_state, site, gradient)
+        step, rule_state = self.rule.update(objective, state.rule_state, site, gradient)
 
         value = site.point.value
         undefined = ~jnp.all(jnp.isfinite(gradient + step)) | (self._visits(gradients) & jnp.isinf(value))
@@ -126,7 +126,7 @@ class Approximation(Solver[ApproximationState]):
         # Halving the last step backs away from where the objective is undefined.
         back = jnp.where(undefined, objective.clip(state.previous + (x - state.previous) / 2), state.previous)
         following = jnp.where(claims, x, jnp.where(refused, back, objective.clip(x + step)))
-        nit = state.nit + (~claims & (counts | refused))
+        nit = state.nit + ~claims
         kept = jnp.where(refused, state.previous, x if self.blocking else following)
         weight = 4 / (nit + 4).astype(x.dtype) if self.averaging else 1
         nominee = jnp.where(claims, x, objective.clip(kept + (1 - weight) * (state.best.x - kept)))
