@@ -19,7 +19,7 @@ from jaxopt_nsg.base.numerics import first_known
 from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.base.recipe import maker, part
 from jaxopt_nsg.core.driver import advance, outcome
-from jaxopt_nsg.core.incumbent import Incumbent, verdict
+from jaxopt_nsg.core.incumbent import Incumbent
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.random import uniform
@@ -41,6 +41,9 @@ class PSONSGState(SolverState):
     first_value: Array
 
 
+Carry = tuple[PSONSGState, Ledger]
+
+
 @part
 class PSONSG(Solver[PSONSGState]):
     """An iteration is a generation or a polish."""
@@ -53,15 +56,11 @@ class PSONSG(Solver[PSONSGState]):
 
     composite: ClassVar[bool] = True
 
-    def step(self, objective: Objective, state: PSONSGState, ledger: Ledger) -> tuple[PSONSGState, Ledger]:
+    def step(self, objective: Objective, state: PSONSGState, ledger: Ledger) -> Carry:
         passes = (partial(make, objective) for make in (self._polish, self._generation))
-        state, ledger = jax.lax.cond(state.is_polishing, *passes, state, ledger)
-        best = state.incumbent.point
-        return replace(state, x=best.x, best=best, optimality=state.incumbent.optimality), ledger
+        return jax.lax.cond(state.is_polishing, *passes, state, ledger)
 
-    def _generation(
-        self, objective: Objective, state: PSONSGState, ledger: Ledger
-    ) -> tuple[PSONSGState, Ledger]:
+    def _generation(self, objective: Objective, state: PSONSGState, ledger: Ledger) -> Carry:
         swarm, ledger = self.swarm.step(objective, state.swarm, ledger)
         first_value = first_known(state.first_value, swarm.best.value)
         is_due = (swarm.nit > 0) & (swarm.nit % self.interval == 0) & jnp.isfinite(swarm.best.value)
@@ -76,7 +75,7 @@ class PSONSG(Solver[PSONSGState]):
             first_value=first_value,
         ), ledger
 
-    def _polish(self, objective: Objective, state: PSONSGState, ledger: Ledger) -> tuple[PSONSGState, Ledger]:
+    def _polish(self, objective: Objective, state: PSONSGState, ledger: Ledger) -> Carry:
         polish, ledger = advance(self.nsg, self._local(objective), state.polish, ledger)
         is_over = outcome(self.nsg, self._local(objective), polish) != RUNNING
 
@@ -88,7 +87,7 @@ class PSONSG(Solver[PSONSGState]):
         is_spent = is_over & (state.swarm.nit >= self.generations)
         swarm, ledger = when(is_spent, new_swarm, (state.swarm, ledger))
         return replace(
-            _offer(objective, state, Incumbent(polish.best, polish.optimality, polish.status, None)),
+            _offer(objective, state, Incumbent(polish.best, polish.optimality, polish.status)),
             nit=state.nit + is_over,
             status=first_status((polish.status == Status.UNBOUNDED, Status.UNBOUNDED)),
             swarm=swarm,
@@ -113,7 +112,7 @@ class PSONSG(Solver[PSONSGState]):
         return jnp.where(state.is_polishing, polishing, self.swarm.cost(objective, state.swarm, ledger))
 
     def verdict(self, objective: Objective, state: PSONSGState, status: Array) -> Array:
-        return verdict(state.incumbent.is_proven, status)
+        return state.incumbent.verdict(status)
 
     def reopened(self, objective: Objective, state: PSONSGState) -> PSONSGState:
         return replace(state, incumbent=state.incumbent.reopened())
@@ -136,9 +135,9 @@ class PSONSG(Solver[PSONSGState]):
 
 
 def _offer(objective: Objective, state: PSONSGState, found: Incumbent) -> PSONSGState:
-    rounding = state.incumbent.rounding(objective, state.first_value)
-    wins = found.replaces(objective, state.incumbent, rounding) | jnp.isinf(state.first_value)
-    return replace(state, incumbent=select(wins, found, state.incumbent))
+    wins = state.incumbent.yields_to(found, objective, state.first_value) | jnp.isinf(state.first_value)
+    best = select(wins, found, state.incumbent)
+    return replace(state, x=best.point.x, best=best.point, optimality=best.optimality, incumbent=best)
 
 
 @maker("published")

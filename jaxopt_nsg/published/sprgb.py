@@ -25,7 +25,7 @@ from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.published.rgb import ITERATIONS, rgb
 from jaxopt_nsg.sets.polytope.dense.scaled_rows import longest_step
 from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent, FeasibleState
-from jaxopt_nsg.solvers.linear.sprgb import check_batch
+from jaxopt_nsg.solvers.linear.sprgb import check_batch, xi
 
 
 @pytree
@@ -71,11 +71,10 @@ class PrintedSPRGB(Solver[PrintedSPRGBState]):
         set_state, x = state.run.feasible_step.set_state, state.best.x
         polytope, basis = set_state.polytope, set_state.basis
         room, is_movable = polytope.room(x), ~basis.of_members(polytope.is_equality)
-        xi = jnp.sqrt(self.a / jnp.log(state.nit.astype(x.dtype) + 2))
         key, ledger = ledger.draw()
 
         def consider(carry: tuple[Point, Ledger], draw: Array) -> tuple[tuple[Point, Ledger], None]:
-            step = basis.expand(jnp.where(is_movable, xi * draw, 0))
+            step = basis.expand(jnp.where(is_movable, xi(self.a, state.nit.astype(x.dtype)) * draw, 0))
 
             def evaluate(carry: tuple[Point, Ledger]) -> tuple[Point, Ledger]:
                 point, ledger = objective.evaluate(x + step, carry[1])

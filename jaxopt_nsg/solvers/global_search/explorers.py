@@ -1,27 +1,19 @@
 """Population methods as sources of starts."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.pytree import pytree, select, static
+from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.core.ledger import Ledger, Point, as_key
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.core.status import RUNNING
+from jaxopt_nsg.core.status import first_status
 from jaxopt_nsg.sets.box import reflect
-from jaxopt_nsg.solvers.global_search.sources import (
-    DECLINE,
-    EXPLORE,
-    POLISH,
-    EvenStarts,
-    Explorer,
-    Round,
-    Sequence,
-    Start,
-)
+from jaxopt_nsg.solvers.global_search.sources import EvenStarts, Search, Sequence, Source, Turn
 from jaxopt_nsg.solvers.population.base import PopulationSolver, PopulationState, run_generation
 from jaxopt_nsg.solvers.population.cma_es import CMAES, CMAESState
 
@@ -31,17 +23,19 @@ DISCRETE_SHARE = 0.9
 """With no continuous variable a hop gains little from its polish, and cannot follow a valley."""
 
 
-@pytree
-class SwarmState(PopulationState):
+class SwarmState(NamedTuple):
+    run: PopulationState
     sequence: Sequence
 
 
 @pytree
-class SwarmStarts(Explorer):
+class SwarmStarts(Source):
     """A new swarm around each point of an even sequence. Its best is the start."""
 
     swarm: PopulationSolver
     generations: Any
+
+    takes_x0: ClassVar[bool] = True
 
     @property
     def inner_solvers(self) -> tuple[Solver, ...]:  # type: ignore[override]
@@ -51,40 +45,42 @@ class SwarmStarts(Explorer):
         self.swarm.check(objective)
 
     def init(self, objective: Objective, x: Array) -> SwarmState:
-        return SwarmState(**vars(self.swarm.init(objective, x)), sequence=EvenStarts().init(objective, x))
+        return SwarmState(self.swarm.init(objective, x), EvenStarts().init(objective, x))
 
-    def propose(
-        self, objective: Objective, own: Any, round: Round, ledger: Ledger
-    ) -> tuple[Start, Any, Ledger]:
-        start, sequence, ledger = EvenStarts().propose(objective, own.sequence, round, ledger)
-        return Start.of(EXPLORE, start.x), replace(self.init(objective, start.x), sequence=sequence), ledger
+    def cost(self, objective: Objective, own: SwarmState, ledger: Ledger) -> Array:
+        return self.swarm.cost(objective, own.run, ledger)
 
-    def cost(self, objective: Objective, own: Any, ledger: Ledger) -> Any:
-        return self.swarm.cost(objective, own, ledger)
+    def step(self, objective: Objective, search: Search, own: SwarmState, ledger: Ledger) -> Turn:
+        def new_swarm() -> Turn:
+            opened, sequence, drawn = EvenStarts().step(objective, search, own.sequence, ledger)
+            run = self.swarm.init(objective, opened.start)
+            return replace(search, round=opened.round), SwarmState(run, sequence), drawn
 
-    def explore(
-        self, objective: Objective, own: Any, record: Array, ledger: Ledger
-    ) -> tuple[Start, Any, Ledger]:
-        own, ledger = self.swarm.step(objective, own, ledger)
-        is_due = (own.nit > 0) & (own.nit % self.generations == 0) & jnp.isfinite(own.best.value)
-        return Start.of(jnp.where(is_due, POLISH, EXPLORE), own.best.x), own, ledger
+        def generation() -> Turn:
+            run, spent = self.swarm.step(objective, own.run, ledger)
+            status = first_status((jnp.isinf(search.incumbent.point.value), run.status))
+            seen = replace(search, nit=search.nit + run.nit - own.run.nit, status=status)
+            seen = select(self._has_ended(run), seen.proposing(run.best.x), seen)
+            return seen.having_seen(run.best, spent), own._replace(run=run), spent
 
-    def observe(self, objective: Objective, own: Any) -> dict[str, Array]:
-        return self.swarm.observe(objective, own)
+        return jax.lax.cond(self._has_ended(own.run), new_swarm, generation)
+
+    def observe(self, objective: Objective, own: SwarmState) -> dict[str, Array]:
+        return self.swarm.observe(objective, own.run)
+
+    def _has_ended(self, run: PopulationState) -> Array:
+        return (run.nit > 0) & (run.nit % self.generations == 0) & jnp.isfinite(run.best.value)
 
 
-@pytree
-class CMAState:
+class CMAState(NamedTuple):
     method: CMAESState
     best: Point
     """Of the current run."""
     cost: Array
 
-    nit, status = 0, RUNNING
-
 
 @pytree
-class CMAStarts(Explorer):
+class CMAStarts(Source):
     """Where ripples or steps make gradients useless, CMA-ES still finds the funnel."""
 
     share: float | None = static()
@@ -103,27 +99,23 @@ class CMAStarts(Explorer):
         method = CMAES().init(objective, x, as_key(jnp.zeros(2, jnp.uint32)))
         return CMAState(replace(method, has_ended=jnp.asarray(True)), objective.blank(x), jnp.int32(0))
 
-    def propose(
-        self, objective: Objective, own: Any, round: Round, ledger: Ledger
-    ) -> tuple[Start, Any, Ledger]:
-        action = jnp.where(self._is_due(objective, own, ledger), EXPLORE, DECLINE)
-        return (Start.of(action, round.x), own, ledger)
+    def cost(self, objective: Objective, own: CMAState, ledger: Ledger) -> Array:
+        return jnp.where(self._is_due(objective, own, ledger), CMAES().batch_size(objective.size), 0)
 
-    def cost(self, objective: Objective, own: Any, ledger: Ledger) -> int:
-        return CMAES().batch_size(objective.size)
+    def step(self, objective: Objective, search: Search, own: CMAState, ledger: Ledger) -> Turn:
+        generation = lambda _: self._generation(objective, search, own, ledger)
+        return when(self._is_due(objective, own, ledger), generation, (search.declining(), own, ledger))
 
-    def explore(
-        self, objective: Objective, own: Any, record: Array, ledger: Ledger
-    ) -> tuple[Start, Any, Ledger]:
+    def _generation(self, objective: Objective, search: Search, own: CMAState, ledger: Ledger) -> Turn:
+        record = search.incumbent.point.value
         method, lowest, spent = run_generation(CMAES(), objective, replace(own.method, record=record), ledger)
         best = select(own.method.has_ended | (lowest.value < own.best.value), lowest, own.best)
         own = CMAState(method, best, own.cost + spent.cost - ledger.cost)
-        leads = method.has_ended | (~spent.noisy & (best.value < record))
-        goes_on = self._is_due(objective, own, spent) & ~method.has_ended
-        action = jnp.where(goes_on, EXPLORE, jnp.where(leads, POLISH, DECLINE))
+        leads = ~self._is_due(objective, own, spent) & ~spent.noisy & (best.value < record)
         # Under noise the best draw is only the luckiest.
         x = jnp.where(spent.noisy, reflect(method.box, method.distribution.mean), best.x)
-        return Start.of(action, x, jnp.max(method.distribution.deviations)), own, spent
+        proposed = search.proposing(x, jnp.max(method.distribution.deviations))
+        return select(method.has_ended | leads, proposed, search).having_seen(best, spent), own, spent
 
     def _is_due(self, objective: Objective, own: CMAState, ledger: Ledger) -> Array:
         is_discrete = objective.grid is not None and objective.grid.is_discrete.all()

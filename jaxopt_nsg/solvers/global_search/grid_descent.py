@@ -69,7 +69,7 @@ class GridDescent(Solver[GridState]):
     def init(self, objective: Objective, x: Array) -> GridState:
         x, count = objective.clip(x), jnp.int32(0)
         fields = opening(objective, x)
-        pinned = objective.pinned(x)
+        zeros = None if objective.constraints is None else jnp.zeros_like(objective.constraints.lower)
         # A hop says how short its first step should be. Relaxing would undo it.
         is_fresh = objective.first_step is None or objective.first_step == FIRST_STEP
         return GridState(
@@ -78,15 +78,13 @@ class GridDescent(Solver[GridState]):
             here=fields["best"],
             start=fields["best"],
             relaxes=jnp.asarray(_may_relax(objective) and is_fresh),
-            inner=self.inner.init(pinned, x) if self._solves(objective) else None,
+            inner=self.inner.init(objective.pinned(x), x) if self._solves(objective) else None,
             inner_status=count + RUNNING,
-            here_multipliers=None
-            if objective.constraints is None
-            else jnp.zeros_like(objective.constraints.lower),
+            here_multipliers=zeros,
             turn=count,
             stride=jnp.ones((), x.dtype),
             failures=count,
-            sizes=None if objective.constraints is None else jnp.zeros_like(objective.constraints.lower),
+            sizes=zeros,
         )
 
     def cost(self, objective: Objective, state: GridState, ledger: Ledger) -> Any:

@@ -1,6 +1,6 @@
 """The restart loop: take a start from the first source that has one, polish it, and keep the incumbent.
 
-The last source always has one, and begins a new *round*. An iteration is a swarm's generation or a polish.
+The last source never declines. An iteration is a swarm's generation or a polish.
 """
 
 from dataclasses import replace
@@ -11,21 +11,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.numerics import first_known, nonzero
-from jaxopt_nsg.base.pytree import pytree, select, static, when
+from jaxopt_nsg.base.pytree import select, static, when
 from jaxopt_nsg.base.recipe import part
 from jaxopt_nsg.core.driver import advance, outcome
-from jaxopt_nsg.core.incumbent import Incumbent, verdict
+from jaxopt_nsg.core.incumbent import Incumbent
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.noise import REPEATS, mean_of_repeats
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.solver import Solver, SolverState, opening
+from jaxopt_nsg.core.solver import Solver, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.sets import box
-from jaxopt_nsg.solvers.global_search.sources import DECLINE, EXPLORE, POLISH, Explorer, Round, Source, Start
+from jaxopt_nsg.solvers.global_search.sources import (
+    POLISHING,
+    REEVALUATING,
+    STARTING,
+    EvenStarts,
+    Round,
+    Search,
+    Source,
+)
 from jaxopt_nsg.solvers.local.default import DefaultDescent
-
-POLISHING, REEVALUATING, CHOOSING = -1, -2, -3
-"""The phases. In phase i ≥ 0, source i explores."""
 
 FIRST_STEP, FINISHING_STEP = 0.1, 1e-4
 """A polish first steps this share of the move to its start, so as to stay in that valley; or of a length."""
@@ -36,36 +41,11 @@ NOISE_MARGIN = 1.25
 LUCK = 3.0
 """And how many, when one of them is a single value."""
 
-
-@pytree
-class RestartState(SolverState):
-    phase: Array
-    sources: tuple[Any, ...]
-    start: Start
-    polish: Any
-    round: Round
-    incumbent: Incumbent
-    stationary: Array
-    """The nominated point is proven so."""
-    finishing: Array
-    """The current polish is of the incumbent, and is never abandoned."""
-    next_finish: Array
-    """The iteration before which the incumbent is not polished again."""
-    polishes: Array
-    first_value: Array
-    """The first finite value that was nominated."""
-    sigma: Array
-    """The standard deviation of a value at the incumbent."""
-
-    def with_source(self, i: int, own: Any) -> "RestartState":
-        return replace(self, sources=(*self.sources[:i], own, *self.sources[i + 1 :]))
-
-
-Carry = tuple[RestartState, Ledger]
+Carry = tuple[Search, Ledger]
 
 
 @part
-class RestartedLocalSearch(Solver[RestartState]):
+class RestartedLocalSearch(Solver[Search]):
     sources: tuple[Source, ...]
     local: Solver
     polish_steps: int | None = static()
@@ -74,176 +54,145 @@ class RestartedLocalSearch(Solver[RestartState]):
 
     composite: ClassVar[bool] = True
 
-    def step(self, objective: Objective, state: RestartState, ledger: Ledger) -> Carry:
-        phase, carry = state.phase, (state, ledger)
-        for i, _ in self._explorers(objective):
-            carry = when(phase == i, partial(self._explore, objective, i), carry)
-        carry = when(phase == POLISHING, partial(self._polish, objective), carry)
+    def step(self, objective: Objective, search: Search, ledger: Ledger) -> Carry:
+        phase = search.phase
+        carry = when(phase == POLISHING, lambda carry: self._polish(objective, *carry), (search, ledger))
         if self._reevaluates(objective):
-            carry = when(phase == REEVALUATING, partial(self._reevaluate, objective), carry)
-        state, ledger = when(carry[0].phase == CHOOSING, partial(self._choose, objective, phase < 0), carry)
-        return self._nominate(objective, state, ledger), ledger
-
-    def _choose(self, objective: Objective, has_polished: Array, carry: Carry) -> Carry:
-        """Polish what an explorer has found, or else an unfinished incumbent, or else ask the sources."""
-        (state, ledger), incumbent = carry, carry[0].incumbent
-        has_ended = incumbent.is_proven | (incumbent.status == Status.STALLED)
-        is_unfinished = jnp.isfinite(incumbent.point.value) & ~has_ended
-        finishes = has_polished & is_unfinished & (state.nit >= state.next_finish) & (self.polish_steps != 0)
-        own_start = Start.of(jnp.where(finishes, POLISH, DECLINE), incumbent.point.x)
-        start, phase = select(has_polished, own_start, state.start), jnp.int32(POLISHING)
+            carry = when(phase == REEVALUATING, lambda carry: self._reevaluate(objective, *carry), carry)
+        search, ledger = carry
         for i, source in enumerate(self._sources(objective)):
-            is_asked = start.action == DECLINE
-            propose = lambda c, source=source, round=state.round: source.propose(objective, c[1], round, c[2])
-            start, own, ledger = when(is_asked, propose, (start, state.sources[i], ledger))
-            state = state.with_source(i, own)
-            phase = jnp.where(is_asked & (start.action == EXPLORE), i, phase)
-        state = replace(
-            state,
-            # The incumbent's polish belongs to the iteration that found it, so max_steps never cuts it off.
-            nit=state.nit + (has_polished & ~finishes),
-            phase=phase,
-            start=start,
-            round=select(is_asked, Round.open(start.x), state.round),
-            finishing=finishes,
-        )
-        polish = self.local.init(self._local(objective, state, ledger.noisy), start.x)
-        return replace(state, polish=polish), ledger
+            # A turn that costs nothing need not wait for a pass of its own.
+            is_paid = (phase == i) | (source.cost(objective, search.sources[i], ledger) == 0)
+            turn = partial(_turn, source, i, objective)
+            search, ledger = when((search.phase == i) & is_paid, turn, (search, ledger))
 
-    def _explore(self, objective: Objective, i: int, carry: Carry) -> Carry:
-        (state, ledger), explorer = carry, dict(self._explorers(objective))[i]
-        record, before = state.incumbent.point.value, state.sources[i]
-        start, own, ledger = explorer.explore(objective, before, record, ledger)
-        return replace(
-            state.with_source(i, own),
-            nit=state.nit + own.nit - before.nit,
-            status=first_status((jnp.isinf(record), own.status)),
-            phase=jnp.where(start.action == EXPLORE, state.phase, CHOOSING),
-            start=start,
-        ), ledger
+        def begin(search: Search) -> Search:
+            polish = self.polish_from_start(self._local(objective, search, ledger), search)
+            return replace(search, phase=jnp.int32(POLISHING), polish=polish)
 
-    def _polish(self, objective: Objective, carry: Carry) -> Carry:
-        state, ledger = carry
-        local = self._local(objective, state, ledger.noisy)
+        return self._nominate(objective, when(search.phase == STARTING, begin, search), ledger), ledger
+
+    def polish_from_start(self, objective: Objective, search: Search) -> Any:
+        return self.local.init(objective, search.start)
+
+    def gives_up(self, search: Search) -> Array:
+        return jnp.isinf(search.incumbent.point.value) & (search.polishes >= box.FRUITLESS)
+
+    def _polish(self, objective: Objective, search: Search, ledger: Ledger) -> Carry:
+        local, incumbent = self._local(objective, search, ledger), search.incumbent
 
         def abandoned(polish: Any) -> Any:
-            votes = [source.abandons(objective, state.round, state.start, polish) for source in self.sources]
+            votes = [source.abandons(objective, search, polish) for source in self.sources]
             # A claim that cannot improve on a proven incumbent is not worth examining.
-            found = Incumbent.unpolished(polish.best)
-            rounding = state.incumbent.rounding(objective, state.first_value)
-            gains = found.replaces(objective, state.incumbent, rounding)
-            votes.append((polish.promise == 0) & state.incumbent.is_proven & ~gains)
-            return self._polish_evaluates and ~state.finishing & jnp.any(jnp.array(votes))
+            gains = incumbent.yields_to(Incumbent.unpolished(polish.best), objective, search.first_value)
+            votes.append((polish.promise == 0) & incumbent.is_proven & ~gains)
+            return self._polish_evaluates and ~search.finishing & jnp.any(jnp.array(votes))
 
         # The very first pass only evaluates the start, as a run of no steps must.
-        polish, steps, under_way = state.polish, local.limits.max_steps, ledger.nfev > 0
+        polish, under_way = search.polish, ledger.nfev > 0
         if self.polish_steps != 0:
-            limited = local.with_steps(steps * under_way)
+            limited = local.with_steps(local.limits.max_steps * under_way)
             polish, ledger = advance(self.local, limited, polish, ledger, abandoned)
-        over = (outcome(self.local, local, polish) != RUNNING) | abandoned(polish)
-        over &= under_way | (ledger.nfev == 0)
-        following = replace(state, polish=polish)
+        is_over = (outcome(self.local, local, polish) != RUNNING) | abandoned(polish)
+        is_over &= under_way | (ledger.nfev == 0)
+        search = replace(search, polish=polish)
         if self._reevaluates(objective):
-            is_contender = ~(polish.best.value > state.round.value) | state.finishing
-            unsure = over & (self._repeats(ledger) > 0) & (is_contender | (not self._polish_evaluates))
-            following = replace(following, phase=jnp.where(unsure, REEVALUATING, state.phase))
-            over = over & ~unsure
-        settled = self._settle(objective, following, polish.best, state.sigma, ledger)
-        return select(over, settled, following), ledger
+            is_contender = ~(polish.best.value > search.round.value) | search.finishing
+            is_unsure = is_over & ((not self._polish_evaluates) or ledger.noisy & is_contender)
+            search = replace(search, phase=jnp.where(is_unsure, REEVALUATING, search.phase))
+            is_over &= ~is_unsure
+        settle = lambda search: self._settle(objective, search, polish.best, search.sigma, ledger.noisy)
+        return when(is_over, settle, search), ledger
 
-    def _reevaluate(self, objective: Objective, carry: Carry) -> Carry:
-        state, ledger = carry
-        repeats = self._repeats(ledger)
-        (point, error, _), ledger = mean_of_repeats(objective, state.polish.best.x, ledger, repeats)
-        error = error[0]
-        sigma = jnp.where(jnp.isfinite(error), error * REPEATS**0.5, 0)
-        return self._settle(objective, state, point, sigma, ledger), ledger.record(point)
+    def _reevaluate(self, objective: Objective, search: Search, ledger: Ledger) -> Carry:
+        mean, ledger = mean_of_repeats(objective, search.polish.best.x, ledger, _repeats(ledger))
+        sigma = jnp.where(jnp.isfinite(mean.errors[0]), mean.errors[0] * REPEATS**0.5, 0)
+        return self._settle(objective, search, mean.point, sigma, ledger.noisy), ledger.record(mean.point)
 
-    def _settle(
-        self, objective: Objective, state: RestartState, point: Point, sigma: Array, ledger: Ledger
-    ) -> RestartState:
-        """Take in a polish that has ended at `point`."""
-        polish, margin = state.polish, NOISE_MARGIN * sigma
-        found = Incumbent(point, polish.optimality, polish.status, self.local.multipliers(objective, polish))
-        rounding = state.incumbent.rounding(objective, state.first_value)
-        is_new = found.replaces(objective, state.incumbent, rounding, margin)
+    def _settle(self, objective: Objective, search: Search, end: Point, sigma: Array, noisy: Array) -> Search:
+        """Take in the end of a polish. Then polish an unfinished incumbent, or else ask the sources."""
+        found, margin = replace(self._found(objective, search.polish), point=end), NOISE_MARGIN * sigma
+        is_new = search.incumbent.yields_to(found, objective, search.first_value, margin)
         # The incumbent's own polish knows it best: under noise, its earlier value may have been luck.
-        renews = state.finishing & jnp.isfinite(point.value)
-        renews &= ledger.noisy | ~state.incumbent.replaces(objective, found, rounding)
-        incumbent = select(is_new | renews, found, state.incumbent)
-        fruitless = jnp.isinf(incumbent.point.value) & (state.polishes + 1 >= box.FRUITLESS)
-        cause = jnp.where(polish.status == Status.INFEASIBLE, Status.INFEASIBLE, Status.NON_FINITE)
-        next_finish = jnp.where(is_new & ~ledger.noisy, 0, state.next_finish)
+        renews = search.finishing & jnp.isfinite(end.value)
+        renews &= noisy | ~found.yields_to(search.incumbent, objective, search.first_value)
+        incumbent, sigma = select(is_new | renews, (found, sigma), (search.incumbent, search.sigma))
+
+        next_finish = jnp.where(is_new & ~noisy, 0, search.next_finish)
+        next_finish = jnp.where(search.finishing, 2 * search.nit + 2, next_finish)
+        has_ended = incumbent.is_proven | (incumbent.status == Status.STALLED) | (self.polish_steps == 0)
+        finishes = jnp.isfinite(incumbent.point.value) & ~has_ended & (search.nit >= next_finish)
         # Polishing an earlier round's incumbent must not draw this round's hops to it.
-        is_elsewhere = state.finishing & jnp.any(state.round.x != state.incumbent.point.x)
-        return replace(
-            state,
-            status=first_status((polish.status == Status.UNBOUNDED, Status.UNBOUNDED), (fruitless, cause)),
-            phase=jnp.int32(CHOOSING),
-            round=select(is_elsewhere, state.round, state.round.after(objective, point, margin)),
+        is_elsewhere = search.finishing & jnp.any(search.round.x != search.incumbent.point.x)
+        search = replace(
+            search,
+            # The incumbent's polish belongs to the iteration that found it, so max_steps never cuts it off.
+            nit=search.nit + ~finishes,
+            phase=first_status((finishes, STARTING), otherwise=0),
+            start=incumbent.point.x,
+            polishes=search.polishes + 1,
+            round=select(is_elsewhere, search.round, search.round.after(objective, end, margin)),
             incumbent=incumbent,
-            next_finish=jnp.where(state.finishing, 2 * state.nit + 2, next_finish),
-            polishes=state.polishes + 1,
-            sigma=jnp.where(is_new | renews, sigma, state.sigma),
+            finishing=finishes,
+            next_finish=next_finish,
+            sigma=sigma,
         )
+        cause = jnp.where(found.status == Status.INFEASIBLE, Status.INFEASIBLE, Status.NON_FINITE)
+        is_unbounded = found.status == Status.UNBOUNDED
+        status = first_status((is_unbounded, Status.UNBOUNDED), (self.gives_up(search), cause))
+        return replace(search, status=status)
 
-    def _nominate(self, objective: Objective, state: RestartState, ledger: Ledger) -> RestartState:
-        """The incumbent, unless an explorer or the polish under way is already clearly lower."""
-        best, polish = replace(state.incumbent, multipliers=None), state.polish
-        rounding = best.rounding(objective, state.first_value)
+    def _nominate(self, objective: Objective, search: Search, ledger: Ledger) -> Search:
+        leader, polish = search.incumbent, search.polish
+        explored = Incumbent.unpolished(search.explored, leader.multipliers)
+        is_lower = leader.yields_to(explored, objective, search.first_value)
         # Under noise the best of many single values is only luck, and stands in just until a polish ends.
-        lucky, first = ledger.noisy & (state.polishes > 0), polish.best
-        for i, _ in self._explorers(objective):
-            first = state.sources[i].best
-            rival = Incumbent.unpolished(first)
-            best = select(~lucky & rival.replaces(objective, best, rounding), rival, best)
+        leader = select(is_lower & ~(ledger.noisy & (search.polishes > 0)), explored, leader)
         if self._polish_evaluates:
-            rival = replace(Incumbent.unpolished(polish.best), optimality=polish.optimality)
-            best = select(rival.replaces(objective, best, rounding, LUCK * state.sigma), rival, best)
-        point = best.point
-        if not self.evaluates_iterates:
-            point = replace(point, x=jnp.where(state.polishes == 0, polish.best.x, point.x))
-        elif not objective.has_open_constraints:
+            under_way = self._found(objective, polish).reopened()
+            is_lower = leader.yields_to(under_way, objective, search.first_value, LUCK * search.sigma)
+            leader = select(is_lower & (search.phase < 0), under_way, leader)
+        best = leader.point
+        if self.evaluates_iterates:
             # Until some value is finite, the start is nominated with the value it really has.
-            point = select(jnp.isinf(point.value), select(state.nit == 0, first, state.best), point)
-        return replace(
-            state,
-            x=point.x,
-            best=point,
-            optimality=best.optimality,
-            stationary=best.is_proven,
-            first_value=first_known(state.first_value, point.value),
-        )
+            start = search.explored if self.sources[-1].takes_x0 else polish.best
+            best = select(jnp.isinf(best.value), select(search.nit == 0, start, search.best), best)
+        else:
+            best = replace(best, x=jnp.where(search.polishes == 0, polish.best.x, best.x))
+        search = replace(search, leader=leader, first_value=first_known(search.first_value, best.value))
+        return replace(search, x=best.x, best=best, optimality=leader.optimality)
 
-    def init(self, objective: Objective, x: Array) -> RestartState:
-        sources, count, no = self._sources(objective), jnp.int32(0), jnp.asarray(False)
-        fields = opening(objective, x)
+    def init(self, objective: Objective, x: Array) -> Search:
+        polish = self.local.init(replace(objective, first_step=jnp.asarray(FIRST_STEP, x.dtype)), x)
+        x, sources, fields = polish.x, self._sources(objective), opening(objective, polish.x)
         if self.needs_finite_box:
             fields["status"] = box.box_status(objective)
-        state = RestartState(
+        incumbent = Incumbent.unpolished(fields["best"], self.local.multipliers(objective, polish))
+        return Search(
             **fields,
-            phase=jnp.int32(len(sources) - 1 if isinstance(sources[-1], Explorer) else POLISHING),
+            phase=jnp.int32(len(sources) - 1 if sources[-1].takes_x0 else POLISHING),
             sources=tuple(source.init(objective, x) for source in sources),
-            start=Start.of(POLISH, x),
-            polish=None,
+            start=x,
+            hop=jnp.zeros((), x.dtype),
+            polish=polish,
+            polishes=jnp.int32(0),
             round=Round.open(x),
-            incumbent=Incumbent.unpolished(fields["best"]),
-            stationary=no,
-            finishing=no,
-            next_finish=count,
-            polishes=count,
+            explored=fields["best"],
+            incumbent=incumbent,
+            leader=incumbent,
+            finishing=jnp.asarray(False),
+            next_finish=jnp.int32(0),
             first_value=jnp.asarray(jnp.inf, x.dtype),
             sigma=jnp.zeros((), x.dtype),
         )
-        polish = self.local.init(self._local(objective, state, no), x)
-        multipliers = self.local.multipliers(objective, polish)
-        return replace(state, polish=polish, incumbent=replace(state.incumbent, multipliers=multipliers))
 
-    def cost(self, objective: Objective, state: RestartState, ledger: Ledger) -> Array:
-        cost = self.local.cost(self._local(objective, state, ledger.noisy), state.polish, ledger)
-        for i, explorer in self._explorers(objective):
-            cost = jnp.where(state.phase == i, explorer.cost(objective, state.sources[i], ledger), cost)
-        return jnp.where(state.phase == REEVALUATING, self._repeats(ledger), cost)
+    def cost(self, objective: Objective, search: Search, ledger: Ledger) -> Array:
+        cost = self.local.cost(self._local(objective, search, ledger), search.polish, ledger)
+        for i, source in enumerate(self._sources(objective)):
+            cost = jnp.where(search.phase == i, source.cost(objective, search.sources[i], ledger), cost)
+        if self._reevaluates(objective):
+            cost = jnp.where(search.phase == REEVALUATING, _repeats(ledger), cost)
+        return cost
 
     def check(self, objective: Objective) -> None:
         for source in self._sources(objective):
@@ -261,37 +210,36 @@ class RestartedLocalSearch(Solver[RestartState]):
             return min(300 + 20 * objective.size, 2000)
         return min(2000 + 100 * objective.size, 10_000)
 
-    def verdict(self, objective: Objective, state: RestartState, status: Array) -> Array:
-        status = verdict(state.stationary, status)
+    def verdict(self, objective: Objective, search: Search, status: Array) -> Array:
+        status = search.leader.verdict(status)
         if objective.grid is None or objective.constraints is None:
             return status
         is_spent = (status == Status.MAX_STEPS) | (status == Status.STALLED)
-        is_infeasible = is_spent & (state.polishes > 0) & ~state.best.feasible
+        is_infeasible = is_spent & (search.polishes > 0) & ~search.best.feasible
         return first_status((is_infeasible, Status.INFEASIBLE), otherwise=status)
 
-    def reopened(self, objective: Objective, state: RestartState) -> RestartState:
-        state = replace(state, incumbent=state.incumbent.reopened(), stationary=jnp.asarray(False))
-        return replace(super().reopened(objective, state), next_finish=state.nit)
+    def reopened(self, objective: Objective, search: Search) -> Search:
+        search = replace(search, incumbent=search.incumbent.reopened(), leader=search.leader.reopened())
+        return replace(super().reopened(objective, search), next_finish=search.nit)
 
-    def observe(self, objective: Objective, state: RestartState) -> dict[str, Array]:
-        seen = [explorer.observe(objective, state.sources[i]) for i, explorer in self._explorers(objective)]
-        return {name: value for fields in seen for name, value in fields.items()} | {"x": state.x}
+    def observe(self, objective: Objective, search: Search) -> dict[str, Array]:
+        return self.sources[-1].observe(objective, search.sources[-1]) | {"x": search.x}
 
-    def multipliers(self, objective: Objective, state: RestartState) -> Array | None:
-        return state.incumbent.multipliers
+    def multipliers(self, objective: Objective, search: Search) -> Array | None:
+        return search.leader.multipliers
 
     @property
     def evaluates_iterates(self) -> bool:  # type: ignore[override]
-        return isinstance(self.sources[-1], Explorer) or self._polish_evaluates
+        return self.sources[-1].takes_x0 or self._polish_evaluates
 
     @property
     def inner_solvers(self) -> tuple[Solver, ...]:
-        return *(solver for source in self.sources for solver in source.inner_solvers), self.local
+        return *self.sources[-1].inner_solvers, self.local
 
     @property
     def needs_finite_box(self) -> bool:
         """Even starts alone have nothing but the box to go by."""
-        return len(self.sources) == 1 or super().needs_finite_box
+        return isinstance(self.sources[0], EvenStarts) or super().needs_finite_box
 
     @property
     def _polish_evaluates(self) -> bool:
@@ -301,17 +249,14 @@ class RestartedLocalSearch(Solver[RestartState]):
     def _reevaluates(self, objective: Objective) -> bool:
         return objective.may_be_noisy or not self._polish_evaluates
 
-    def _repeats(self, ledger: Ledger) -> Array:
-        """How many fresh values it takes to know where a polish has ended."""
-        return jnp.where(ledger.noisy, REPEATS, int(not self._polish_evaluates)).astype(jnp.int32)
+    def _found(self, objective: Objective, polish: Any) -> Incumbent:
+        multipliers = self.local.multipliers(objective, polish)
+        return Incumbent(polish.best, polish.optimality, polish.status, multipliers)
 
     def _sources(self, objective: Objective) -> list[Source]:
         return [source for source in self.sources if source.takes_part(objective)]
 
-    def _explorers(self, objective: Objective) -> list[tuple[int, Explorer]]:
-        return [(i, s) for i, s in enumerate(self._sources(objective)) if isinstance(s, Explorer)]
-
-    def _local(self, objective: Objective, state: RestartState, noisy: Array) -> Objective:
+    def _local(self, objective: Objective, search: Search, ledger: Ledger) -> Objective:
         """The objective as a polish sees it."""
         steps: Any = self.polish_steps
         if steps is None:
@@ -321,7 +266,18 @@ class RestartedLocalSearch(Solver[RestartState]):
                 steps = 50 + 10 * objective.size
             if objective.may_be_noisy:
                 # Averaging makes a noisy answer precise, so the incumbent's polish grows with the run.
-                longer = 5 * jnp.minimum(state.nit, 10**8) * state.finishing
-                steps = jnp.where(noisy, NOISY_STEPS + longer, steps)
-        first_step = jnp.where(state.finishing, FINISHING_STEP, FIRST_STEP * nonzero(state.start.length))
+                longer = 5 * jnp.minimum(search.nit, 10**8) * search.finishing
+                steps = jnp.where(ledger.noisy, NOISY_STEPS + longer, steps)
+        first_step = jnp.where(search.finishing, FINISHING_STEP, FIRST_STEP * nonzero(search.hop))
         return replace(objective.with_steps(steps), first_step=first_step)
+
+
+def _turn(source: Source, i: int, objective: Objective, carry: Carry) -> Carry:
+    search, ledger = carry
+    search, own, ledger = source.step(objective, search, search.sources[i], ledger)
+    return replace(search, sources=(*search.sources[:i], own, *search.sources[i + 1 :])), ledger
+
+
+def _repeats(ledger: Ledger) -> Array:
+    """How many fresh values it takes to know where a polish has ended."""
+    return jnp.where(ledger.noisy, REPEATS, 1).astype(jnp.int32)

@@ -1,44 +1,30 @@
-"""Sources of starts: their protocol, points that fill the box evenly, and hops from the best minimum."""
+"""Sources of starts: what they see of a search, points that fill the box evenly, and hops from a minimum."""
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from dataclasses import replace
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.numerics import max_abs, nonzero
-from jaxopt_nsg.base.pytree import pytree
+from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core import random
+from jaxopt_nsg.core.incumbent import Incumbent
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.random import as_normal, uniform
 from jaxopt_nsg.core.solver import Solver, SolverState, require_no_constraints
 from jaxopt_nsg.sets import box
 
-DECLINE, EXPLORE, POLISH = range(3)
-
-
-Own = TypeVar("Own")
+STARTING, POLISHING, REEVALUATING = -1, -2, -3
+"""The phases of a search. In phase i ≥ 0 it is the turn of source i."""
 SHORTEST = 1e-3
-"""Scales are log-uniform from this share of the box up to all of it."""
+"""The scales of hops are log-uniform from this share of the box up to all of it."""
 RETURNED = 0.1
 """A polish that comes within this share of its hop from the incumbent is only finding that again."""
 LEAST_PROMISE = 0.01
 """A polish is abandoned when its next step promises less than this share of its gap to the incumbent."""
-
-
-class Start(NamedTuple):
-    """A source's answer: it declines, or wants a pass to explore, or has `x` to polish."""
-
-    action: Array
-    x: Array
-    length: Array
-    """How far it has moved to get there, as a share of the span; 0 for a start from nowhere."""
-
-    @classmethod
-    def of(cls, action: Any, x: Array, length: Any = 0) -> "Start":
-        return cls(jnp.asarray(action, jnp.int32), x, jnp.asarray(length, x.dtype))
 
 
 class Round(NamedTuple):
@@ -65,19 +51,63 @@ class Round(NamedTuple):
         return Round(x, value, jnp.where(worked, 0, self.failures + 1))
 
 
+@pytree
+class Search(SolverState):
+    phase: Array
+    sources: tuple[Any, ...]
+    """Their own states."""
+    start: Array
+    hop: Array
+    """The length of the move to `start`, as a share of the span; 0 for a start from nowhere."""
+    polish: Any
+    """The local solver's state, in the polish under way or else the last."""
+    polishes: Array
+    round: Round
+    explored: Point
+    """The lowest point that a source has evaluated, or under noise the latest that one has recommended."""
+    incumbent: Incumbent
+    leader: Incumbent
+    """The incumbent, unless `explored` or the polish under way is already clearly lower."""
+    finishing: Array
+    """The current polish is of the incumbent, and is never abandoned."""
+    next_finish: Array
+    """The iteration before which the incumbent is not polished again."""
+    first_value: Array
+    """The first finite value that was nominated."""
+    sigma: Array
+    """The standard deviation of a value at the incumbent."""
+
+    def proposing(self, x: Array, hop: Any = 0) -> Self:
+        return replace(self, phase=jnp.int32(STARTING), start=x, hop=jnp.asarray(hop, x.dtype))
+
+    def declining(self) -> Self:
+        return replace(self, phase=self.phase + 1)
+
+    def having_seen(self, point: Point, ledger: Ledger) -> Self:
+        is_kept = ledger.noisy | (point.value <= self.explored.value)
+        return replace(self, explored=select(is_kept, point, self.explored))
+
+
+Own = TypeVar("Own")
+Turn = tuple[Search, Any, Ledger]
+
+
 class Source(ABC, Generic[Own]):
-    """A pytree of settings. Each method is given the source's `own` state."""
+    """A pytree of settings. Its methods are given the source's `own` state."""
 
     inner_solvers: ClassVar[tuple[Solver, ...]] = ()
+    takes_x0: ClassVar[bool] = False
+    """Whether a search opens with its turn, in place of a polish of `x0`."""
 
     @abstractmethod
     def init(self, objective: Objective, x: Array) -> Own: ...
 
     @abstractmethod
-    def propose(
-        self, objective: Objective, own: Any, round: Round, ledger: Ledger
-    ) -> tuple[Start, Any, Ledger]:
-        """It evaluates nothing."""
+    def step(self, objective: Objective, search: Search, own: Own, ledger: Ledger) -> Turn:
+        """Propose a start, or decline, or keep the turn for another pass."""
+
+    def cost(self, objective: Objective, own: Own, ledger: Ledger) -> Any:
+        return 0
 
     def takes_part(self, objective: Objective) -> bool:
         return True
@@ -85,24 +115,11 @@ class Source(ABC, Generic[Own]):
     def check(self, objective: Objective) -> None:
         """Refuse a problem that this source cannot serve."""
 
-    def abandons(self, objective: Objective, round: Round, start: Start, polish: SolverState) -> Any:
+    def abandons(self, objective: Objective, search: Search, polish: SolverState) -> Any:
         """Whether a polish is unlikely to end below the round's best."""
         return False
 
-
-class Explorer(Source):
-    """A source that evaluates points to find a start. Its state has a `best`, a `nit` and a `status`."""
-
-    @abstractmethod
-    def cost(self, objective: Objective, own: Any, ledger: Ledger) -> Any: ...
-
-    @abstractmethod
-    def explore(
-        self, objective: Objective, own: Any, record: Array, ledger: Ledger
-    ) -> tuple[Start, Any, Ledger]:
-        """One generation. `record` is the incumbent's value."""
-
-    def observe(self, objective: Objective, own: Any) -> dict[str, Array]:
+    def observe(self, objective: Objective, own: Own) -> dict[str, Array]:
         return {}
 
 
@@ -115,20 +132,19 @@ class Sequence(NamedTuple):
 
 @pytree
 class EvenStarts(Source):
-    """A low-discrepancy sequence with a random shift."""
+    """A low-discrepancy sequence with a random shift. Each of its points opens a round."""
 
     def init(self, objective: Objective, x: Array) -> Sequence:
         return Sequence(x, jnp.zeros(x.size, jnp.uint32), jnp.asarray(False))
 
-    def propose(
-        self, objective: Objective, own: Any, round: Round, ledger: Ledger
-    ) -> tuple[Start, Any, Ledger]:
+    def step(self, objective: Objective, search: Search, own: Sequence, ledger: Ledger) -> Turn:
         key, ledger = ledger.draw_quickly()
         shift = random.words(key, jnp.arange(objective.size, dtype=jnp.uint32))
         words = jnp.where(own.is_shifted, own.words + random.even_stride(objective.size), shift)
         fractions = random.as_fraction(words, objective.dtype)
         x = box.place(objective.bounds, fractions, own.home, objective.span(own.home))
-        return Start.of(POLISH, x), Sequence(own.home, words, jnp.asarray(True)), ledger
+        search = replace(search.proposing(x), round=Round.open(x))
+        return search, Sequence(own.home, words, jnp.asarray(True)), ledger
 
 
 class HopState(NamedTuple):
@@ -152,18 +168,16 @@ class Hops(Source):
         zero = jnp.zeros((), x.dtype)
         return HopState(jnp.int32(0), zero, zero)
 
-    def propose(
-        self, objective: Objective, own: Any, round: Round, ledger: Ledger
-    ) -> tuple[Start, Any, Ledger]:
+    def step(self, objective: Objective, search: Search, own: HopState, ledger: Ledger) -> Turn:
         """Half of all hops move one variable, and the others all of them."""
-        size, span = objective.size, objective.span(round.x)
+        round, size, span = search.round, objective.size, objective.span(search.round.x)
         good_scale = jnp.where(round.failures == 0, own.scale, own.good_scale)
         key, ledger = ledger.draw_quickly()
-        choices, fractions = uniform(key, objective.dtype, (4,), (size,))
+        choices, fractions = random.uniform(key, objective.dtype, (4,), (size,))
         single, reuses, upwards = choices[:3] < 0.5
         scale = jnp.where(reuses & (good_scale > 0), good_scale, jnp.exp(math.log(SHORTEST) * choices[3]))
         along_axis = jnp.where(jnp.arange(size) == own.turn, 2 * upwards.astype(span.dtype) - 1, 0)
-        hop = scale * span * jnp.where(single, along_axis, as_normal(fractions))
+        hop = scale * span * jnp.where(single, along_axis, random.as_normal(fractions))
         x = box.reflect(objective.bounds, round.x + hop)
 
         if objective.grid is not None:
@@ -171,13 +185,14 @@ class Hops(Source):
 
         patience = 100 + 20 * size if self.patience is None else self.patience
         hops = jnp.isfinite(round.value) & (round.failures < patience)
-        start = Start.of(jnp.where(hops, POLISH, DECLINE), x, max_abs(box.in_spans(x - round.x, span)))
-        return start, HopState((own.turn + single) % size, hops * scale, hops * good_scale), ledger
+        length = max_abs(box.in_spans(x - round.x, span))
+        search = select(hops, search.proposing(x, length), search.declining())
+        return search, HopState((own.turn + single) % size, hops * scale, hops * good_scale), ledger
 
-    def abandons(self, objective: Objective, round: Round, start: Start, polish: SolverState) -> Array:
-        gap = polish.best.value - round.value
-        distance = max_abs(box.in_spans(polish.x - round.x, objective.span(round.x)))
-        hopeless = (polish.promise < LEAST_PROMISE * gap) | (distance < RETURNED * start.length)
+    def abandons(self, objective: Objective, search: Search, polish: SolverState) -> Array:
+        gap, x = polish.best.value - search.round.value, search.round.x
+        distance = max_abs(box.in_spans(polish.x - x, objective.span(x)))
+        hopeless = (polish.promise < LEAST_PROMISE * gap) | (distance < RETURNED * search.hop)
         return jnp.isfinite(gap) & (gap >= 0) & hopeless
 
 
@@ -188,8 +203,8 @@ def _on_grid(
     grid = objective.grid
     assert grid is not None
     key, ledger = ledger.draw_quickly()
-    (exponent,), lots, fractions = uniform(key, x.dtype, (1,), x.shape, x.shape)
-    lots, normal = jnp.where(grid.is_discrete, lots, 2), as_normal(fractions)
+    (exponent,), lots, fractions = random.uniform(key, x.dtype, (1,), x.shape, x.shape)
+    lots, normal = jnp.where(grid.is_discrete, lots, 2), random.as_normal(fractions)
     # Two variables may have to move together to keep a constraint, so the share starts there.
     count = float(grid.is_discrete.sum())
     share = min(2 / count, 1) ** exponent

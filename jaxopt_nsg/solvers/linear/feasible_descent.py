@@ -19,7 +19,7 @@ from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.oracles.feasible_probes import keeps_rows
 from jaxopt_nsg.oracles.verification import oracle_or_default
-from jaxopt_nsg.sets.polytope.base import FeasibleStep
+from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep
 from jaxopt_nsg.sets.polytope.choice import check_linear
 from jaxopt_nsg.solvers.local.descent import Descent
 
@@ -53,17 +53,20 @@ class FeasibleDescent(Solver[FeasibleState]):
     def oracles(self) -> list[Any]:
         return [self.oracle]
 
+    def feasible_set(self, objective: Objective) -> FeasibleSet:
+        return self.direction_for(objective).feasible_set
+
     def check(self, objective: Objective) -> None:
         check_linear(objective)
 
     def onto_linear_rows(self, objective: Objective) -> Callable[[Array], Array]:
-        return lambda x: self.direction_for(objective).feasible_set.find_feasible(x)[0]
+        return lambda x: self.feasible_set(objective).find_feasible(x)[0]
 
     def default_steps(self, objective: Objective) -> int:
         return self.steps
 
     def init(self, objective: Objective, x: Array) -> FeasibleState:
-        feasible_set = self.direction_for(objective).feasible_set
+        feasible_set = self.feasible_set(objective)
         x, is_feasible, set_state = feasible_set.find_feasible(x)
         state = self.start_at(objective, x, set_state)
         dense = [matrix for matrix in feasible_set.matrices if not isinstance(matrix, SparseMatrix)]
@@ -72,7 +75,7 @@ class FeasibleDescent(Solver[FeasibleState]):
         return replace(state, is_feasible=is_feasible, status=first_status((is_flawed, Status.NON_FINITE)))
 
     def restart(self, objective: Objective, state: FeasibleState, x: Array) -> FeasibleState:
-        feasible_set = self.direction_for(objective).feasible_set
+        feasible_set = self.feasible_set(objective)
         set_state = feasible_set.rescaled(state.feasible_step.set_state, objective.lengths(x))
         return self.start_at(objective, x, set_state)
 
@@ -99,24 +102,15 @@ class FeasibleDescent(Solver[FeasibleState]):
         return self._descent(objective).observe(objective, state.descent)
 
     def multipliers(self, objective: Objective, state: FeasibleState) -> Array | None:
-        if objective.constraints is None:
+        """One for each row: 0 if it is not linear, and NaN for an equality that no probe has crossed."""
+        rows, multipliers = objective.constraints, state.feasible_step.multipliers
+        if rows is None:
             return None
-        return known_multipliers(objective, self.oracles, state.feasible_step.multipliers)
+        if not rows.is_linear.all():
+            return jnp.where(rows.is_linear, multipliers[np.maximum(np.cumsum(rows.is_linear) - 1, 0)], 0)
+        is_blind = keeps_rows(objective) and not oracle_or_default(self.oracle, objective).exact
+        return jnp.where(rows.lower == rows.upper, jnp.nan, multipliers) if is_blind else multipliers
 
     def _descent(self, objective: Objective) -> Any:
         direction = self.direction_for(objective)
         return self.descent_class(direction=direction, line_search=self.line_search, oracle=self.oracle)
-
-
-def known_multipliers(objective: Objective, oracles: list[Any], multipliers: Array) -> Array:
-    """One for each row: 0 if it is not linear, and NaN for an equality that no probe has crossed."""
-    rows = objective.constraints
-    if rows is not None and not rows.is_linear.all():
-        return jnp.where(rows.is_linear, multipliers[np.maximum(np.cumsum(rows.is_linear) - 1, 0)], 0)
-    if (
-        rows is None
-        or not keeps_rows(objective)
-        or all(oracle_or_default(o, objective).exact for o in oracles)
-    ):
-        return multipliers
-    return jnp.where(rows.lower == rows.upper, jnp.nan, multipliers)

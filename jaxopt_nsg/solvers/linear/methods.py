@@ -15,7 +15,7 @@ from jaxopt_nsg.sets.polytope.dense.set import DenseSet
 from jaxopt_nsg.sets.polytope.sparse.set import SparseSet
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
 from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent
-from jaxopt_nsg.solvers.linear.sprgb import SPRGB
+from jaxopt_nsg.solvers.linear.sprgb import SPRGB, Perturbations
 from jaxopt_nsg.supervisor.supervised import Help, Supervised
 
 
@@ -105,10 +105,13 @@ def sprgb(
         >>> print(solver)
         jn.sprgb(candidates=64, patience=10)
     """
-    linear = SPRGB(
-        reduced_gradient(oracle=oracle, line_search=line_search),
+    local = reduced_gradient(oracle=oracle, line_search=line_search)
+    assert isinstance(local.method, FeasibleDescent)
+    source = Perturbations(
+        local.method,
         checks.size("candidates", candidates),
         checks.positive("variance", variance),
         None if patience is None else checks.count("patience", patience),
     )
+    linear = SPRGB((source,), local, polish_steps=None, steps=50_000)
     return IfNonlinear(augmented_lagrangian(linear), linear)

@@ -1,4 +1,4 @@
-"""SPRGB: a feasible descent with random perturbations, restarted near its record until that stops paying."""
+"""SPRGB as the restart loop on a polytope: feasible random perturbations, and restarts near the incumbent."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,29 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_nsg.base.numerics import max_abs
 from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.base.recipe import part
-from jaxopt_nsg.core.incumbent import Incumbent
-from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core import random
+from jaxopt_nsg.core.ledger import Ledger, Point, lowest_of
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.solver import Solver, SolverState, opening
+from jaxopt_nsg.core.solver import SolverState
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
+from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.oracles.verification import oracle_or_default
 from jaxopt_nsg.sets.polytope.base import FeasibleSet
+from jaxopt_nsg.solvers.global_search.restarts import LUCK, RestartedLocalSearch
+from jaxopt_nsg.solvers.global_search.sources import Search, Source, Turn
 from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent
-from jaxopt_nsg.solvers.linear.smoothed_gradient import SmoothedGradient, evaluate_lowest
-from jaxopt_nsg.supervisor.supervised import Supervised, SupervisedState
+from jaxopt_nsg.supervisor.supervised import SupervisedState
 
-DESCEND, PERTURB, RANDOM_WALK, SMOOTHED_GRADIENT = range(4)
 DECADES = (0.5, -3.0)
 """The candidates' lengths are ξ times powers of ten, evenly spaced over this range."""
 RESTART_MOVES = 3
 """The length of the random walk to a restart."""
-IDLE_STEPS = 3
-IDLE_SHARE = 1e-3
-"""A step is idle if it closes less than this share of the gap to the record."""
+LEAST_PROMISE = 1e-3
+"""A descent is abandoned when its next step promises less than this share of its gap to the incumbent."""
 MANY_VARIABLES = 50
-"""Beyond this, random candidates almost never gain, and the smoothed gradient is tried too."""
+"""Beyond this, random moves almost never gain, and every other restart follows the smoothed gradient."""
+SAMPLES, WIDTHS = 32, (0.25, 0.5)
+"""The gradients along its chord, and the range of the chord's half length as a share of the reach."""
+LEGS, POINTS_PER_LEG = 8, 8
+"""Its scan projects the end of each leg, and evaluates this many points on the way there."""
 PATIENCE = 40
 COSTLY_VARIABLES, COSTLY_PATIENCE = 200, 4
 """The failed restarts in a row that end a solve, and the fewer that do beyond this size."""
@@ -39,252 +44,147 @@ LARGEST_BATCH = 2**26
 
 
 @pytree
-class FeasibleIncumbent(Incumbent):
-    set_state: Any
-    drift: Array
+class Perturbations(Source):
+    """Go on from the lowest candidate around the incumbent. If none gains, restart or end the search.
 
-    @classmethod
-    def of(cls, run: SupervisedState, multipliers: Any) -> "FeasibleIncumbent":
-        return cls(run.best, run.optimality, run.status, multipliers, _set_state(run), _drift(run))
+    It opens no new round, so the round's failures are the incumbent's. Its state is the set's state there.
+    """
 
+    descent: FeasibleDescent
+    k_sto: int = static()
+    a: Any
+    patience: Any
 
-@pytree
-class SPRGBState(SolverState):
-    run: SupervisedState
-    incumbent: FeasibleIncumbent
-    """The best of the earlier runs."""
-    origin: Array
-    """Where this run began."""
-    phase: Array
-    age: Array
-    """Iterations since the last restart. A jump to a candidate is not one."""
-    gain: Array
-    """Of the last iteration."""
-    idle: Array
-    failed_restarts: Array
-    """Restarts since the record last fell."""
+    def step(self, objective: Objective, search: Search, own: Any, ledger: Ledger) -> Turn:
+        polytope, best = self.descent.feasible_set(objective), search.incumbent.point
+        set_state = select(jnp.all(search.polish.best.x == best.x), _set_state(search), own)
+        xi_k = xi(self.a, ledger.nfev.astype(objective.dtype))
+        key, ledger = ledger.draw_quickly()
+        lengths = xi_k * np.logspace(*DECADES, self.k_sto, dtype=objective.dtype)
+        candidates = polytope.sample_near(set_state, best.x, key, lengths)
+        lowest, ledger = _evaluate_lowest(objective, candidates, ledger)
 
-    @property
-    def is_over(self) -> Array:
-        return (self.run.status != RUNNING) | (self.idle >= IDLE_STEPS)
+        goal = best.value - search.incumbent.rounding(objective, search.first_value) - LUCK * search.sigma
+        gains = lowest.value < goal
+        # A trial of a line search may have been lower still. The record knows no merit function.
+        has_missed = objective.merit is None and ~ledger.noisy & (ledger.best.value < goal)
+        patience = PATIENCE if objective.size <= COSTLY_VARIABLES else COSTLY_PATIENCE
+        patience = patience if self.patience is None else self.patience
+        ends = ~gains & (search.round.failures - has_missed >= patience)
+        ending = jnp.where(search.incumbent.status == RUNNING, Status.STALLED, search.incumbent.status)
+
+        def walk(ledger: Ledger) -> tuple[Array, Ledger]:
+            key, ledger = ledger.draw_quickly()
+            return polytope.random_walk(set_state, best.x, key, jnp.full(RESTART_MOVES, xi_k)), ledger
+
+        def restart(_: Any) -> tuple[Array, Ledger]:
+            if objective.size <= MANY_VARIABLES:
+                return walk(ledger)
+            oracle = oracle_or_default(self.descent.oracle, objective)
+            follow = partial(_follow_smoothed_gradient, polytope, oracle, set_state, best.x)
+            return jax.lax.cond(search.round.failures % 2, walk, follow, ledger)
+
+        # A search that ends still proposes its answer, in case it is resumed with a tighter tol.
+        x = jnp.where(gains, lowest.x, jnp.where(has_missed, ledger.best.x, best.x))
+        x, spent = when(~(gains | has_missed | ends), restart, (x, ledger))
+        proposed = search.having_seen(lowest, spent).proposing(x)
+        return replace(proposed, status=first_status((ends, ending))), set_state, spent
+
+    def init(self, objective: Objective, x: Array) -> None:
+        """`SPRGB` fills it in from phase one."""
+
+    def cost(self, objective: Objective, own: Any, ledger: Ledger) -> Any:
+        if objective.size <= MANY_VARIABLES:
+            return self.k_sto
+        oracle = oracle_or_default(self.descent.oracle, objective)
+        gradient = oracle.cost(objective, oracle.init(objective, jnp.ones(objective.size, objective.dtype)))
+        return self.k_sto + SAMPLES * (1 + gradient) + LEGS * POINTS_PER_LEG
+
+    def check(self, objective: Objective) -> None:
+        check_batch(self.k_sto, objective)
+
+    def abandons(self, objective: Objective, search: Search, polish: SolverState) -> Array:
+        gap = polish.best.value - search.incumbent.point.value
+        return jnp.isfinite(gap) & (polish.promise < LEAST_PROMISE * gap)
 
 
 @part
-class SPRGB(Solver[SPRGBState]):
-    local: Supervised
-    candidates: int = static()
-    variance: Any
-    """The paper's a, in ξ = √(a / log(k + 2))."""
-    patience: Any
+class SPRGB(RestartedLocalSearch):
+    """Every start but `x0` is feasible, so only the first descent needs phase one."""
 
-    @property
-    def inner_solvers(self) -> tuple[Solver, ...]:
-        return (self.local,)
+    local: Any
 
-    def check(self, objective: Objective) -> None:
-        self.local.check(objective)
-        check_batch(self.candidates, objective)
+    def init(self, objective: Objective, x: Array) -> Search:
+        search = super().init(objective, x)
+        return replace(search, sources=(_set_state(search),))
 
-    def default_steps(self, objective: Objective) -> int:
-        return 50_000
+    def polish_from_start(self, objective: Objective, search: Search) -> SupervisedState:
+        descent, set_state = self.local.method, search.sources[0]
+        objective = replace(objective, scale=descent.feasible_set(objective).scale_of(set_state))
+        return self.local.around(objective, descent.start_at(objective, search.start, set_state))
 
-    def init(self, objective: Objective, x: Array) -> SPRGBState:
-        run, zero = self.local.init(objective, x), jnp.int32(0)
-        shared: dict[str, Any] = opening(objective, run.x) | {"status": run.status}
-        return SPRGBState(
-            **shared,
-            run=run,
-            incumbent=FeasibleIncumbent.of(run, self.local.multipliers(objective, run)),
-            origin=run.x,
-            phase=zero + DESCEND,
-            age=zero,
-            gain=jnp.zeros((), x.dtype),
-            idle=zero,
-            failed_restarts=zero,
-        )
+    def gives_up(self, search: Search) -> Array:
+        """A restart needs a feasible point with a value."""
+        return (search.polish.status == Status.INFEASIBLE) | jnp.isinf(search.incumbent.point.value)
 
-    def cost(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> Array:
-        smoothed = self._smoothed_gradient(objective)
-        other = jnp.where(state.phase == PERTURB, self.candidates, 0)
-        if smoothed is not None:
-            other = jnp.where(state.phase == SMOOTHED_GRADIENT, smoothed.cost(state.x), other)
-        return jnp.where(state.phase == DESCEND, self.local.cost(objective, state.run, ledger), other)
 
-    def step(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> tuple[SPRGBState, Ledger]:
-        passes = (partial(make, objective) for make in (self._descend, self._perturb_or_restart))
-        state, ledger = jax.lax.cond(state.phase == DESCEND, *passes, state, ledger)
-        leader = self._leader(objective, state, ledger)
-        return replace(state, x=state.run.x, best=leader.point, optimality=leader.optimality), ledger
+def _set_state(search: Search) -> Any:
+    return search.polish.method.feasible_step.set_state
 
-    def multipliers(self, objective: Objective, state: SPRGBState) -> Array | None:
-        if objective.constraints is None:
-            return None
-        record = state.incumbent.point
-        from_incumbent = jnp.all(state.best.x == record.x) & jnp.isfinite(record.value)
-        of_run = self.local.multipliers(objective, state.run)
-        return select(from_incumbent, state.incumbent.multipliers, of_run)
 
-    def reopened(self, objective: Objective, state: SPRGBState) -> SPRGBState:
-        return replace(super().reopened(objective, state), incumbent=state.incumbent.reopened())
+def _follow_smoothed_gradient(
+    polytope: FeasibleSet, oracle: Oracle, set_state: Any, x: Array, ledger: Ledger
+) -> tuple[Array, Ledger]:
+    """Average the gradient over a long random chord, and scan the feasible path that it points along."""
+    objective, reach = polytope.objective, polytope.reach(set_state, x)
+    key, ledger = ledger.draw_quickly()
+    (width,), signs = random.uniform(key, x.dtype, (1,), x.shape)
+    half = jnp.sign(signs - 0.5) * reach * (WIDTHS[0] + width * (WIDTHS[1] - WIDTHS[0]))
+    start, end = jax.lax.map(lambda step: polytope.project(set_state, x, step), jnp.stack([-half, half]))
 
-    def xi(self, state: SPRGBState) -> Array:
-        """The paper's ξ."""
-        return jnp.sqrt(self.variance / jnp.log(state.nit.astype(state.x.dtype) + 2))
+    def add_gradient(carry: tuple[Array, Ledger], share: Array) -> tuple[tuple[Array, Ledger], None]:
+        (total, ledger), x = carry, objective.clip(start + share * (end - start))
+        site, ledger = oracle.visit(objective, x, ledger)
+        estimate, _, ledger = oracle.estimate(objective, site, oracle.init(objective, x), ledger)
+        # A window that fades out smoothly lets far less of a ripple through than a flat one.
+        term = jnp.sin(jnp.pi * share) ** 4 * estimate.gradient
+        return (total + jnp.where(jnp.isfinite(term), term, 0), ledger), None
 
-    def _is_due(self, objective: Objective, age: Array) -> Any:
-        """Whether to perturb a descent under way. At ages 1, 2, 4, ... a long one is not slowed by it.
+    shares = lambda count: jnp.arange(1, count + 1, dtype=x.dtype) / count
+    midpoints, centre = shares(SAMPLES) - 0.5 / SAMPLES, (start + end) / 2
+    (gradient, ledger), _ = jax.lax.scan(add_gradient, (jnp.zeros_like(x), ledger), midpoints)
+    direction = polytope.along_equalities(set_state, -gradient)
+    direction /= max_abs(direction / jnp.where(reach > 0, reach, jnp.inf))
+    direction = jnp.where(jnp.isfinite(direction), direction, 0)
 
-        Among many variables a random candidate does not outdo a descent step, so it waits for the end.
-        """
-        return objective.size <= MANY_VARIABLES and age & (age - 1) == 0
+    def scan_leg(carry: tuple[Array, Ledger], share: Array) -> tuple[tuple[Array, Ledger], Point]:
+        (start, ledger), end = carry, polytope.project(set_state, centre, share * direction)
+        xs = start[None, :] + shares(POINTS_PER_LEG)[:, None] * (end - start)[None, :]
+        lowest, ledger = _evaluate_lowest(objective, xs, ledger)
+        return (end, ledger), lowest
 
-    def _perturb(
-        self, objective: Objective, state: SPRGBState, key: Array, ledger: Ledger
-    ) -> tuple[Point, Ledger]:
-        """The best of the candidates."""
-        feasible_set = self._feasible_set(objective)
-        scales = np.logspace(*DECADES, self.candidates, dtype=objective.dtype)
-        xs = feasible_set.sample_near(_set_state(state.run), state.run.best.x, key, self.xi(state) * scales)
-        return evaluate_lowest(feasible_set, xs, ledger)
+    (_, ledger), lowest = jax.lax.scan(scan_leg, (centre, ledger), shares(LEGS))
+    return lowest_of(lowest).x, ledger
 
-    def _finish_or_restart(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> SPRGBState:
-        """The run is over and no candidate is lower: finish, or choose how to restart."""
-        state = self._update_incumbent(objective, state, ledger)
-        patience = PATIENCE if objective.size <= COSTLY_VARIABLES else COSTLY_PATIENCE
-        finishes = state.failed_restarts >= (patience if self.patience is None else self.patience)
-        finishes &= ~self._has_missed(objective, state, ledger)
-        ending = state.incumbent.status
-        verdict = first_status((ending == RUNNING, Status.STALLED), otherwise=ending)
-        smooths = self._smoothed_gradient(objective) is not None and state.failed_restarts % 2 == 0
-        restart = jnp.where(smooths, SMOOTHED_GRADIENT, RANDOM_WALK)
-        phase = jnp.where(finishes, DESCEND, restart).astype(jnp.int32)
-        return replace(state, status=first_status((finishes, verdict)), phase=phase)
 
-    def _descend(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> tuple[SPRGBState, Ledger]:
-        before = state.run
-        run, ledger = self.local.step(objective, before, ledger)
-        stepped = run.nit > before.nit
-        gain = jnp.where(stepped, before.best.value - run.best.value, state.gain)
-        is_idle = gain < IDLE_SHARE * (run.best.value - state.incumbent.point.value)
-        idle = jnp.where(stepped, jnp.where(is_idle & ~ledger.noisy, state.idle + 1, 0), state.idle)
-        # A claim that cannot improve on a proven incumbent is not worth examining.
-        is_needless = (run.promise == 0) & state.incumbent.is_proven
-        is_needless &= run.best.value >= state.incumbent.point.value - _margin(objective, run)
-        idle = jnp.where(is_needless, IDLE_STEPS, idle)
-        state = replace(
-            state, run=run, nit=state.nit + stepped, age=state.age + stepped, gain=gain, idle=idle
-        )
+def _evaluate_lowest(objective: Objective, xs: Array, ledger: Ledger) -> tuple[Point, Ledger]:
+    """Evaluate feasible points as one batch."""
+    if objective.merit is not None:
+        points, ledger = objective.evaluate_many(xs, ledger)
+        return lowest_of(points), ledger
+    # Only the lowest needs its constraints' values, and a product for all would not fit in one kernel.
+    points, ledger = replace(objective, constraints=None).probe(xs, ledger)
+    lowest = lowest_of(points)
+    values = None if objective.constraints is None else objective.constraints.at(lowest.x, lowest.aux)
+    point = objective.assemble(lowest.x, lowest.fun, lowest.aux, values)
+    return point, ledger.record(point)
 
-        is_final = (run.status == Status.UNBOUNDED) | (run.status == Status.INFEASIBLE)
-        is_final |= jnp.isinf(state.incumbent.point.value) & (run.status == Status.NON_FINITE)
-        perturbs = state.is_over | (stepped & self._is_due(objective, state.age))
-        phase = jnp.where(perturbs, PERTURB, state.phase)
-        return replace(state, status=first_status((is_final, run.status)), phase=phase), ledger
 
-    def _perturb_or_restart(
-        self, objective: Objective, state: SPRGBState, ledger: Ledger
-    ) -> tuple[SPRGBState, Ledger]:
-        """A pass that may move the descent elsewhere."""
-        feasible_set, smoothed = self._feasible_set(objective), self._smoothed_gradient(objective)
-        incumbent = state.incumbent
-        key, ledger = ledger.draw()
-        yes = jnp.asarray(True)
-
-        def perturb() -> tuple[Array, Array, Ledger]:
-            point, spent = self._perturb(objective, state, key, ledger)
-            # To interrupt a descent, a candidate must outdo its last step.
-            needed = jnp.where(state.is_over, 0, state.gain) + _margin(objective, state.run)
-            return point.x, point.value < state.run.best.value - needed, spent
-
-        def random_walk() -> tuple[Array, Array, Ledger]:
-            lengths = jnp.full(RESTART_MOVES, self.xi(state))
-            return feasible_set.random_walk(incumbent.set_state, incumbent.point.x, key, lengths), yes, ledger
-
-        def follow_smoothed_gradient() -> tuple[Array, Array, Ledger]:
-            assert smoothed is not None
-            x, spent = smoothed.run(incumbent.set_state, incumbent.point.x, key, ledger)
-            return x, yes, spent
-
-        moves = [perturb, random_walk] + ([] if smoothed is None else [follow_smoothed_gradient])
-        x, jumps, ledger = jax.lax.switch(state.phase - PERTURB, moves)
-        restarts, is_stuck = state.phase != PERTURB, state.is_over & ~jumps
-        x = jnp.where(restarts & self._has_missed(objective, state, ledger), ledger.best.x, x)
-        state = replace(state, phase=jnp.int32(DESCEND), nit=state.nit + (jumps & state.is_over))
-        state = when(is_stuck, lambda state: self._finish_or_restart(objective, state, ledger), state)
-
-        def start_over(state: SPRGBState) -> SPRGBState:
-            state = self._update_incumbent(objective, state, ledger)
-            # A finished solve also starts over, at its answer, in case it is resumed with a tighter tol.
-            origin = jnp.where(jumps, x, state.incumbent.point.x)
-            set_state = select(jumps & ~restarts, _set_state(state.run), state.incumbent.set_state)
-            return replace(
-                state,
-                run=self._run_from(objective, origin, set_state),
-                origin=origin,
-                age=jnp.where(restarts, 0, state.age),
-                idle=jnp.int32(0),
-                failed_restarts=state.failed_restarts + restarts,
-            )
-
-        return when(jumps | (state.status != RUNNING), start_over, state), ledger
-
-    def _leader(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> FeasibleIncumbent:
-        """The better of the run and the incumbent. Between near equals, a proven one wins."""
-        run = FeasibleIncumbent.of(state.run, self.local.multipliers(objective, state.run))
-        incumbent = state.incumbent
-        by_value, margin = replace(objective, constraints=None), incumbent.drift - run.drift
-        stays = incumbent.replaces(by_value, run, _margin(objective, state.run), margin) & ~ledger.noisy
-        stays = (stays | jnp.isinf(run.point.value)) & jnp.isfinite(incumbent.point.value)
-        return select(stays, incumbent, run)
-
-    def _update_incumbent(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> SPRGBState:
-        has_paid = state.run.best.value < state.incumbent.point.value - _margin(objective, state.run)
-        incumbent = self._leader(objective, state, ledger)
-        failed = jnp.where(has_paid, 0, state.failed_restarts)
-        return replace(state, incumbent=incumbent, failed_restarts=failed)
-
-    def _has_missed(self, objective: Objective, state: SPRGBState, ledger: Ledger) -> Array:
-        """Whether a point that no descent has started from is the lowest seen."""
-        is_lower = ledger.best.value < state.incumbent.point.value - _margin(objective, state.run)
-        # The record is not valued by an outer solver's merit function.
-        is_lower &= objective.merit is None
-        return is_lower & ~ledger.noisy & jnp.any(ledger.best.x != state.origin)
-
-    def _feasible_set(self, objective: Objective) -> FeasibleSet:
-        return self._descent.direction_for(objective).feasible_set
-
-    @property
-    def _descent(self) -> FeasibleDescent:
-        assert isinstance(self.local.method, FeasibleDescent)
-        return self.local.method
-
-    def _run_from(self, objective: Objective, x: Array, set_state: Any) -> SupervisedState:
-        objective = replace(objective, scale=self._feasible_set(objective).scale_of(set_state))
-        return self.local.around(objective, self._descent.start_at(objective, x, set_state))
-
-    def _smoothed_gradient(self, objective: Objective) -> SmoothedGradient | None:
-        if objective.size <= MANY_VARIABLES:
-            return None
-        oracle = oracle_or_default(self._descent.oracle, objective)
-        return SmoothedGradient(self._feasible_set(objective), oracle)
+def xi(a: Any, k: Array) -> Array:
+    """The paper's ξₖ = √(a / log(k + 2))."""
+    return jnp.sqrt(a / jnp.log(k + 2))
 
 
 def check_batch(candidates: int, objective: Objective) -> None:
     if candidates * objective.size > LARGEST_BATCH:
         raise ValueError(f"candidates times the number of variables must be at most {LARGEST_BATCH:,}.")
-
-
-def _set_state(run: SupervisedState) -> Any:
-    return run.method.feasible_step.set_state
-
-
-def _drift(run: SupervisedState) -> Array:
-    """How much a value may owe to the rounding that takes its point off the constraints."""
-    return 64 * jnp.finfo(run.x.dtype).eps * (jnp.abs(run.method.descent.gradient) @ jnp.abs(run.x))
-
-
-def _margin(objective: Objective, run: SupervisedState) -> Array:
-    """The least gain over this run that counts as one."""
-    value, noise, eps = run.best.value, run.method.descent.noise, objective.model.resolution
-    rounding = 16 * eps * jnp.abs(value) + eps**0.6 * (run.first_value - value) + _drift(run)
-    return jnp.where(jnp.isfinite(rounding), jnp.abs(rounding), 0) + (0 if noise is None else 4 * noise.sigma)

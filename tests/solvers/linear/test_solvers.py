@@ -132,3 +132,29 @@ def test_sprgb_meets_a_nonlinear_constraint_and_never_leaves_the_linear_ones():
         result.multipliers, np.linalg.solve(normals, [4 - 2 * first, 2 * first]), rtol=1e-4
     )
     np.testing.assert_allclose(np.sum(points, axis=1), 1, atol=1e-9)
+
+
+def test_sprgb_passes_on_the_verdict_of_its_first_descent():
+    def solve(upper, floor):
+        row = jn.LinearConstraint(np.ones(2), upper=upper)
+        return jn.minimize(lambda x: x[0], np.ones(2), jn.sprgb(), bounds=(floor, 1), constraints=row)
+
+    solve = jax.jit(solve)
+    solved, empty, endless, flawed = (
+        solve(1.0, 0.0),
+        solve(-1.0, 0.0),
+        solve(1.0, -np.inf),
+        solve(np.nan, 0.0),
+    )
+    assert (solved.status, solved.fun) == (jn.Status.CONVERGED, 0)
+    assert (empty.status, empty.nfev) == (jn.Status.INFEASIBLE, 1)
+    assert (endless.status, flawed.status) == (jn.Status.UNBOUNDED, jn.Status.NON_FINITE)
+
+
+def test_sprgb_goes_on_from_its_answer_under_a_tighter_tol():
+    fun, row = lambda x: jnp.sum((x - jnp.arange(3)) ** 4), jn.LinearConstraint(np.ones(3), 3, 3)
+    solve = lambda **options: jn.minimize(fun, np.ones(3), jn.sprgb(patience=1), constraints=row, **options)
+    coarse = solve(tol=1e-2)
+    fine = solve(tol=1e-20, state=coarse.state)
+    assert coarse.success and fine.success and fine.optimality <= 1e-20 < coarse.optimality
+    np.testing.assert_allclose(fine.x, [0, 1, 2], atol=1e-3)
