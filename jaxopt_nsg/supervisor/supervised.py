@@ -255,7 +255,8 @@ class Supervised(Solver[SupervisedState]):
         moves, point = exam.moves - before.moves, exam.centre.point
         extent = state.extent.having_seen(jnp.maximum(jnp.abs(state.first_value), 1))
         is_far = (moves > 0) & exam.step.is_endless & extent.is_exceeded(point)
-        is_far &= (point.excess == 0) | (not objective.has_open_constraints)
+        if objective.has_open_constraints:
+            is_far &= point.excess == 0
         hands_back = (state.claim == WRONG_SCALE) & (moves > 0) & (exam.stage == VISITING)
         exam = replace(exam, stage=jnp.where(hands_back, REFUSED, exam.stage))
         shows = state.claim != NO_CLAIM
