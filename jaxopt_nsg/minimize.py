@@ -29,7 +29,7 @@ from jaxopt_nsg.runtime.callbacks import Reports, ReportsHandle, advance_reporti
 from jaxopt_nsg.runtime.eager import solve_eagerly
 from jaxopt_nsg.runtime.fit import as_fit
 from jaxopt_nsg.runtime.history import History
-from jaxopt_nsg.runtime.implicit.rule import differentiable
+from jaxopt_nsg.runtime.implicit import differentiable
 from jaxopt_nsg.runtime.migration import migrate
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.runtime.resume import FORMAT, StoredState, fit_state, named_arrays

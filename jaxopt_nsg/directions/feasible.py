@@ -14,11 +14,10 @@ from jaxopt_nsg.directions.base import Direction, Move
 from jaxopt_nsg.directions.quasi_newton import LBFGS, QuasiNewtonState, bfgs_update
 from jaxopt_nsg.directions.spectral import Spectral
 from jaxopt_nsg.inputs.bounds import Box
-from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep
-from jaxopt_nsg.sets.polytope.dense.basis import Basis, ReducedDirection, feasible_direction
-from jaxopt_nsg.sets.polytope.dense.set import DenseSet
-from jaxopt_nsg.sets.polytope.sparse.numpy_side import FaceData, HostPolytope
-from jaxopt_nsg.sets.polytope.sparse.set import SparseSet
+from jaxopt_nsg.sets.basis import Basis, ReducedDirection, feasible_direction
+from jaxopt_nsg.sets.dense import DenseSet
+from jaxopt_nsg.sets.feasible import FeasibleSet, FeasibleStep
+from jaxopt_nsg.sets.sparse import FaceData, HostPolytope, SparseSet
 
 GROWTH = 4.0
 """Where the function shows no curvature, each step tries to go this many times as far as the last."""

@@ -27,10 +27,9 @@ from jaxopt_nsg.line_searches.base import Line, LineSearch, read_search
 from jaxopt_nsg.line_searches.bisection import bisection
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
 from jaxopt_nsg.published.bookkeeping import Bookkeeping, Iterate
-from jaxopt_nsg.sets.polytope.choice import LARGEST_BASIS
-from jaxopt_nsg.sets.polytope.dense.basis import Basis, ReducedDirection, first_largest, indices
-from jaxopt_nsg.sets.polytope.dense.scaled_rows import Polytope, least_pivot
-from jaxopt_nsg.sets.polytope.dense.set import DenseSet
+from jaxopt_nsg.sets.basis import Basis, Polytope, ReducedDirection, first_largest, indices, least_pivot
+from jaxopt_nsg.sets.choice import LARGEST_BASIS
+from jaxopt_nsg.sets.dense import DenseSet
 from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent
 from jaxopt_nsg.supervisor.supervised import Help, Supervised
 

@@ -23,7 +23,7 @@ from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.published.rgb import ITERATIONS, rgb
-from jaxopt_nsg.sets.polytope.dense.scaled_rows import longest_step
+from jaxopt_nsg.sets.basis import longest_step
 from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent, FeasibleState
 from jaxopt_nsg.solvers.linear.sprgb import check_batch, xi
 

@@ -16,10 +16,9 @@ from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
 from jaxopt_nsg.solvers.constrained.sqp import SQP
 from jaxopt_nsg.solvers.derivative_free.planning import FAINT
 from jaxopt_nsg.solvers.derivative_free.solver import TrustRegion
-from jaxopt_nsg.solvers.global_search.explorers import CMAStarts
 from jaxopt_nsg.solvers.global_search.grid_descent import GridDescent
 from jaxopt_nsg.solvers.global_search.restarts import RestartedLocalSearch
-from jaxopt_nsg.solvers.global_search.sources import EvenStarts, Hops
+from jaxopt_nsg.solvers.global_search.sources import CMAStarts, EvenStarts, Hops
 from jaxopt_nsg.solvers.least_squares.solver import LevenbergMarquardt, levenberg_marquardt
 from jaxopt_nsg.solvers.linear.methods import reduced_gradient
 from jaxopt_nsg.solvers.local.default import DefaultDescent

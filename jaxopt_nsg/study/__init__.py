@@ -3,7 +3,6 @@
 from jaxopt_nsg.study.analysis.comparison import comparison
 from jaxopt_nsg.study.analysis.profiles import data_profile, performance_profile, successive_exclusion
 from jaxopt_nsg.study.analysis.statistics import bootstrap, cohens_d, friedman, holm, summary, wilcoxon
-from jaxopt_nsg.study.folder import load
 from jaxopt_nsg.study.fronts import hypervolume, igd_plus, plot_front
 from jaxopt_nsg.study.output.export import to_csv, to_latex, to_markdown
 from jaxopt_nsg.study.output.formulas import math
@@ -17,6 +16,7 @@ from jaxopt_nsg.study.output.plots import (
 from jaxopt_nsg.study.output.report import Report, report
 from jaxopt_nsg.study.running.external_solvers import Task
 from jaxopt_nsg.study.running.runner import Interrupted, run
+from jaxopt_nsg.study.storage.folder import load
 from jaxopt_nsg.study.table import judge
 from jaxopt_nsg.study.tuning import (
     Tuning,

@@ -18,11 +18,11 @@ from jaxopt_nsg.core.stopping import Progress, relative_tol, rounding
 from jaxopt_nsg.oracles.intervals import Intervals
 from jaxopt_nsg.oracles.jacobian import Derivatives
 from jaxopt_nsg.supervisor.face import Face, RowFace
+from jaxopt_nsg.supervisor.line import CLEAR, Centre, Levels, Sampler
 from jaxopt_nsg.supervisor.local_problem import LocalProblem
 from jaxopt_nsg.supervisor.newton_step import Step
 from jaxopt_nsg.supervisor.noise import Walk
 from jaxopt_nsg.supervisor.prox_face import ProxFace
-from jaxopt_nsg.supervisor.samples import CLEAR, Centre, Levels, Sampler
 from jaxopt_nsg.supervisor.survey import Survey, Surveyor, preconditioner
 
 VISITING, SURVEYING, STEPPING, WALKING, MEASURED, JUDGING, PASSED, REFUSED, STUCK = range(9)

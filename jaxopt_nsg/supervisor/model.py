@@ -15,9 +15,8 @@ from jax import Array
 from jaxopt_nsg.base.numerics import dot, nonzero
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger
-from jaxopt_nsg.supervisor.line import Outcome, Sample
+from jaxopt_nsg.supervisor.line import Outcome, Sample, Sampler
 from jaxopt_nsg.supervisor.local_problem import LocalProblem
-from jaxopt_nsg.supervisor.samples import Sampler
 
 LEAST_SHARE = 1 / 4
 """A direction is probed again if less than this share of its curvature is left (Daniel, Gragg, Kaufman and

@@ -11,8 +11,8 @@ from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.inputs.constraint_set import ROUNDINGS
 from jaxopt_nsg.supervisor.face import RowFace
+from jaxopt_nsg.supervisor.line import GENEROUS, Sampler
 from jaxopt_nsg.supervisor.model import Model
-from jaxopt_nsg.supervisor.samples import GENEROUS, Sampler
 
 DECREASE = 0.1
 """The share of its predicted gain that a step must make."""

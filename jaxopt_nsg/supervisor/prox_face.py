@@ -19,7 +19,7 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.proximal import Prox, Proximal, prox_share
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.terms import Term
-from jaxopt_nsg.sets.polytope.sparse.set import SparseSet
+from jaxopt_nsg.sets.sparse import SparseSet
 from jaxopt_nsg.supervisor.face import Face
 
 

@@ -15,11 +15,10 @@ from jaxopt_nsg.base.numerics import max_abs, nonzero, row_norms
 from jaxopt_nsg.base.pytree import pytree, select, when
 from jaxopt_nsg.core.ledger import Ledger
 from jaxopt_nsg.core.scaling import generic_direction
-from jaxopt_nsg.supervisor.line import Line, Outcome, Sample
+from jaxopt_nsg.supervisor.line import GENEROUS, Centre, Line, Outcome, Sample, Sampler
 from jaxopt_nsg.supervisor.local_problem import LocalProblem
 from jaxopt_nsg.supervisor.model import LEAST_SHARE, Model, cross_cost
 from jaxopt_nsg.supervisor.prox_face import ProxFace
-from jaxopt_nsg.supervisor.samples import GENEROUS, Centre, Sampler
 
 MOST_SWEEPS = 10
 """Of one direction. Each removes up to 99% of what is left of the others, which exhausts float64."""

@@ -29,9 +29,8 @@ from jaxopt_nsg.oracles.intervals import ORDER, Intervals, Slopes, measure
 from jaxopt_nsg.oracles.jacobian import visit_rows
 from jaxopt_nsg.oracles.verification import exact_oracle
 from jaxopt_nsg.solvers.constrained.kkt import KKT, Linearization, linearize, neighbour
-from jaxopt_nsg.solvers.constrained.outer_update import FIRST_TOL, iterate
-from jaxopt_nsg.solvers.constrained.penalty import Wrapper
-from jaxopt_nsg.solvers.constrained.state import (
+from jaxopt_nsg.solvers.constrained.outer_iteration import (
+    FIRST_TOL,
     LINEARIZE,
     NEIGHBOUR,
     SOLVE,
@@ -39,7 +38,9 @@ from jaxopt_nsg.solvers.constrained.state import (
     OuterState,
     PenaltySchedule,
     Subproblem,
+    iterate,
 )
+from jaxopt_nsg.solvers.constrained.penalty import Wrapper
 
 OUTER_STEPS = 200
 LARGEST_JACOBIAN = 2**26

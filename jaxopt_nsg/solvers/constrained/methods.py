@@ -8,9 +8,9 @@ from jaxopt_nsg.core.chooser import IfConstrained
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
 from jaxopt_nsg.solvers.constrained.augmented_lagrangian import AugmentedLagrangian
+from jaxopt_nsg.solvers.constrained.outer_iteration import PenaltySchedule
 from jaxopt_nsg.solvers.constrained.penalty import FixedPenalty
 from jaxopt_nsg.solvers.constrained.sqp import SQP
-from jaxopt_nsg.solvers.constrained.state import PenaltySchedule
 from jaxopt_nsg.solvers.local.default import DefaultDescent
 from jaxopt_nsg.solvers.population.base import read_solver
 from jaxopt_nsg.supervisor.supervised import Help, Supervised

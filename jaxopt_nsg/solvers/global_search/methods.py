@@ -7,9 +7,8 @@ from jaxopt_nsg.base.recipe import maker
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
-from jaxopt_nsg.solvers.global_search.explorers import CMAStarts, SwarmStarts
 from jaxopt_nsg.solvers.global_search.restarts import RestartedLocalSearch
-from jaxopt_nsg.solvers.global_search.sources import EvenStarts, Hops
+from jaxopt_nsg.solvers.global_search.sources import CMAStarts, EvenStarts, Hops, SwarmStarts
 from jaxopt_nsg.solvers.local.default import DefaultDescent
 from jaxopt_nsg.solvers.population.base import Population, PopulationSolver, read_solver
 from jaxopt_nsg.solvers.population.pso import pso

@@ -24,12 +24,13 @@ from jaxopt_nsg.solvers.least_squares.state import (
     norm_of,
     residuals_of,
 )
-from jaxopt_nsg.solvers.least_squares.triangular import r_factor, revealing_r_factor, solve
 
 OVERSHOOT, MOST_SOLVES = 1.1, 30
 """The search for μ ends once the step is at most this many times Δ, or after this many solves."""
 LONGEST_CORRECTION = 0.5
 """As a share of the step."""
+SMALL, SHORT = 17, 4095
+"""The most columns, and the longest, that loops factor faster than LAPACK does."""
 
 
 @pytree
@@ -163,3 +164,44 @@ def corrected(objective: Objective, state: FitState, point: Point) -> tuple[Arra
     r = effective(point.aux.residuals) + weighted((x - point.x) @ columns)
     is_short = scaled.length(z) * size < LONGEST_CORRECTION * state.trial.length
     return x, jnp.where(is_short, jnp.sum(r**2) / 2, jnp.inf)
+
+
+def r_factor(columns: Array) -> Array:
+    """The square R of a matrix that is given by its columns."""
+    count, length = columns.shape
+    if count <= SMALL and length <= SHORT:
+        return _gram_schmidt(columns, 0)
+    return jnp.linalg.qr(jnp.pad(columns.T, ((0, max(count - length, 0)), (0, 0))), mode="r")
+
+
+def revealing_r_factor(columns: Array, negligible: Array) -> Array:
+    """As `r_factor`, with a row of zeros for each column within `negligible` of the earlier ones' span."""
+    is_small = len(columns) <= SMALL and columns.shape[1] <= SHORT
+    return _gram_schmidt(columns if is_small else r_factor(columns).T, negligible)
+
+
+def _gram_schmidt(columns: Array, negligible: Array | float) -> Array:
+    """The modified method. With the right side as the last column it is stable for least squares (Björck)."""
+    index = jnp.arange(len(columns), dtype=jnp.int32)
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        column = rest[k]
+        products = rest @ column
+        length = jnp.sqrt(products[k])
+        over_length = jnp.where(length > negligible, 1 / nonzero(length), 0)
+        row = jnp.where(index >= k, products * over_length, 0)
+        return rest - (row * over_length)[:, None] * column[None, :], row
+
+    return jax.lax.scan(eliminate, columns, index)[1]
+
+
+def solve(R: Array, b: Array, *, transposed: bool = False) -> Array:
+    """z with R z = b, or Rᵀ z = b. An entry whose pivot is 0 is 0."""
+    index, rows = jnp.arange(len(b), dtype=jnp.int32), R.T if transposed else R
+
+    def substitute(z: Array, k: Array) -> tuple[Array, None]:
+        pivot = rows[k, k]
+        entry = jnp.where(pivot == 0, 0, (b[k] - jnp.sum(rows[k] * z)) / nonzero(pivot))
+        return jnp.where(index == k, entry, z), None
+
+    return jax.lax.scan(substitute, jnp.zeros_like(b), index, reverse=not transposed)[0]

@@ -19,8 +19,8 @@ from jaxopt_nsg.line_searches.base import LineSearch
 from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.oracles.feasible_probes import keeps_rows
 from jaxopt_nsg.oracles.verification import oracle_or_default
-from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep
-from jaxopt_nsg.sets.polytope.choice import check_linear
+from jaxopt_nsg.sets.choice import check_linear
+from jaxopt_nsg.sets.feasible import FeasibleSet, FeasibleStep
 from jaxopt_nsg.solvers.local.descent import Descent
 
 

@@ -10,9 +10,9 @@ from jaxopt_nsg.line_searches import weak_wolfe
 from jaxopt_nsg.line_searches.base import LineSearch, read_search
 from jaxopt_nsg.line_searches.bisection import bisection
 from jaxopt_nsg.oracles.base import Oracle, read_oracle
-from jaxopt_nsg.sets.polytope.choice import feasible_set_of
-from jaxopt_nsg.sets.polytope.dense.set import DenseSet
-from jaxopt_nsg.sets.polytope.sparse.set import SparseSet
+from jaxopt_nsg.sets.choice import feasible_set_of
+from jaxopt_nsg.sets.dense import DenseSet
+from jaxopt_nsg.sets.sparse import SparseSet
 from jaxopt_nsg.solvers.constrained.methods import augmented_lagrangian
 from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent
 from jaxopt_nsg.solvers.linear.sprgb import SPRGB, Perturbations

@@ -19,7 +19,7 @@ from jaxopt_nsg.core.solver import SolverState
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.oracles.verification import oracle_or_default
-from jaxopt_nsg.sets.polytope.base import FeasibleSet
+from jaxopt_nsg.sets.feasible import FeasibleSet
 from jaxopt_nsg.solvers.global_search.restarts import LUCK, RestartedLocalSearch
 from jaxopt_nsg.solvers.global_search.sources import Search, Source, Turn
 from jaxopt_nsg.solvers.linear.feasible_descent import FeasibleDescent

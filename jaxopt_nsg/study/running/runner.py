@@ -15,13 +15,13 @@ from jaxopt_nsg.base.threads import Threads, cores, deferred_interrupt
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.solvers.population.base import Population
-from jaxopt_nsg.study.folder import BUDGETS, Folder, assemble
 from jaxopt_nsg.study.identity.fingerprint import without_addresses
 from jaxopt_nsg.study.identity.records import versions
 from jaxopt_nsg.study.running.cell import Cell, dispatch, jax_options
 from jaxopt_nsg.study.running.external_solvers import is_peer
 from jaxopt_nsg.study.running.problem import PreparedProblem
 from jaxopt_nsg.study.running.resume import resume
+from jaxopt_nsg.study.storage.folder import BUDGETS, Folder, assemble
 from jaxopt_nsg.study.table import RAISED, Accuracy, RunRecord
 
 MAX_RUNS = 1_000_000

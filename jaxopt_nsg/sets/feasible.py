@@ -14,7 +14,7 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.scaling import CARELESS, growth
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraints import LinearConstraint
-from jaxopt_nsg.sets.polytope.dense.scaled_rows import nearness
+from jaxopt_nsg.sets.basis import nearness
 
 MARGINS = (1e-2, 1e-5, 0)
 """The shares of its distance from each bound that a start tries to keep."""

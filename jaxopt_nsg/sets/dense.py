@@ -12,9 +12,16 @@ from jaxopt_nsg.core.scaling import stretched, visible
 from jaxopt_nsg.core.stopping import projected_slopes
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import contradiction
-from jaxopt_nsg.sets.polytope.base import FeasibleSet, FeasibleStep
-from jaxopt_nsg.sets.polytope.dense.basis import Basis, ReducedDirection, hold_equalities, simplex
-from jaxopt_nsg.sets.polytope.dense.scaled_rows import Polytope, largest_in_columns, longest_step
+from jaxopt_nsg.sets.basis import (
+    Basis,
+    Polytope,
+    ReducedDirection,
+    hold_equalities,
+    largest_in_columns,
+    longest_step,
+    simplex,
+)
+from jaxopt_nsg.sets.feasible import FeasibleSet, FeasibleStep
 
 TRIES_PER_MOVE = 8
 """At a degenerate vertex most random rays are cut to nothing."""

@@ -3,9 +3,9 @@
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.inputs.constraints import LinearConstraint
 from jaxopt_nsg.inputs.matrices import SparseMatrix, is_jax_sparse
-from jaxopt_nsg.sets.polytope.base import FeasibleSet
-from jaxopt_nsg.sets.polytope.dense.set import DenseSet
-from jaxopt_nsg.sets.polytope.sparse.set import SparseSet
+from jaxopt_nsg.sets.dense import DenseSet
+from jaxopt_nsg.sets.feasible import FeasibleSet
+from jaxopt_nsg.sets.sparse import SparseSet
 
 LARGEST_BASIS = 2000
 MANY_VARIABLES = 200

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxopt_nsg.base.files import UNFINISHED, PathLike, write_atomically
 from jaxopt_nsg.study.identity.records import versions
-from jaxopt_nsg.study.legacy.folders import migrate
+from jaxopt_nsg.study.storage.legacy import migrate
 from jaxopt_nsg.study.table import ARRAY_COLUMNS, RAISED, Accuracy, RunRecord, tabulate, warn_of_versions
 
 FORMAT = 3

@@ -1,1 +1,0 @@
-"""The set of bounds and linear constraints."""

@@ -1,1 +1,0 @@
-"""By a basis over dense rows, in JAX."""

@@ -1,1 +1,0 @@
-"""By projection, with SciPy's sparse factorisations."""

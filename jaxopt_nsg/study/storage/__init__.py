@@ -1,0 +1,1 @@
+"""The folder of a study, in today's format and in earlier ones."""
