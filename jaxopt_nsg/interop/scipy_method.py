@@ -15,7 +15,9 @@ from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status
 from jaxopt_nsg.inputs.black_box import black_box
 from jaxopt_nsg.inputs.bounds import read_bounds
+from jaxopt_nsg.inputs.constraint_set import ConstraintSet, read_constraints, trace_constraints
 from jaxopt_nsg.inputs.constraints import Bounds, LinearConstraint, NonlinearConstraint
+from jaxopt_nsg.inputs.variables import read_start
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.published.nsg import NSG
 from jaxopt_nsg.runtime.result import Result
@@ -94,26 +96,44 @@ def _minimize(
         x0, bounds = np.asarray(x0, float), _read_bounds(bounds)
         box = read_bounds(bounds, x0)
         start = x0 if box is None else np.clip(x0, *box)
+        rows = [_with_black_boxes(each, start) for each in constraints]
         result = minimize(
             _as_function(fun, jac, args, start, is_vector=False),
             x0,
             solver,
             bounds=bounds,
-            constraints=[_with_black_boxes(each, start) for each in constraints],
+            constraints=rows,
             callback=None if callback is None else _adapt_callback(callback),
             **settings,
         )
+        traced_rows = trace_constraints(read_constraints(rows), read_start(x0)[1])
     if callable(jac) and result.njev == 0 and result.nit > 0:
         cause = "the solver has its own oracle or uses no gradients, or a constraint has no jac"
         warnings.warn(f"jac was not used: {cause}.", RuntimeWarning, stacklevel=3)
     if disp:
         print(result)
     answer = _as_scipy_result(result)
+    if result.multipliers is not None and traced_rows is not None:
+        answer.update(_multipliers(np.array(result.multipliers), traced_rows))
     if (gradient := _known_gradient(result.state.solver, answer.x)) is not None:
         answer.jac = gradient
     elif answer.nfev + answer.njev < settings.get("max_evals", np.inf) and callable(jac) and answer.njev:
         answer.jac, answer.njev = np.array(jac(answer.x.copy(), *args), float), answer.njev + 1
     return answer
+
+
+def _multipliers(ours: np.ndarray, rows: ConstraintSet) -> dict[str, Any]:
+    """As `v` of trust-constr, and as `multipliers` of SLSQP: equalities first, and each side a row c ≥ 0."""
+    v, lowers, uppers = (
+        np.split(np.asarray(a), np.cumsum(rows.counts)[:-1]) for a in (ours, rows.lower, rows.upper)
+    )
+    equalities, inequalities, late = [], [np.zeros(0)], [np.zeros(0)]
+    for own, lower, upper in zip(v, lowers, uppers, strict=True):
+        below, above = (own[np.isfinite(side) & (lower != upper)] for side in (lower, upper))
+        equalities.append(-own[lower == upper])
+        # SciPy moves the inequalities of a constraint that has both kinds to the end.
+        (late if np.any(lower == upper) else inequalities).append(np.maximum(np.append(-below, above), 0))
+    return {"v": v, "multipliers": np.concatenate([*equalities, *inequalities, *late])}
 
 
 def _known_gradient(state: Any, x: np.ndarray) -> np.ndarray | None:
@@ -168,6 +188,10 @@ def _with_black_boxes(constraint: Any, x: np.ndarray) -> Any:
     if isinstance(constraint, dict):
         fun = wrapped(constraint.get("fun"), constraint.get("jac"), constraint.get("args", ()))
         return {"type": constraint.get("type"), "fun": fun}
+    if np.any(getattr(constraint, "keep_feasible", False)):
+        raise ValueError(
+            "constraints: keep_feasible cannot be honoured. Only bounds hold at every evaluation."
+        )
     if hasattr(constraint, "lb") and hasattr(constraint, "fun"):
         return NonlinearConstraint(wrapped(constraint.fun, constraint.jac, ()), constraint.lb, constraint.ub)
     if hasattr(constraint, "lb") and hasattr(constraint, "A"):
@@ -194,6 +218,4 @@ def _adapt_callback(callback: Callable[..., Any]) -> Callable[[Result], None]:
 def _as_scipy_result(result: Result) -> Any:
     names = ("fun", "success", "status", "nit", "nfev", "njev", "maxcv", "optimality")
     fields = {name: np.asarray(getattr(result, name)).item() for name in names}
-    if result.multipliers is not None:
-        fields["multipliers"] = np.array(result.multipliers)
     return scipy.optimize.OptimizeResult(x=np.array(result.x), message=result.message, **fields)

@@ -136,7 +136,12 @@ def _update(
     move = move_to(objective, x, gradient, s, y, last.value - value, last.step, fresh=last.step == 0)
     move = replace(move, span=objective.span(x))
     direction, first, direction_state = method.direction.turn(last.direction_state, move)
-    here = _Trial(jnp.zeros_like(value), value, flatten(grad, "grad"))
+    # A complex `grad` may be `jax.grad`'s, or its conjugate as `updates` is. That one points uphill.
+    given, conjugate = (flatten(tree, "grad") for tree in (grad, jax.tree.map(jnp.conj, grad)))
+    uphill = (
+        select(dot(conjugate - given, gradient) > 0, conjugate, given) if any(layout.is_complex) else given
+    )
+    here = _Trial(jnp.zeros_like(value), value, uphill)
     longest = jnp.full_like(value, jnp.inf if objective.projection is None else 1)
     slack = 2 * objective.model.resolution * jnp.abs(value)
     line = Line(value, dot(here.gradient, direction), jnp.minimum(first, longest), longest, slack)
@@ -150,8 +155,8 @@ def _update(
         # From outside the set, as at the start, the way in may lead uphill.
         step = jnp.where(end.step > 0, step, objective.project_step(x, step))
         end = end._replace(value=jnp.where(end.step > 0, end.value, jnp.inf))
-    following = DescentTransformState(end.value, unflatten(end.gradient), tuple(jax.tree.leaves(memory)))
-    return unflatten(step), following
+    like_jax_grad = jax.tree.map(jnp.conj, unflatten(end.gradient))
+    return unflatten(step), DescentTransformState(end.value, like_jax_grad, tuple(jax.tree.leaves(memory)))
 
 
 def _search(

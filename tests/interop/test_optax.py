@@ -125,3 +125,22 @@ def test_an_optimizer_that_takes_no_extra_arguments_runs():
 def test_an_optimizer_that_needs_more_is_refused(optimizer):
     with pytest.raises(ValueError, match="optimizer cannot step from a gradient"):
         jn.minimize(jnp.sum, np.zeros(2), jn.from_optax(optimizer))
+
+
+@pytest.mark.parametrize("as_grad", [jnp.conj, lambda g: g], ids=["conjugated", "as jax.grad gives it"])
+def test_complex_parameters_follow_the_conventions_of_optax(as_grad):
+    centre = jnp.array([1 + 2j, -1 + 1j])
+    fun = lambda z: jnp.sum(jnp.array([1.0, 7.0]) * jnp.abs(z - centre) ** 2)
+    optimizer, z = jn.to_optax(jn.lbfgs()), jnp.zeros(2, complex)
+
+    @jax.jit
+    def step(z, state):
+        value, g = optax.value_and_grad_from_state(fun)(z, state=state)
+        updates, state = optimizer.update(jnp.conj(g), state, z, value=value, grad=as_grad(g), value_fn=fun)
+        return z + updates, state
+
+    z, state = step(z, optimizer.init(z))
+    np.testing.assert_allclose(state.grad, jax.grad(fun)(z))
+    for _ in range(20):
+        z, state = step(z, state)
+    np.testing.assert_allclose(z, centre, atol=1e-6)

@@ -62,19 +62,27 @@ CASES = {
     "dicts": (jn.nsgsp(), None, [DISC, {"type": "eq", "fun": lambda x: x[0] - 0.6}]),
     "jac": (None, lambda x, centre, calls: 2 * (x - centre), DISC),
     "a solver for bounds": (jn.nsg(), lambda x, centre, calls: 2 * (x - centre), DISC),
+    "both kinds in one": (
+        None,
+        None,
+        [
+            optimize.NonlinearConstraint(lambda x: [x[0] ** 3, x @ x], [0.2, 0.5], [0.2, 1]),
+            optimize.LinearConstraint([[0, 1]], -9, 9),
+        ],
+    ),
     "objects": (
         None,
         None,
         [
             optimize.NonlinearConstraint(lambda x: [x @ x, x[1]], -np.inf, 1),
             optimize.LinearConstraint([[1, -1]], 0, np.inf),
-            optimize.LinearConstraint([[1, 0]], -9, 9, keep_feasible=True),
+            optimize.LinearConstraint([[1, 0]], -9, 9),
         ],
     ),
 }
 
 
-@pytest.mark.filterwarnings("ignore:Constraint option")
+@pytest.mark.filterwarnings("ignore:Equality and inequality")
 @pytest.mark.parametrize(("solver", "jac", "constraints"), CASES.values(), ids=CASES)
 def test_constraints_agree_with_slsqp(solver, jac, constraints):
     problem = {"args": ([2, 3], []), "jac": jac, "constraints": constraints}
@@ -82,8 +90,20 @@ def test_constraints_agree_with_slsqp(solver, jac, constraints):
     expected = optimize.minimize(shifted, START, method="SLSQP", tol=1e-12, **problem)
     assert result.success and (result.njev > 0) == (jac is not None)
     np.testing.assert_allclose(result.x, expected.x, atol=1e-5)
+    np.testing.assert_allclose(result.multipliers, expected.multipliers, atol=1e-3)
     if solver is None:
         np.testing.assert_allclose(result.jac, expected.jac, atol=1e-4)
+
+
+def test_v_has_the_signs_of_trust_constr():
+    rows = [
+        optimize.LinearConstraint([[1, 0]], 3, 4),
+        optimize.NonlinearConstraint(lambda x: x[1] ** 2, 0, 1),
+    ]
+    problem = {"args": ([2, 3], []), "constraints": rows}
+    result = optimize.minimize(shifted, START, method=METHOD, **problem)
+    expected = optimize.minimize(shifted, [3.5, 0.5], method="trust-constr", **problem)
+    np.testing.assert_allclose(result.v, expected.v, atol=1e-2)
 
 
 def test_both_kinds_of_callback_and_options():
@@ -112,5 +132,8 @@ def test_bad_input_and_exceptions():
         optimize.minimize(lambda x: 1 / 0, START, method=METHOD)
     with pytest.raises(ValueError, match=r"constraints\[0\]\['type'\]"):
         optimize.minimize(optimize.rosen, START, method=METHOD, constraints={"type": "less", "fun": np.sum})
+    kept = optimize.LinearConstraint([[1, 0]], -9, 9, keep_feasible=True)
+    with pytest.raises(ValueError, match="keep_feasible"):
+        optimize.minimize(optimize.rosen, START, method=METHOD, constraints=kept)
     with pytest.raises(TypeError, match="Call it"):
         jn.scipy_method(jn.nsg)
