@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.sparse.linalg import cg
@@ -121,6 +122,8 @@ class _Solution(NamedTuple):
     aux: Any
     columns: Array | None
     """Of a fit's Jacobian."""
+    history: Any
+    """It describes the path, of which the conditions at the end say nothing."""
 
 
 def differentiable(solve: Callable[[], Result], objective: Objective, solver: Any, x0: Array) -> Result:
@@ -153,11 +156,12 @@ def differentiable(solve: Callable[[], Result], objective: Objective, solver: An
         return solution, _tangent(solution, problem, tangents[1], converged, tol)
 
     attach.defjvp(rule, symbolic_zeros=True)
-    solution = _Solution(x, result.fun, result.multipliers, result.aux, result.jac and result.jac.columns)
+    columns = result.jac and result.jac.columns
+    solution = _Solution(x, result.fun, result.multipliers, result.aux, columns, result.history)
     solution = attach(solution, problem, result.status == Status.CONVERGED, objective.limits.tol)
     jac = result.jac and replace(result.jac, columns=solution.columns)
-    x = layout.unflatten(solution.x)
-    return replace(result, x=x, fun=solution.fun, multipliers=solution.multipliers, aux=solution.aux, jac=jac)
+    same = {name: getattr(solution, name) for name in ("fun", "multipliers", "aux", "history")}
+    return replace(result, x=layout.unflatten(solution.x), jac=jac, **same)
 
 
 def _obstacle(objective: Objective, solver: Any) -> str | None:
@@ -252,8 +256,14 @@ def _tangent(solution: _Solution, problem: _Problem, change: Any, converged: Arr
     unique = exists & system.is_isolated
     dx, daux, dcolumns = unless(unique, (dx, daux, dcolumns))
     dmultipliers = unless(unique & ~system.has_repeats, dmultipliers)
-    has_multipliers = solution.multipliers is not None
-    return _Solution(dx, unless(exists, dfun), dmultipliers if has_multipliers else None, daux, dcolumns)
+    if_any = None if solution.multipliers is None else dmultipliers
+    dhistory = unless(jnp.asarray(False), jax.tree.map(_zero_tangent, solution.history))
+    return _Solution(dx, unless(exists, dfun), if_any, daux, dcolumns, dhistory)
+
+
+def _zero_tangent(leaf: Array) -> Any:
+    is_real = jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return jnp.zeros_like(leaf) if is_real else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
 def _refined(solution: _Solution, problem: _Problem, tol: Array) -> tuple[_Candidate, Array]:

@@ -175,3 +175,10 @@ def test_float32():
 def test_what_is_unsupported_says_so(fun, options):
     with pytest.raises(NotImplementedError, match="unsupported"):
         jax.eval_shape(jax.grad(lambda t: jn.minimize(fun, 1.0, args=(t,), **options).x), 0.5)
+
+
+def test_a_history_has_no_derivative_and_spoils_no_other():
+    solve = lambda c: jn.minimize(lambda x: (x - 1) ** 2 + c**2, 0.0, history=True)
+    for differentiate in (jax.jacfwd, jax.jacrev):
+        assert np.isnan(differentiate(lambda c: solve(c).history.fun[-1])(3.0))
+        assert differentiate(lambda c: solve(c).fun)(3.0) == pytest.approx(6)
