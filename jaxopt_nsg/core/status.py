@@ -40,7 +40,7 @@ MESSAGES = {
         "weight, the penalised minimum."
     ),
     Status.UNBOUNDED: "The objective appears to decrease without bound.",
-    Status.STOPPED: "The run was stopped by its callback or by Ctrl-C. Continue from result.state.",
+    Status.STOPPED: "A callback, Ctrl-C or an exception stopped the run. Continue from result.state.",
 }
 
 

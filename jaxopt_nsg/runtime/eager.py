@@ -7,7 +7,6 @@ be, so a short solve takes one call.
 import contextlib
 import functools
 import time
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -36,8 +35,6 @@ SLICE_SECONDS = 0.2
 GROWTH = 8
 AT_RISK = 16
 """An exception loses the slice that it ends. So a black box's slice is a pass, or one in this many calls."""
-WORTH_KEEPING_SECONDS = 1.0
-"""Ctrl-C in a shorter solve is raised as usual, so that it also ends a Python loop over many solves."""
 LARGE = 2**17
 """In entries."""
 LIGHT = 10_000
@@ -49,15 +46,9 @@ def solve_eagerly(call: Call, state: Any, reports: Reports | None, boxes: list[B
     begin_logs(boxes + solve.program.boxes, solve.reported_calls)
     try:
         if solve.take_slice():
-            began = time.monotonic()
-            try:
-                with deferred_interrupt() as check_interrupt:
-                    while solve.take_slice():
-                        check_interrupt()
-            except KeyboardInterrupt:
-                if time.monotonic() - began < WORTH_KEEPING_SECONDS:
-                    raise
-                warnings.warn("Ctrl-C stopped the solve. Continue from result.state.", RuntimeWarning, 4)
+            with deferred_interrupt() as check_interrupt:
+                while solve.take_slice():
+                    check_interrupt()
         return solve.finish()
     except BaseException as error:
         with contextlib.suppress(AttributeError):

@@ -11,7 +11,6 @@ import optax
 import pytest
 
 import jaxopt_nsg as jn
-from jaxopt_nsg.runtime import eager
 
 pytestmark = pytest.mark.slow
 
@@ -82,20 +81,19 @@ ENDLESS = {"solver": jn.from_optax(optax.sgd(1e-12)), "max_steps": 2e9}
     [ENDLESS, {"solver": jn.multistart(jn.nsg()), "bounds": (-2, 2), "max_evals": 2e9}],
     ids=["local", "nested"],
 )
-def test_ctrl_c_ends_a_long_solve_and_keeps_it(options, monkeypatch):
-    monkeypatch.setattr(eager, "WORTH_KEEPING_SECONDS", 0.0)
+def test_ctrl_c_ends_a_long_solve_and_keeps_it(options):
     jn.minimize(rosenbrock, START, **options | {k: 50 for k in options if k.startswith("max")})
     timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
     timer.start()
-    with pytest.warns(RuntimeWarning, match="Ctrl-C"):
-        result = jn.minimize(rosenbrock, START, **options)
+    with pytest.raises(KeyboardInterrupt) as raised:
+        jn.minimize(rosenbrock, START, **options)
+    result = raised.value.result
     assert result.status == jn.Status.STOPPED and not result.success and result.nit > 0
     assert result.fun == pytest.approx(rosenbrock(np.asarray(result.x)), abs=1e-12)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-def test_ctrl_c_in_a_short_solve_is_raised_with_the_result(monkeypatch):
-    monkeypatch.setattr(eager, "WORTH_KEEPING_SECONDS", np.inf)
+def test_ctrl_c_in_a_short_solve_is_raised_with_the_result():
     press = lambda r: signal.raise_signal(signal.SIGINT) if r.nit == 7 else None
     with pytest.raises(KeyboardInterrupt) as raised:
         jn.minimize(rosenbrock, START, callback=press)
