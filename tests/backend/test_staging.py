@@ -198,3 +198,20 @@ def test_a_problem_brings_its_own_arguments():
     np.testing.assert_allclose(jn.minimize(problem, X / 2, args=(1.0,), max_evals=1).x, X / 2)
     with pytest.raises(TypeError, match="x0 is needed"):
         jn.minimize(sphere)
+
+
+def test_two_rules_that_serve_only_some_inputs_are_told_apart():
+    def square_with_slope(factor):
+        def backward(kept, weight):
+            x, is_scale_moved = kept
+            if is_scale_moved:
+                raise NotImplementedError("The scale has no derivative.")
+            return weight * factor * x, None
+
+        square = jax.custom_vjp(lambda x, scale: scale * jnp.sum(x**2))
+        forward = lambda x, scale: (square(x.value, scale.value), (x.value, [0] * scale.perturbed))
+        square.defvjp(forward, backward, symbolic_zeros=True)
+        return lambda x: square(x, jnp.ones(())) - 2 * jnp.sum(x)
+
+    jn.minimize(square_with_slope(4.0), np.zeros(2))
+    np.testing.assert_allclose(jn.minimize(square_with_slope(2.0), np.zeros(2)).x, 1, atol=1e-6)
