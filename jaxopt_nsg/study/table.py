@@ -170,6 +170,25 @@ def scores(table: pd.DataFrame, value: str, counts: str = "feasible") -> pd.Data
     return wide.reindex(index=cases)[list(table.solver.unique())]
 
 
+def tied_scores(table: pd.DataFrame, value: str) -> pd.DataFrame:
+    """`scores` for a test of significance. Errors within the study's accuracy are no evidence, and tie."""
+    require(table, "problem", value)
+    if value in ("fun", "error") and "solved" in table:
+        worst = table[value].where(table.solved).groupby(table.problem.to_numpy()).transform("max")
+        table = table.assign(**{value: np.where(table.solved, worst, table[value])})
+    return scores(table, value)
+
+
+def run_kinds(table: pd.DataFrame, value: str) -> pd.DataFrame:
+    """Laid out like `scores`, with equal numbers for copies of one run. Only `x` can show a copy."""
+    kinds = np.arange(len(table))
+    if "x" in table:
+        columns = [table[name] for name in (value, "cost", *ARRAY_COLUMNS) if name in table]
+        as_text = lambda *run: str([np.asarray(field).tolist() for field in run])
+        kinds = pd.factorize(pd.Series(map(as_text, *columns)))[0]
+    return scores(table[["problem", "seed", "solver"]].assign(kind=kinds, feasible=True), "kind")
+
+
 def shared(wide: pd.DataFrame) -> pd.DataFrame:
     """The rows of `scores` that every solver ran."""
     if (complete := wide.dropna()).empty:

@@ -26,7 +26,7 @@ def table_of():
             *(problem, solver, seed, 1, 0.0, False, fun, maxcv, "MAX_EVALS"),
             nfev=cost,
             time=1.0,
-            x=np.array([fun]),
+            x=np.array([seed]),
             curve_cost=np.array([1.0, cost]),
             curve_fun=np.array([100.0, fun]),
             curve_maxcv=np.array([0.0, maxcv]),

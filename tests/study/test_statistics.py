@@ -123,6 +123,26 @@ def test_wilcoxon_with_tied_gaps_is_the_sign_test(table_of, worse, wins, losses)
 
 
 def test_wilcoxon_without_ties_is_scipys_exact_test(table_of):
-    a, b = np.random.default_rng(0).normal([[0], [0.4]], size=(2, 40))
+    a, b = np.random.default_rng(0).normal([[10], [10.4]], size=(2, 40))
     (p,) = study.wilcoxon(table_of({("p", "a"): finals(*a), ("p", "b"): finals(*b)})).p
     assert p == pytest.approx(stats.wilcoxon(a, b, method="exact").pvalue)
+
+
+def test_copies_of_one_run_count_once(table_of):
+    cells = {("p", name): [(fun, 5)] * 10 for name, fun in {"A": 1.0, "B": 2.0, "C": 3.0}.items()}
+    copied = lambda cells: table_of(cells).assign(x=0.0)
+    table = copied(cells)
+    assert study.wilcoxon(table)[["wins", "p"]].to_numpy().tolist() == [[1, 1]] * 3
+    assert study.friedman(table).statistic == pytest.approx(2), "k - 1, for one block"
+    assert [entry.mark for entry in study.comparison(table, baseline="A").loc["p"]] == ["", "≈", "≈"]
+    varied = copied(cells | {("p", "A"): [(1.0, cost) for cost in range(5, 15)]})
+    assert study.wilcoxon(varied).p.tolist() == [2 / 2**10, 2 / 2**10, 1]
+
+
+@pytest.mark.parametrize("value", ["fun", "error"])
+def test_solved_runs_tie(table_of, value):
+    errors = {"A": 1e-30, "B": 1e-20, "C": 1e-3}
+    table = table_of({("p", name): [(error * k, k) for k in range(1, 9)] for name, error in errors.items()})
+    assert study.wilcoxon(table, value).p.tolist() == [1, 2 / 2**8, 2 / 2**8]
+    assert study.friedman(table, value).ranks.to_dict() == {"A": 1.5, "B": 1.5, "C": 3}
+    assert study.wilcoxon(study.judge(table, atol=0), value).wins.tolist() == [8] * 3

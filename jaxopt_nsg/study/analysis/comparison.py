@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.study.analysis.statistics import signed_ranks, wilcoxon
-from jaxopt_nsg.study.table import scores
+from jaxopt_nsg.study.analysis.statistics import paired, signed_ranks, wilcoxon
+from jaxopt_nsg.study.table import run_kinds, scores, tied_scores
 
 _STATISTICS = {"mean": "mean ± standard deviation", "median": "median [first quartile, third quartile]"}
 
@@ -91,8 +91,9 @@ def comparison(
         note += f" (k/n): only k of the n runs {outcome}, and only those count."
     marks = {}
     if baseline is not None:
+        tied, kinds = tied_scores(table, value), run_kinds(table, value)
         for (problem, solver, _), p in wilcoxon(table, value, baseline=baseline).p_holm.items():
-            ranks = signed_ranks(*wide.loc[problem, [solver, baseline]].dropna().to_numpy().T)
+            ranks = signed_ranks(*paired(tied, kinds, problem, [solver, baseline]))
             marks[problem, solver] = "≈" if p > alpha else "+" if ranks.sum() < 0 else "−"
         note += (
             f" +, − and ≈: better than, worse than and not significantly different from {baseline}, by "

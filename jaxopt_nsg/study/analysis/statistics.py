@@ -11,7 +11,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from jaxopt_nsg.base import checks
-from jaxopt_nsg.study.table import require, scores, shared, warn_of_versions
+from jaxopt_nsg.study.table import require, run_kinds, shared, tied_scores, warn_of_versions
 
 MOST_FOR_EXACT = 500
 """The work grows with the cube of the count, and beyond this the normal approximation is close."""
@@ -112,8 +112,9 @@ def holm(p_values: ArrayLike) -> np.ndarray:
 def wilcoxon(table: pd.DataFrame, value: str = "fun", *, baseline: str | None = None) -> pd.DataFrame:
     """Wilcoxon's signed-rank test between solvers on each problem, paired by seed, with Cohen's d.
 
-    A failed or infeasible run loses to any other and ties with its like. Seeds that tie drop out. The p-value
-    is exact for up to 500 seeds, even if gaps are equal, and beyond that is the normal approximation.
+    A failed or infeasible run loses to any other and ties with its like. In "fun" and "error", solved runs
+    tie too. Seeds that tie drop out, and so does one whose runs only repeat another seed's. The p-value is
+    exact for up to 500 seeds, even if gaps are equal, and beyond that is the normal approximation.
 
     Args:
         table: the table of a study.
@@ -131,11 +132,11 @@ def wilcoxon(table: pd.DataFrame, value: str = "fun", *, baseline: str | None = 
         >>> jn.study.wilcoxon(table).p.tolist()  # Six wins of six: 2 / 2**6.
         [0.03125]
     """
-    wide = scores(table, value)
+    wide, kinds = tied_scores(table, value), run_kinds(table, value)
     rows = []
-    for problem, runs in wide.groupby("problem", sort=False):
+    for problem in wide.index.unique("problem"):
         for solver, other in _pairs(list(wide.columns), baseline):
-            a, b = runs[[solver, other]].dropna().to_numpy().T
+            a, b = paired(wide, kinds, problem, [solver, other])
             if not a.size:
                 continue
             p = signed_rank_p(signed_ranks(a, b))
@@ -194,9 +195,17 @@ def friedman(table: pd.DataFrame, value: str = "fun", *, baseline: str | None = 
 
 def friedman_blocks(table: pd.DataFrame, value: str) -> pd.DataFrame:
     """The values that are ranked, with a row per block and a column per solver."""
-    blocks = shared(scores(table, value))
+    blocks = shared(tied_scores(table, value))
     has_several = blocks.index.get_level_values("problem").nunique() > 1
-    return blocks.groupby("problem").median() if has_several else blocks
+    if has_several:
+        return blocks.groupby("problem").median()
+    return blocks[~run_kinds(table, value).loc[blocks.index].duplicated()]
+
+
+def paired(wide: pd.DataFrame, kinds: pd.DataFrame, problem: Any, solvers: list[str]) -> np.ndarray:
+    """A row of scores for each of these solvers, on the seeds that all ran and that repeat no other."""
+    is_new = ~kinds.loc[problem, solvers].duplicated()
+    return wide.loc[problem, solvers][is_new].dropna().to_numpy().T
 
 
 def _pairs(solvers: list[str], baseline: str | None) -> list[tuple[str, str]]:

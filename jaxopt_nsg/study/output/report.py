@@ -130,8 +130,8 @@ class Report:
         if table.seed.nunique() > 1:
             self.table(
                 wilcoxon(table, baseline=leader),
-                "Wilcoxon's test, paired by seed. A win is a seed on which solver ends lower than other, "
-                "by however little. p_holm corrects for the number of rows.",
+                "Wilcoxon's test, paired by seed. A win is a seed on which solver ends lower than other. "
+                "Solved runs tie. p_holm corrects for the number of rows.",
                 digits=3,
             )
 
