@@ -105,3 +105,22 @@ def test_a_solver_without_a_feasible_point_has_no_curve_beside_one_that_has(tabl
     figure = study.plot_convergence(table_of({("p", "fails"): [None], ("p", "works"): [(2, 8)]}))
     figure.canvas.draw()
     assert [line.get_ydata()[-1] for line in figure.axes[0].lines[::2]] == [np.inf, 2]
+
+
+def test_an_index_that_is_data_is_written():
+    seconds = pd.Series({10: 0.1, 1000: 7.0}, name="seconds")
+    assert study.to_csv(seconds).split() == ["index,seconds", "10,0.1", "1000,7.0"]
+    assert study.to_csv(seconds.reset_index(drop=True)).split() == ["seconds", "0.1", "7.0"]
+
+
+def test_mathematical_symbols_become_commands_that_latex_has():
+    heading = study.to_latex(pd.DataFrame({"‖∇f‖ ≪ √x₀ 10⁻⁶": [1]})).splitlines()[2]
+    assert heading.replace("$", "") == r"\Vert\nablaf\Vert \ll \surdx_{0} 10^{-}^{6} \\"
+
+
+def test_a_file_that_is_written_again_keeps_its_mode_and_its_link(tmp_path):
+    paper, link = tmp_path / "paper.csv", tmp_path / "link.csv"
+    paper.touch(0o600)
+    link.symlink_to(paper)
+    text = study.to_csv(pd.DataFrame({"a": [1]}), link)
+    assert link.is_symlink() and paper.read_bytes() == text.encode() and paper.stat().st_mode & 0o777 == 0o600

@@ -19,7 +19,18 @@ Frame: TypeAlias = pd.DataFrame | pd.Series
 _SHOWN_ENTRIES = 12
 _LINE_WIDTH = 75
 """About how many characters of a table fit across a page."""
-_LATEX_SYMBOLS = {"±": r"\pm", "−": "-", "≈": r"\approx", "≤": r"\leq", "≥": r"\geq", "∞": r"\infty"}
+_MATH_COMMANDS = """
+    ±pm ∓mp ≈approx ≤leq ≥geq ≠neq ≪ll ≫gg ≡equiv ∼sim ≃simeq ∝propto ∞infty ∇nabla ∂partial √surd ∑sum ∏prod
+    ∫int ∈in ∉notin ⊂subset ⊆subseteq ∪cup ∩cap ∅emptyset ∀forall ∃exists ⋅cdot ∘circ ∗ast ⊗otimes ⊕oplus
+    ⊥perp ⊤top ‖Vert ⟨langle ⟩rangle ⇒Rightarrow ⇔Leftrightarrow ↔leftrightarrow ↦mapsto ℓell ℏhbar
+    ∆Delta ϵepsilon ϕphi ϑvartheta ϱvarrho
+"""
+_LATEX_SYMBOLS = (
+    {entry[0]: "\\" + entry[1:] for entry in _MATH_COMMANDS.split()}
+    | {raised: f"^{{{unicodedata.normalize('NFKC', raised).replace('−', '-')}}}" for raised in "⁰⁴⁵⁶⁷⁸⁹⁺⁻ⁱⁿᵀ"}
+    | {lowered: f"_{{{unicodedata.normalize('NFKC', lowered)}}}" for lowered in "₀₁₂₃₄₅₆₇₈₉ᵢⱼₖₙ"}
+    | {"−": "-"}
+)
 _GREEK = {
     letter: "\\" + case(unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA"))
     for letters, case in (("ΓΔΘΛΞΠΣΦΨΩ", str.title), ("αβγδεζηθικλμνξπρστυφχψω", str.lower))
@@ -219,7 +230,8 @@ def _flatten(frame: Frame) -> pd.DataFrame:
         raise TypeError(f"frame must be a pandas DataFrame or Series, not a {type(frame).__name__}.")
     flat = pd.DataFrame(frame)
     headings = [" ".join(map(str, c)).strip() if isinstance(c, tuple) else str(c) for c in flat.columns]
-    numbered = flat.index.name is None and pd.api.types.is_integer_dtype(flat.index)
+    has_own_keys = flat.index.equals(pd.RangeIndex(len(flat))) or {"problem", "solver", "seed"} <= {*headings}
+    numbered = flat.index.name is None and pd.api.types.is_integer_dtype(flat.index) and has_own_keys
     return flat.set_axis(headings, axis=1).reset_index(drop=numbered, allow_duplicates=True)
 
 
