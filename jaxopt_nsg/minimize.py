@@ -75,8 +75,8 @@ def minimize(
 ) -> Result:
     """Minimise `fun` from `x0`. It works under `jax.jit`, and `jax.vmap` is the fast way to run many seeds.
 
-    The result can be differentiated with respect to the problem's data. Outside `jit`, Ctrl-C ends a long
-    solve with the result so far, and an exception that ends one carries it as `error.result`.
+    The result can be differentiated with respect to the problem's data. Outside `jit`, an exception that ends
+    a solve, such as Ctrl-C's `KeyboardInterrupt`, carries the result so far as `error.result`.
 
     Args:
         fun: `fun(x, *args)` gives a real scalar. A `jn.Problem` brings its own start, `args`, bounds,
@@ -208,6 +208,8 @@ def read_call(
     has_aux, has_key = checks.flag("has_aux", given.has_aux), checks.flag("has_key", given.has_key)
     if fit is not None and isinstance(fun, BlackBox) and is_eager() and not (has_aux or has_key):
         fun = fun.sized_at(start(), *args)
+    if isinstance(fun, BlackBox):
+        fun, args = fun.holding(args)
     constraints = read_constraints(given.constraints, start if is_eager() else None)
     staging = Staging(layout, args, has_key, boxes)
     staged = staging.objective("fun" if fit is None else fit.name, checks.function("fun", fun), has_aux)

@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "base",
     "backend",
+    "identity",
     "inputs",
     "core",
     "sets oracles line_searches",
@@ -29,7 +30,7 @@ LAYERS = [
     "study interop extend",
 ]
 """From the bottom up. A package may import those of lower lines, but not its neighbours."""
-RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()} | {"runtime": 5}
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()} | {"runtime": 6}
 PUBLIC = {
     module.__name__: module.__all__ for module in (jn, jn.extend, jn.line_searches, jn.published, jn.study)
 }

@@ -48,16 +48,21 @@ _primitive.multiple_results = True
 def call_host(rows: Rows, inputs: Sequence[Any], outputs: Sequence[jax.ShapeDtypeStruct]) -> list[Any]:
     """One row of `rows`. Under `jax.vmap` the whole batch goes to the host in one call."""
     # XLA's threads do not see `with jax.enable_x64()`, and would round 64-bit results. So those go as words.
-    is_wide = [output.dtype.itemsize == 8 and output.dtype.kind != "c" for output in outputs]
-    types = tuple(
-        ((*output.shape, 2), WORD) if wide else (output.shape, output.dtype)
-        for output, wide in zip(outputs, is_wide, strict=True)
-    )
+    types = tuple(((*o.shape, *_words(o.dtype)), WORD if _words(o.dtype) else o.dtype) for o in outputs)
     results = _primitive.bind(*inputs, rows=rows, types=types, batch=(), is_batched=(False,) * len(inputs))
-    return [
-        jax.lax.bitcast_convert_type(result, output.dtype) if wide else result
-        for result, output, wide in zip(results, outputs, is_wide, strict=True)
-    ]
+    return [_from_words(result, output.dtype) for result, output in zip(results, outputs, strict=True)]
+
+
+def _words(dtype: np.dtype) -> tuple[int, ...]:
+    """The shape of the words of one number, or () if it goes as it is."""
+    return (2, 2) if dtype == np.complex128 else (2,) * (dtype.itemsize == 8 and dtype.kind != "c")
+
+
+def _from_words(result: Any, dtype: np.dtype) -> Any:
+    if dtype == np.complex128:
+        parts = jax.lax.bitcast_convert_type(result, np.float64)
+        return jax.lax.complex(parts[..., 0], parts[..., 1])
+    return jax.lax.bitcast_convert_type(result, dtype) if _words(dtype) else result
 
 
 def in_numpy(function: Callable[..., Any], arguments: tuple[Any, ...], like: Any) -> Any:

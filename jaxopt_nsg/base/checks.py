@@ -105,6 +105,14 @@ def instance(name: str, value: Any, kind: type, example: str) -> Any:
     raise TypeError(f"{name} must be of type {kind.__name__}, such as {example}, got {value!r}.")
 
 
+def not_forking(executor: Any) -> None:
+    if hasattr(executor, "_mp_context") and executor._mp_context.get_start_method() == "fork":
+        raise ValueError(
+            "executor starts its processes by fork, which deadlocks JAX. "
+            "Create it with mp_context=multiprocessing.get_context('spawn')."
+        )
+
+
 def function(name: str, value: Any) -> Any:
     if not callable(value):
         raise TypeError(f"{name} must be callable, got {value!r}.")

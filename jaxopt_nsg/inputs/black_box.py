@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from dataclasses import dataclass, field, replace
@@ -45,8 +46,10 @@ def black_box(
         executor: an object with a `map`, such as a `concurrent.futures` pool, that shares out the points
             of each batch of probes or particles.
         log: a file of JSON lines, to which each call is appended as it returns. A solve that is run again
-            replays the calls that it finds there, and pays only for new ones.
-        on_error: with "skip", a call that raises an exception counts as a NaN, and the solve goes on.
+            replays the calls that it finds there, and pays only for new ones. Without a `version`, it first
+            checks that the code is unchanged and that one stored call gives the same value.
+        on_error: with "skip", a call that raises an exception counts as a NaN, and the solve goes on. The
+            first such exception is shown in a warning.
         noisy: whether two calls at one point differ. Left unset, the start is evaluated twice to find out.
         version: your label for the state of the simulator. A log or a study folder with another label is
             refused.
@@ -64,6 +67,7 @@ def black_box(
         raise TypeError(f"executor must have a map method, as a ThreadPoolExecutor does, got {executor!r}.")
     if checks.flag("vectorized", vectorized) and executor is not None:
         raise ValueError("Give vectorized or executor, not both: a vectorized fun takes the whole batch.")
+    checks.not_forking(executor)
     if not isinstance(version, str | int | float | None):
         raise TypeError(f"version must be a string or a number, got {version!r}.")
     return BlackBox(
@@ -73,7 +77,7 @@ def black_box(
         Static(executor),
         checks.one_of("on_error", on_error, ("raise", "skip")),
         None if noisy is None else checks.flag("noisy", noisy),
-        None if log is None else CallLog(log, version),
+        None if log is None else CallLog(log, version, fun, noisy),
         version,
     )
 
@@ -168,6 +172,10 @@ class BlackBox:
     version: str | int | float | None = None
     first_call: list[tuple[Any, Any]] = field(default_factory=list, compare=False)
     """A point and its output, if `sized_at` has paid for one that the solve has yet to ask for."""
+    skipped: list[str] = field(default_factory=list, compare=False)
+    """The exception that has been shown, if any has."""
+    held: tuple[Static, ...] = ()
+    """The arguments that stay on the host. A `_Held` stands for each."""
 
     @property
     def __wrapped__(self) -> Callable[..., Any]:
@@ -189,12 +197,31 @@ class BlackBox:
         """With the shape of its output at `x`, unless the user has described it. That call is not wasted."""
         if self.outputs is not None or self.vectorized or self.log is not None or self.on_error != "raise":
             return self
-        output = np.array(self(x, *args))
+        output = np.array(_unmasked(self(x, *args)))
         sized = replace(self, outputs=_Outputs.like(output)) if np.iscomplexobj(output) else self
         return replace(sized.expecting(output.shape), first_call=[(x, output)])
 
     def with_args(self, args: tuple[Any, ...]) -> "BlackBox":
         return replace(self, fun=Static(functools.partial(_with_args, self.fun.value, args)))
+
+    def holding(self, args: tuple[Any, ...]) -> tuple["BlackBox", tuple[Any, ...]]:
+        """The box that keeps those `args` which JAX would round or unmask, and the `args` to call it with."""
+        held = list(self.held)
+
+        def stand_in(leaf: Any) -> Any:
+            if not isinstance(leaf, np.ma.MaskedArray) and _narrowed(leaf) is leaf:
+                return leaf
+            held.append(Static(np.asanyarray(leaf)))
+            return _Held(len(held) - 1)
+
+        args = jax.tree.map(stand_in, args)
+        return replace(self, held=tuple(held)), args
+
+    def show(self, output: Any) -> None:
+        if isinstance(output, Exception) and not self.skipped:
+            self.skipped.append(repr(output))
+            message = f"The black box raised {output!r}. That call, and any other that raises, counts as NaN."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
 
     def __call__(self, x: Any, *args: Any) -> Any:
         if is_eager() and not self.vectorized and self.log is None and self.on_error == "raise":
@@ -219,6 +246,11 @@ class BlackBox:
         is_parallel = Static(self.executor.value is not None or None)
         likeness = BlackBox(Static(None), self.outputs, self.vectorized, is_parallel, noisy=self.noisy)
         return Handle(number_of(self), likeness)
+
+
+@dataclass(frozen=True)
+class _Held:
+    index: int
 
 
 @pytree
@@ -257,59 +289,69 @@ class _CallSite:
             if box.log is not None:
                 return self._logged(box, box.log, batch)
             if box.vectorized:
-                return self._vectorized(box, batch)
+                return self._vectorized(box, batch)[1:]
             return self.outputs.stacked([item for _, item in self._each(box, batch)])
 
     def _logged(self, box: BlackBox, log: CallLog, batch: HostBatch) -> list[np.ndarray]:
-        first, requests = len(log.asked), [self._request(log, arrays) for arrays in batch.rows()]
-        new = [i for i, request in enumerate(requests) if request not in log.outputs]
+        first, requests = len(log.asked), [self._request(box, log, arrays) for arrays in batch.rows()]
+        new = log.to_call(requests)
 
         def answer(i: int, item: Any) -> None:
             error = repr(item) if isinstance(item, Exception) else None
             log.add(requests[i], [rows[0] for rows in self.outputs.stacked([item])], error)
 
         if new and box.fun.value is None:
-            points = [self._arguments(arrays)[0] for arrays in batch.rows()]
+            points = [self._arguments(box, arrays)[0] for arrays in batch.rows()]
             raise Unanswered({first + i: (points[i], functools.partial(answer, i)) for i in new})
         if new and box.vectorized:
-            for i, *leaves in zip(new, *self._vectorized(box, batch.take(new)), strict=True):
-                log.add(requests[i], leaves)
+            for i, error, *leaves in zip(new, *self._vectorized(box, batch.take(new)), strict=True):
+                log.add(requests[i], leaves, error)
         elif new:
             for j, item in self._each(box, batch.take(new)):
                 answer(new[j], item)
         rows = [log.outputs[request] for request in requests]
         return [np.array([row[i] for row in rows]).astype(t) for i, t in enumerate(self.outputs.dtypes)]
 
-    def _request(self, log: CallLog, arrays: Sequence[Any]) -> Request:
-        leaves = list(zip(self.roles, self._leaves(arrays), strict=True))
+    def _request(self, box: BlackBox, log: CallLog, arrays: Sequence[Any]) -> Request:
+        leaves = list(zip(self.roles, self._leaves(box, arrays), strict=True))
         x = np.concatenate([np.ravel(leaf) for role, leaf in leaves if role == "x"])
         x = x.view(x.real.dtype)
         keys = [np.ravel(leaf) for role, leaf in leaves if role == "key"]
+        key = tuple(np.hstack(keys).tolist()) if keys else None
         others = [leaf for role, leaf in leaves if role not in ("x", "key")]
+        # Plain arguments have no names to tell apart, so their digest is the same in every format.
+        args = self._arguments(box, arrays)[1:]
+        paths = [path for path, _ in jax.tree.leaves_with_path(args, is_leaf=lambda node: node is None)]
+        is_plain = len(args) == len(others) + len(keys) and all(len(path) == 1 for path in paths)
+        names = [] if is_plain else [str(list(map(jax.tree_util.keystr, paths)))]
+        masks = [np.ma.getmaskarray(leaf) for leaf in others if isinstance(leaf, np.ma.MaskedArray)]
+        plain = [np.asarray(leaf) if isinstance(leaf, np.ma.MaskedArray) else leaf for leaf in others]
+        inputs = Inputs(tuple(x.tolist()), digest([*plain, *masks, *names]), key, log.run)
+        in_format_1 = Inputs(inputs.x, digest(list(map(_narrowed, plain))), key)
         kinds = zip(self.outputs.dtypes, self.outputs.shapes, strict=True)
         shapes = ", ".join(f"{dtype}{list(shape)}" for dtype, shape in kinds)
-        inputs = Inputs(tuple(x.tolist()), digest(others), tuple(np.hstack(keys).tolist()) if keys else None)
-        return log.request(inputs, f"{x.dtype}[{x.size}] -> {shapes}")
+        return log.request(inputs, in_format_1, f"{x.dtype}[{x.size}] -> {shapes}")
 
     def _each(self, box: BlackBox, batch: HostBatch) -> Iterator[tuple[int, Any]]:
         """Each point's place and output: in order, or for a log as they return."""
         fun, executor, skips = box.function, box.executor.value, box.on_error == "skip"
-        calls = list(map(self._arguments, batch.rows()))
-        if executor is None or not calls:
-            yield from enumerate(_attempt(fun, arguments, skips) for arguments in calls)
-            return
-        errors = []
-        work = functools.partial(_in_worker, fun, self.x64)
-        for i, item in _shared_out(executor, work, calls, in_order=box.log is None):
+        calls, errors = [self._arguments(box, arrays) for arrays in batch.rows()], []
+        returned: Iterator[tuple[int, Any]] = enumerate(_attempt(fun, each, skips) for each in calls)
+        if executor is not None and calls:
+            work = functools.partial(_in_worker, fun, self.x64)
+            returned = _shared_out(executor, work, calls, in_order=box.log is None)
+        for i, item in returned:
             if isinstance(item, Exception) and not skips:
                 # The others are under way, and the log should have them.
                 errors.append(item)
             else:
+                box.show(item)
                 yield i, item
         if errors:
             raise errors[0]
 
     def _vectorized(self, box: BlackBox, batch: HostBatch) -> list[np.ndarray]:
+        """The skipped exception of each point as text or None, and then the outputs."""
         per_point = [role != "data" for role in self.roles if not isinstance(role, Static)]
         kinds = list(zip(batch.is_batched, per_point, strict=True))
         if (True, False) in kinds:
@@ -321,15 +363,18 @@ class _CallSite:
             np.repeat(array[None], batch.count, axis=0) if own and not flag else array[()]
             for array, (flag, own) in zip(batch.inputs, kinds, strict=True)
         ]
-        returned = _attempt(box.fun.value, self._arguments(arrays), box.on_error == "skip")
-        return self.outputs.of_batch(returned, batch.count)
+        returned = _attempt(box.fun.value, self._arguments(box, arrays), box.on_error == "skip")
+        box.show(returned)
+        errors = np.full(batch.count, repr(returned) if isinstance(returned, Exception) else None, object)
+        return [errors, *self.outputs.of_batch(returned, batch.count)]
 
-    def _leaves(self, arrays: Sequence[Any]) -> list[Any]:
+    def _leaves(self, box: BlackBox, arrays: Sequence[Any]) -> list[Any]:
         given = iter(arrays)
-        return [role.value if isinstance(role, Static) else next(given) for role in self.roles]
+        leaves = (role.value if isinstance(role, Static) else next(given) for role in self.roles)
+        return [box.held[leaf.index].value.copy()[()] if isinstance(leaf, _Held) else leaf for leaf in leaves]
 
-    def _arguments(self, arrays: Sequence[Any]) -> tuple[Any, ...]:
-        return self.tree.unflatten(self._leaves(arrays))
+    def _arguments(self, box: BlackBox, arrays: Sequence[Any]) -> tuple[Any, ...]:
+        return self.tree.unflatten(self._leaves(box, arrays))
 
 
 class Unanswered(Exception):
@@ -350,7 +395,29 @@ def _attempt(fun: Callable[..., Any], arguments: tuple[Any, ...], skips: bool) -
         return error
     if isinstance(output, float):
         return output
-    return jax.tree.map(lambda leaf: np.array(leaf) if hasattr(leaf, "__array__") else leaf, output)
+    return jax.tree.map(
+        lambda leaf: np.array(_unmasked(leaf)) if hasattr(leaf, "__array__") else leaf, output
+    )
+
+
+def _unmasked(output: Any) -> Any:
+    """A masked number is a failure. Under the mask of an array lie numbers that must not be used."""
+    if np.ma.is_masked(output) and np.size(output) > 1:
+        raise TypeError(
+            "The black box returned an array with masked entries. Leave them out with .compressed(), or give "
+            "them a value with .filled(), such as NaN for a failure."
+        )
+    return np.full(np.shape(output), np.nan) if np.ma.is_masked(output) else output
+
+
+def _narrowed(leaf: Any) -> Any:
+    """What JAX would make of a plain number or a NumPy array, or the same object if that is no change."""
+    if not isinstance(leaf, np.ndarray | np.generic | int | float | complex):
+        return leaf
+    array = np.asarray(leaf)
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "iufc" else array.dtype
+    with np.errstate(over="ignore"):
+        return leaf if dtype == array.dtype else array.astype(dtype)[()]
 
 
 def _in_worker(fun: Callable[..., Any], x64: bool, *arguments: Any) -> Any:

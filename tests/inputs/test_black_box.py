@@ -1,6 +1,8 @@
+import copy
 import math
+import multiprocessing
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +91,8 @@ def test_a_workers_exception_is_raised_or_skipped():
 
     xs = np.array([[-1.0], [3.0]])
     with ThreadPoolExecutor(2) as pool:
-        values = jax.vmap(jn.black_box(fun, executor=pool, on_error="skip"))(xs)
+        with pytest.warns(RuntimeWarning, match="ZeroDivisionError"):
+            values = jax.vmap(jn.black_box(fun, executor=pool, on_error="skip"))(xs)
         with pytest.raises(ZeroDivisionError):
             jax.vmap(jn.black_box(fun, executor=pool))(xs)
     np.testing.assert_array_equal(values, [np.nan, 4])
@@ -97,7 +100,8 @@ def test_a_workers_exception_is_raised_or_skipped():
 
 def test_a_vectorized_call_that_is_skipped_fails_every_point():
     box = jn.black_box(lambda xs: 1 / 0, returns=(np.zeros(2), 1), vectorized=True, on_error="skip")
-    values, counts = jax.vmap(box)(np.zeros((3, 1)))
+    with pytest.warns(RuntimeWarning, match="ZeroDivisionError"):
+        values, counts = jax.vmap(box)(np.zeros((3, 1)))
     np.testing.assert_array_equal(values, np.full((3, 2), np.nan), strict=True)
     np.testing.assert_array_equal(counts, [0, 0, 0])
 
@@ -203,3 +207,50 @@ def test_a_failed_probe_costs_one_call_more():
     result, expected = solve(fun), solve(bowl)
     np.testing.assert_array_equal(result.x, expected.x)
     assert result.nfev == expected.nfev + 1
+
+
+@pytest.mark.parametrize("settings", [{}, {"vectorized": True}], ids=str)
+def test_args_arrive_as_given_although_x64_is_off(settings):
+    given = (1.7e9 + np.arange(3.0), {"n": np.array([5_000_000_000]), "big": 2**40, "rate": 0.1})
+    given += (np.ma.masked_equal(np.float32([1, -999]), -999),)
+    seen = []
+
+    def fun(x, *args):
+        seen.append(copy.deepcopy(args))
+        args[0][:] = 0
+        return np.sum(x**2, axis=-1)
+
+    with jax.enable_x64(False):
+        result = jn.minimize(jn.black_box(fun, **settings), np.ones(2), jn.nsg(), args=given, max_evals=9)
+    assert result.x.dtype == np.float32 and len(seen) > 1 and given[0][0] == 1.7e9
+    for args in seen:
+        np.testing.assert_equal(args[:2], given[:2])
+        assert args[2].mask.tolist() == [False, True]
+
+
+def test_what_lies_under_a_mask_is_never_used():
+    data = np.ma.masked_equal([2.0, -999.0, 1.9], -999.0)
+    for returns in (None, np.zeros(3)):
+        with pytest.raises(TypeError, match="masked entries"):
+            jn.least_squares(jn.black_box(lambda p: data - p[0], returns=returns), np.zeros(1))
+    assert np.isnan(jax.jit(jn.black_box(lambda x: data[1]))(0.0))
+
+
+def test_a_pool_that_forks_is_refused():
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool,
+        pytest.raises(ValueError, match="spawn"),
+    ):
+        jn.black_box(np.sum, executor=pool)
+
+
+def test_complex_outputs_keep_their_digits_under_a_context_of_x64():
+    t = np.linspace(0, 1, 2000)
+    wave = jn.black_box(lambda rate: np.exp(1j * rate * t), returns=t + 0j)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            found = np.asarray(jax.jit(lambda rates: jax.lax.map(wave, rates))(np.array([2.0, 3.0])))
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    np.testing.assert_array_equal(found, np.exp(1j * np.outer([2.0, 3.0], t)))

@@ -28,7 +28,7 @@ def test_a_black_box_gets_complex_points_and_replays_them(tmp_path):
     box = lambda: jn.black_box(
         lambda z: calls.append(z) or np.sum(np.abs(z - CENTRE) ** 2), log=tmp_path / "log"
     )
-    for _ in range(2):
+    for checks in range(2):
         result = jn.minimize(box(), np.zeros(2, complex), jn.bfgs())
         np.testing.assert_allclose(result.x, CENTRE, atol=1e-6)
-        assert len(calls) == result.nfev and calls[0].dtype == complex
+        assert len(calls) == result.nfev + checks and calls[0].dtype == complex

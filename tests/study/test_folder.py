@@ -19,7 +19,7 @@ import pytest
 
 import jaxopt_nsg as jn
 from jaxopt_nsg import study
-from jaxopt_nsg.study.identity.fingerprint import fingerprint
+from jaxopt_nsg.identity.fingerprint import fingerprint
 from tests.formats import calls
 
 TIMES = ["time", "compile_time"]
@@ -42,7 +42,8 @@ STUDY = {"problems": [PROBLEM], "solvers": {"../../<b>": halve}, "seeds": 3, "wo
 
 
 def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".lock")
+    return {path: path.read_bytes() for path in files}
 
 
 def assert_same(first, second):
@@ -318,3 +319,46 @@ def test_a_simulator_resumes_until_its_parameters_change(tmp_path):
     assert len(CALLS) <= made + 5, "three points of the problem's, and two of the runs'"
     with pytest.raises(ValueError, match="problems"):
         study.run(**settings(4.0))
+
+
+def test_each_run_of_a_noisy_black_box_with_a_log_has_its_own_draws(tmp_path):
+    generator = np.random.default_rng(0)
+
+    def run(seeds, folder):
+        box = jn.black_box(lambda x: x @ x + generator.normal(), log=tmp_path / "calls.jsonl", version=1)
+        mean = lambda task: task.x0 * np.mean([task.fun(task.x0) for _ in range(2)])
+        return study.run(
+            jn.Problem(box, [1.0]), {"a": mean, "b": mean}, seeds=seeds, folder=tmp_path / folder
+        )
+
+    run(2, "grown")
+    table = run(4, "grown")
+    assert table.fun.nunique() == 8
+    assert list(run(4, "replayed").fun) == list(table.fun)
+
+
+@pytest.mark.slow
+def test_a_second_process_is_refused_until_the_first_is_killed(tmp_path):
+    script = """
+import sys, time, jax, jaxopt_nsg as jn
+jax.config.update("jax_enable_x64", True)
+def hang(task):
+    print("running", flush=True)
+    time.sleep(600)
+solvers = {"halve": lambda task: task.x0 / 2, "hang": hang}
+jn.study.run(jn.Problem(lambda x: x @ x, [2.0], name="p"), solvers, seeds=2, folder=sys.argv[1])
+"""
+    problem = jn.Problem(lambda x: x @ x, [2.0], name="p")
+    second = lambda: study.run(problem, {"stay": lambda task: task.x0}, seeds=2, folder=tmp_path)
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], stdout=subprocess.PIPE) as first:
+        try:
+            assert first.stdout.readline() == b"running\n"
+            with pytest.raises(OSError, match="another call is writing"):
+                second()
+            while not list(tmp_path.glob("cells/*.npz")):
+                time.sleep(0.05)
+        finally:
+            first.kill()
+    second()
+    table = study.load(tmp_path)
+    assert list(zip(table.solver, table.fun, strict=True)) == [("halve", 1)] * 2 + [("stay", 4)] * 2

@@ -17,8 +17,8 @@ from scipy import interpolate
 
 import jaxopt_nsg as jn
 from jaxopt_nsg import extend, study
-from jaxopt_nsg.study.identity import records
 from jaxopt_nsg.study.running import runner
+from jaxopt_nsg.study.storage import records
 from tests.formats import calls
 
 
@@ -82,12 +82,36 @@ def test_a_changed_black_box_or_plain_solver_is_refused(make, tmp_path):
         run(tmp_path, jn.black_box(make(2.0)), peer(make(3.0)))
 
 
-def test_a_black_box_is_known_by_its_values_and_not_by_its_code(tmp_path):
+def test_a_black_box_is_known_by_its_code_until_a_version_vouches_for_it(tmp_path):
+    dented = lambda depth, **more: jn.black_box(lambda x: x[0] - depth * (0.01 < x[0] < 0.02), **more)
+    run(tmp_path, dented(0))
+    with pytest.raises(ValueError, match=r"other code.*version="):
+        run(tmp_path, dented(1))
+    with pytest.raises(ValueError, match="at a point where it gave"):
+        run(tmp_path, jn.black_box(lambda x: 2 * x[0], version=1))
+    assert list(run(tmp_path, jn.black_box(np.sum, version=1)).fun) == [0.5]
+
+
+def test_a_setting_beside_one_that_the_solver_writes_is_seen(tmp_path):
+    options = {"share": 0.5}
+
+    def shrink(task):
+        options["seed"] = task.seed
+        return options["share"] * task.x0
+
+    for _ in range(2):
+        run(tmp_path, jnp.sum, shrink)
+    options["share"] = 0.25
+    with pytest.raises(ValueError, match="other code or settings"):
+        run(tmp_path, jnp.sum, shrink)
+
+
+def test_a_black_box_is_known_by_its_values_too(tmp_path):
     deck, folder = tmp_path / "deck", tmp_path / "study"
     deck.write_text("2")
-    run(folder, jn.black_box(lambda x: 2 * x[0]))
     from_file = jn.black_box(lambda x: float(deck.read_text()) * x[0])
-    run(folder, from_file)
+    for _ in range(2):
+        run(folder, from_file)
     deck.write_text("2.000001")
     with pytest.raises(ValueError, match="has an objective"):
         run(folder, from_file)
@@ -97,10 +121,13 @@ def test_a_black_box_is_known_by_its_values_and_not_by_its_code(tmp_path):
 
 
 def test_a_change_only_near_the_answer_is_refused(tmp_path):
-    dented = lambda depth: jn.black_box(lambda x: 1 - depth * (x[0] < 0.01))
-    run(tmp_path, dented(0.5), lambda task: [0.0])
+    depth = tmp_path / "depth"
+    dented = jn.black_box(lambda x: 1 - float(depth.read_text()) * (x[0] < 0.01))
+    depth.write_text("0.5")
+    run(tmp_path, dented, lambda task: [0.0])
+    depth.write_text("0.25")
     with pytest.raises(ValueError, match=r"gives 0\.75 at a point where it gave 0\.5"):
-        run(tmp_path, dented(0.25), lambda task: [0.0])
+        run(tmp_path, dented, lambda task: [0.0])
 
 
 @pytest.mark.parametrize("changed", [lambda x: sum(x) + 1, lambda x: 2 * sum(x) + 2], ids=["all", "the rest"])

@@ -62,7 +62,8 @@ class Cell:
         runs, deadline = [], time.perf_counter() + SLICE_SECONDS
         for seed in seeds:
             try:
-                runs.append(self.prepared.record(self.name, seed, **self._solve(seed)))
+                with self.prepared.own_draws(self.name, seed):
+                    runs.append(self.prepared.record(self.name, seed, **self._solve(seed)))
             except Exception as error:
                 runs.append(self.failure(seed, error))
             if time.perf_counter() > deadline:

@@ -1,7 +1,11 @@
 """A problem as a study sees it: where each seed starts, how it is solved, and what an answer is worth."""
 
+import contextlib
 import dataclasses
+import functools
 import math
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,7 +16,10 @@ from jaxopt_nsg.backend.tracing import Traced, freeze, thaw, trace
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.proximal import Proximal
 from jaxopt_nsg.core.status import Status, describe
+from jaxopt_nsg.identity.fingerprint import code_record
+from jaxopt_nsg.inputs.black_box import boxes_in
 from jaxopt_nsg.inputs.bounds import read_box
+from jaxopt_nsg.inputs.call_log import CallLog
 from jaxopt_nsg.inputs.constraint_set import read_constraints, trace_constraints
 from jaxopt_nsg.inputs.function import trace_model
 from jaxopt_nsg.inputs.grid import read_grid
@@ -21,11 +28,11 @@ from jaxopt_nsg.inputs.terms import set_terms
 from jaxopt_nsg.inputs.variables import read_start
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.runtime.history import History
-from jaxopt_nsg.study.identity.fingerprint import code_record
 from jaxopt_nsg.study.table import CURVE_COLUMNS, Accuracy, RunRecord, target
 
 # Seeds are below 2**31, so no solver is ever given this key.
 _NOISE_SEED = 2**32 - 1
+_one_logged_run = threading.Lock()
 _trace_context = jax.make_user_context()
 """Its value is part of the key of JAX's caches."""
 
@@ -161,6 +168,23 @@ class PreparedProblem:
         if "x" in fields:
             fields["fun"], fields["maxcv"] = self._jitted_measure(fields["x"], self.args).tolist()
         return RunRecord(self.name, solver, seed, self.x0.size, self.f_star, self.problem.has_key, **fields)
+
+    @contextlib.contextmanager
+    def own_draws(self, solver: str, seed: int) -> Iterator[None]:
+        """For one run, so that no log replays another run's noise to it. Such runs are made one at a time."""
+        with _one_logged_run if self._noisy_logs else contextlib.nullcontext():
+            for log in self._noisy_logs:
+                log.begin_run(f"{self.name}, {solver}, seed {seed}")
+            try:
+                yield
+            finally:
+                for log in self._noisy_logs:
+                    log.begin_run(None)
+
+    @functools.cached_property
+    def _noisy_logs(self) -> list[CallLog]:
+        boxes = boxes_in(trace(self._measure, self.x0, self.args))
+        return [box.log for box in boxes if box.log is not None and box.noisy is not False]
 
     def traced_measure(self) -> Traced | None:
         """The program that measures an answer. None if it leaves JAX, or cannot be traced."""

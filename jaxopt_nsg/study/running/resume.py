@@ -6,10 +6,10 @@ import warnings
 from collections import defaultdict
 from typing import Any
 
-from jaxopt_nsg.study.identity.records import Mismatch, ProblemIdentity, SolverIdentity, versions
 from jaxopt_nsg.study.running.problem import PreparedProblem
 from jaxopt_nsg.study.storage import legacy
 from jaxopt_nsg.study.storage.folder import BUDGETS, LISTS, Folder, Runs
+from jaxopt_nsg.study.storage.records import Mismatch, ProblemIdentity, SolverIdentity, versions
 from jaxopt_nsg.study.table import RAISED
 
 Mismatches = dict[tuple[str, str], Mismatch | None]

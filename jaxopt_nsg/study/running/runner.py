@@ -1,10 +1,11 @@
 """Running a study: problems × solvers × seeds under one budget."""
 
+import contextlib
 import inspect
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 from tqdm import tqdm
@@ -13,15 +14,15 @@ from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.files import PathLike
 from jaxopt_nsg.base.threads import Threads, cores, deferred_interrupt
 from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.identity.fingerprint import without_addresses
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.solvers.population.base import Population
-from jaxopt_nsg.study.identity.fingerprint import without_addresses
-from jaxopt_nsg.study.identity.records import versions
 from jaxopt_nsg.study.running.cell import Cell, dispatch, jax_options
 from jaxopt_nsg.study.running.external_solvers import is_peer
 from jaxopt_nsg.study.running.problem import PreparedProblem
 from jaxopt_nsg.study.running.resume import resume
-from jaxopt_nsg.study.storage.folder import BUDGETS, Folder, assemble
+from jaxopt_nsg.study.storage.folder import BUDGETS, Folder, Runs, assemble, locked
+from jaxopt_nsg.study.storage.records import versions
 from jaxopt_nsg.study.table import RAISED, Accuracy, RunRecord
 
 MAX_RUNS = 1_000_000
@@ -30,6 +31,14 @@ _SEED_LIMIT = 2**31
 Problems = Problem | Iterable[Problem] | Mapping[str, Problem]
 Seeds = int | Iterable[int]
 Budget = int | float | Callable[[Problem], int] | None
+
+
+class _Pool(NamedTuple):
+    executor: Any
+    """One of `concurrent.futures`, or None for our own threads."""
+    width: int
+    """About how many jobs it takes."""
+    is_default: bool = False
 
 
 class Interrupted(KeyboardInterrupt):
@@ -97,7 +106,7 @@ def run(
     problems, solvers = read_problems(problems), read_solvers(solvers)
     seeds = read_seeds(seeds, len(problems) * len(solvers))
     rerun = _read_rerun(rerun, [*solvers, *problems], folder is not None)
-    executor, width = _read_executor(executor, workers)
+    pool = _read_executor(executor, workers)
     accuracy = Accuracy(float(atol), float(rtol), float(feasibility))
     shared: dict[str, Any] = {
         "starts": starts,
@@ -122,33 +131,10 @@ def run(
         **shared,
         **vars(accuracy),
     }
-    store = None if folder is None else Folder(folder, may_be_new=True)
-    runs = resume(store, settings, prepared, solvers, rerun) if store else {}
-
-    def keep(finished: list[RunRecord]) -> None:
-        runs.update((run.key, run) for run in finished)
-        if store:
-            store.write(finished)
-        bar.update(len(finished))
-
-    total = len(problems) * len(solvers) * len(seeds)
-    is_hidden = None if progress is None else not progress  # With None, tqdm draws only on a terminal.
-    bar = tqdm(initial=len(runs), total=total, unit="run", disable=is_hidden, smoothing=0)
-    with bar, Threads(width if executor is None else 0) as threads, Threads(1) as one_thread:
-        for_jax = threads if executor is None else executor
-        # Simulators and other libraries' solvers often keep global state, which threads would mix.
-        for_python = one_thread if executor is None and workers is None and width > 1 else for_jax
-        work = []
-        for name in problems:
-            problem = prepared.pop(name)  # Only its cells hold it, so that its compiled code goes with them.
-            in_jax = problem.traced_measure() is not None
-            for label, solver in solvers.items():
-                if missing := [seed for seed in seeds if (name, label, seed) not in runs]:
-                    pool = for_jax if in_jax and not is_peer(solver) else for_python
-                    work.append((Cell(problem, label, solver, pool), missing))
+    with contextlib.nullcontext() if folder is None else locked(folder) as store:
+        runs = resume(store, settings, prepared, solvers, rerun) if store else {}
         try:
-            with deferred_interrupt() as check:
-                dispatch(work, width, keep, check)
+            _run_missing(runs, store, prepared, solvers, seeds, pool, progress)
         except KeyboardInterrupt:
             call = "the call without rerun" if rerun else "the same call"
             place = f", and in {store.path}, from where {call} resumes" if store else ""
@@ -165,6 +151,42 @@ def run(
             stacklevel=2,
         )
     return table
+
+
+def _run_missing(
+    runs: Runs,
+    store: Folder | None,
+    prepared: dict[str, PreparedProblem],
+    solvers: dict[str, Any],
+    seeds: list[int],
+    pool: _Pool,
+    progress: bool | None,
+) -> None:
+    """Add to `runs`, and to the folder, each run that they lack."""
+
+    def keep(finished: list[RunRecord]) -> None:
+        runs.update((run.key, run) for run in finished)
+        if store:
+            store.write(finished)
+        bar.update(len(finished))
+
+    total = len(prepared) * len(solvers) * len(seeds)
+    is_hidden = None if progress is None else not progress  # With None, tqdm draws only on a terminal.
+    bar = tqdm(initial=len(runs), total=total, unit="run", disable=is_hidden, smoothing=0)
+    with bar, Threads(pool.width if pool.executor is None else 0) as threads, Threads(1) as one_thread:
+        for_jax = threads if pool.executor is None else pool.executor
+        # Simulators and other libraries' solvers often keep global state, which threads would mix.
+        for_python = one_thread if pool.is_default and pool.width > 1 else for_jax
+        work = []
+        for name in list(prepared):
+            problem = prepared.pop(name)  # Only its cells hold it, so that its compiled code goes with them.
+            in_jax = problem.traced_measure() is not None
+            for label, solver in solvers.items():
+                if missing := [seed for seed in seeds if (name, label, seed) not in runs]:
+                    executor = for_jax if in_jax and not is_peer(solver) else for_python
+                    work.append((Cell(problem, label, solver, executor), missing))
+        with deferred_interrupt() as check:
+            dispatch(work, pool.width, keep, check)
 
 
 def read_problems(problems: Problems) -> dict[str, Problem]:
@@ -220,22 +242,19 @@ def _read_rerun(rerun: str | Iterable[str], names: list[str], has_folder: bool) 
     return chosen
 
 
-def _read_executor(executor: Any, workers: int | None) -> tuple[Any, int]:
-    """A `concurrent.futures` executor, or None for our own threads, and about how many jobs it takes."""
+def _read_executor(executor: Any, workers: int | None) -> _Pool:
     if executor is None:
-        return None, cores() if workers is None else checks.size("workers", workers, 1)
+        return _Pool(
+            None, cores() if workers is None else checks.size("workers", workers, 1), workers is None
+        )
     if workers is not None:
         raise ValueError("Give workers or executor, not both: an executor has its own number of workers.")
     if hasattr(executor, "get_executor"):  # A Dask client.
-        return executor.get_executor(pure=False), max(1, sum(executor.nthreads().values()))
+        return _Pool(executor.get_executor(pure=False), max(1, sum(executor.nthreads().values())))
     if not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
-    if hasattr(executor, "_mp_context") and executor._mp_context.get_start_method() == "fork":
-        raise ValueError(
-            "executor starts its processes by fork, which deadlocks JAX. "
-            "Create it with mp_context=multiprocessing.get_context('spawn')."
-        )
-    return executor, getattr(executor, "_max_workers", cores())
+    checks.not_forking(executor)
+    return _Pool(executor, getattr(executor, "_max_workers", cores()))
 
 
 def _named(kind: str, names: Iterable[Any], values: Iterable[Any]) -> dict[str, Any]:

@@ -1,19 +1,21 @@
 """The folder of a study: `study.json` with its settings, and a file in `cells/` per batch of runs."""
 
+import contextlib
 import io
 import itertools
 import json
 import uuid
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxopt_nsg.base.files import UNFINISHED, PathLike, write_atomically
-from jaxopt_nsg.study.identity.records import versions
+from jaxopt_nsg.base.files import UNFINISHED, PathLike, lock_beside, write_atomically
 from jaxopt_nsg.study.storage.legacy import migrate
+from jaxopt_nsg.study.storage.records import versions
 from jaxopt_nsg.study.table import ARRAY_COLUMNS, RAISED, Accuracy, RunRecord, tabulate, warn_of_versions
 
 FORMAT = 3
@@ -95,6 +97,23 @@ class Folder:
         return [RunRecord(*row) for row in zip(*(columns[name] for name in RunRecord._fields), strict=True)]
 
 
+@contextlib.contextmanager
+def locked(path: PathLike) -> Iterator[Folder]:
+    """The folder, for one call to write to. It is read under the lock, so that it cannot be out of date."""
+    path = Path(path).expanduser()
+    if path.exists() and not path.is_dir():
+        raise NotADirectoryError(f"folder must be a folder, but {path} is a file.")
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(lock_beside(path / _MANIFEST).acquire(timeout=0))
+        except TimeoutError:
+            raise BlockingIOError(
+                f"folder: another call is writing to {path}. Wait for it to end, or choose another folder. "
+                "jn.study.load reads it meanwhile."
+            ) from None
+        yield Folder(path, may_be_new=True)
+
+
 def load(folder: PathLike) -> pd.DataFrame:
     """Read all the runs stored in a study's folder, finished or not. Nothing is run or changed.
 
@@ -138,8 +157,6 @@ def _accuracy(settings: dict[str, Any]) -> dict[str, float]:
 
 
 def _new_manifest(folder: Path) -> dict[str, Any]:
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"folder must be a folder, but {folder} is a file.")
     if any(file.suffix != UNFINISHED for file in folder.glob("cells/*")):
         raise ValueError(f"{folder} has cells but no {_MANIFEST} to say whose. Choose another folder.")
     settings: dict[str, Any] = {name: {} for name in (*LISTS, *BUDGETS)}

@@ -15,14 +15,15 @@ import numpy as np
 
 from jaxopt_nsg.backend.tracing import is_literal, thaw
 from jaxopt_nsg.base.recipe import Recipe, recipe_of
+from jaxopt_nsg.identity import bytecode
+from jaxopt_nsg.identity.bytecode import OWN_PACKAGE, is_library
+from jaxopt_nsg.identity.fingerprint import FORMER_NAMES, Hasher, function_parts, without_addresses
 from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.solvers.population.pso import read_positions
-from jaxopt_nsg.study.identity import bytecode, records
-from jaxopt_nsg.study.identity.bytecode import OWN_PACKAGE, is_library
-from jaxopt_nsg.study.identity.fingerprint import FORMER_NAMES, Hasher, function_parts, without_addresses
-from jaxopt_nsg.study.identity.records import Mismatch, ProblemIdentity, SolverIdentity
 from jaxopt_nsg.study.running.external_solvers import is_peer
 from jaxopt_nsg.study.running.problem import PreparedProblem
+from jaxopt_nsg.study.storage import records
+from jaxopt_nsg.study.storage.records import Mismatch, ProblemIdentity, SolverIdentity
 from jaxopt_nsg.study.table import RunRecord
 
 

@@ -1,4 +1,9 @@
-"""What a folder records of each function, problem and solver, and how a later call is compared with that."""
+"""What a folder records of each function, problem and solver, and how a later call is compared with that.
+
+A JAX function is known by its traced program with its data. A black box is known by its `version`, or else by
+its bytecode and its values at a few points. A program is comparable only under the same packages, and
+bytecode only under the same Python, so after an upgrade the values decide.
+"""
 
 import dataclasses
 import functools
@@ -15,14 +20,15 @@ import numpy as np
 
 from jaxopt_nsg.backend.tracing import Traced, freeze, thaw, trace
 from jaxopt_nsg.base.version import __version__
-from jaxopt_nsg.inputs.black_box import boxes_in
-from jaxopt_nsg.study.identity.fingerprint import (
+from jaxopt_nsg.identity.fingerprint import (
     FORMER_NAMES,
     code_record,
     fingerprint,
     has_other_code,
+    is_same_code,
     without_addresses,
 )
+from jaxopt_nsg.inputs.black_box import boxes_in
 from jaxopt_nsg.study.running.external_solvers import is_peer
 from jaxopt_nsg.study.running.problem import PreparedProblem
 from jaxopt_nsg.study.table import RunRecord
@@ -65,7 +71,7 @@ class FunctionIdentity:
     def record(self, earlier: Record | None = None) -> Record:
         """`earlier` is a record that it is known to match, whose values are then not paid for again."""
         values = earlier["values"] if earlier else self._repeatable_values()
-        needs_code = self.calls_host and values is None and not self._has_versions
+        needs_code = self.calls_host and not self._has_versions
         return {
             "program": self._program,
             "environment": environment(),
@@ -75,18 +81,25 @@ class FunctionIdentity:
         }
 
     def compare(self, earlier: Record) -> Mismatch | None:
-        if earlier["boxes"] != (labels := self._labels()):
+        is_first_label = self._has_versions and earlier["boxes"] == self._labels(with_versions=False)
+        if earlier["boxes"] != (labels := self._labels()) and not is_first_label:
             was, now = (" and ".join(each) or "no black box" for each in (earlier["boxes"], labels))
             return Mismatch(f"had {was} and now has {now}")
         is_same_program = earlier["program"] == self._program
         if not is_same_program and earlier["environment"] == environment():
             return OTHER_PROGRAM
-        if self._has_versions or (is_same_program and not self.calls_host):
+        if (self._has_versions and not is_first_label) or (is_same_program and not self.calls_host):
             return None
-        if earlier["values"] is not None and self._may_evaluate:
-            return self._disagreement(np.array(earlier["values"], float), self._values)
+        has_values = earlier["values"] is not None and (self._may_evaluate or is_first_label)
+        if has_values:
+            mismatch = self._disagreement(np.array(earlier["values"], float), self._values)
+            if mismatch or is_first_label:
+                return mismatch
         if earlier["code"] is not None and has_other_code(earlier["code"], code_record(self._source)):
-            return Mismatch("has other code, or other values in it")
+            advice = ". If it computes the same as before, give jn.black_box a version=" * has_values
+            return Mismatch(f"has other code, or other values in it{advice}")
+        if has_values or is_first_label:
+            return None
         advice = ". Give jn.black_box a version=" if self.calls_host else ""
         return Mismatch(f"cannot be checked by evaluating it again{advice}", is_change=False)
 
@@ -100,8 +113,9 @@ class FunctionIdentity:
                 return mismatch
         return None
 
-    def _labels(self) -> list[str]:
-        return sorted({f"a black box with version={b.version!r}, noisy={b.noisy}" for b in self._boxes})
+    def _labels(self, with_versions: bool = True) -> list[str]:
+        labels = {(box.version if with_versions else None, box.noisy) for box in self._boxes}
+        return sorted(f"a black box with version={version!r}, noisy={noisy}" for version, noisy in labels)
 
     def _at(self, x: np.ndarray) -> np.ndarray:
         try:
@@ -215,7 +229,10 @@ class SolverIdentity:
             # On a stand-in for a black box, a solver may leave some of its settings unused.
             if not all(self._problems[name].calls_host for name in common):
                 return None
-        if earlier["code"]["digest"] in (self.code["digest"], fingerprint(self.solver, FORMER_NAMES)):
+        was_renamed = (
+            earlier["code"]["digest"] == fingerprint(self.solver, FORMER_NAMES) != self.code["digest"]
+        )
+        if is_same_code(earlier["code"], self.code) or was_renamed:
             return None
         is_changed = has_other_code(earlier["code"], self.code)
         return Mismatch("has other code or settings") if is_changed else INCOMPARABLE

@@ -4,6 +4,8 @@ import dis
 import inspect
 import sysconfig
 import types
+from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any
 
@@ -63,20 +65,28 @@ def assigned(code: types.CodeType) -> set[str]:
 
 def written(code: types.CodeType) -> set[str]:
     """The names that `code` itself changes: counters, logs and caches, which are not settings."""
+    return {name for name, _ in _writes(code)}
+
+
+def written_keys(code: types.CodeType) -> dict[str, set[Any]]:
+    """The keys of each name that `code` changes only as in `options["seed"] = seed`."""
+    keys = defaultdict(set)
+    for name, key in _writes(code):
+        keys[name].add(key)
+    return {name: known for name, known in keys.items() if ... not in known}
+
+
+def _writes(code: types.CodeType) -> Iterator[tuple[str, Any]]:
+    """Each name that is changed, with the key if that is a constant, and otherwise an ellipsis."""
     steps = _instructions(code)
-    stores = ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
-    return {
-        step.argval
-        for step, second, third in zip(steps, steps[1:], steps[2:], strict=False)
-        if step.opname in stores
-        or (
-            step.opname in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR")
-            and (
-                (second.opname in ("LOAD_ATTR", "LOAD_METHOD") and second.argval in _MUTATORS)
-                or (second.opname.startswith("LOAD") and third.opname in ("STORE_SUBSCR", "COPY"))
-            )
-        )
-    }
+    for step, second, third in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"):
+            yield step.argval, ...
+        elif step.opname in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR"):
+            if second.opname in ("LOAD_ATTR", "LOAD_METHOD") and second.argval in _MUTATORS:
+                yield step.argval, ...
+            elif second.opname.startswith("LOAD") and third.opname in ("STORE_SUBSCR", "COPY"):
+                yield step.argval, second.argval if second.opname == "LOAD_CONST" else ...
 
 
 def written_by_methods(kind: type) -> set[str]:

@@ -22,9 +22,8 @@ import numpy as np
 from jaxopt_nsg.backend.host_callback import without_keys
 from jaxopt_nsg.backend.tracing import Static
 from jaxopt_nsg.base.recipe import recipe_of
-from jaxopt_nsg.inputs.black_box import BlackBox
-from jaxopt_nsg.study.identity import bytecode
-from jaxopt_nsg.study.identity.bytecode import OWN_PACKAGE, is_library, package_of
+from jaxopt_nsg.identity import bytecode
+from jaxopt_nsg.identity.bytecode import OWN_PACKAGE, is_library, package_of
 
 FORMER_NAMES = {"cma_share": "scouting"}
 """Settings that a folder may have recorded under a name that has since gone."""
@@ -133,13 +132,22 @@ def fingerprint(value: Any, names: Mapping[str, str] | None = None) -> str:
 def code_record(value: Any) -> dict[str, Any]:
     """Its fingerprint, with the versions of Python and libraries it rests on. Our own solvers have none."""
     reader = _Reader()
-    return {"digest": reader.digest(value), "versions": reader.versions}
+    return {
+        "digest": reader.digest(value),
+        "entries": _EntryReader().digest(value),
+        "versions": reader.versions,
+    }
 
 
 def has_other_code(earlier: dict[str, Any], now: dict[str, Any]) -> bool:
     """Whether two such records differ for another reason than an upgrade."""
     is_comparable = all(now["versions"].get(name, was) == was for name, was in earlier["versions"].items())
-    return is_comparable and earlier["digest"] != now["digest"]
+    return is_comparable and not is_same_code(earlier, now)
+
+
+def is_same_code(earlier: dict[str, Any], now: dict[str, Any]) -> bool:
+    """The first folders of format 3 have no digest of `entries`."""
+    return all(earlier[name] == now[name] for name in ("digest", "entries") if name in earlier)
 
 
 class _Reader(Hasher):
@@ -157,8 +165,8 @@ class _Reader(Hasher):
     def _parts(self, value: Any) -> list[Any]:
         if isinstance(value, types.CodeType):
             self.versions["python"] = f"{sys.version_info.major}.{sys.version_info.minor}"
-        elif isinstance(value, BlackBox):
-            return [value.fun.value]
+        elif package_of(type(value)) == OWN_PACKAGE and hasattr(value, "__wrapped__"):
+            return [value.__wrapped__]
         elif isinstance(value, Static):
             return [value.value]
         elif isinstance(value, property):
@@ -187,8 +195,10 @@ class _Reader(Hasher):
         if not (is_library(function) or function.__name__.endswith("init__")):
             # It may count its calls in an attribute of something that it refers to.
             self._assigned = self._assigned | bytecode.assigned(function.__code__)
-        settings = _settings(bytecode.variables(function), bytecode.written(function.__code__))
-        return function_parts(function, settings)
+        return function_parts(function, self._settings_of(function))
+
+    def _settings_of(self, function: types.FunctionType) -> dict[str, Any]:
+        return _settings(bytecode.variables(function), bytecode.written(function.__code__))
 
     def _object_parts(self, value: Any) -> list[Any]:
         kind = type(value)
@@ -202,6 +212,17 @@ class _Reader(Hasher):
             attributes = slots | dict(getattr(value, "__dict__", {}))
             fields = {name: item for name, item in attributes.items() if name not in self._assigned}
         return [kind, _settings(fields, bytecode.written_by_methods(kind))]
+
+
+class _EntryReader(_Reader):
+    """Of a dict to which a function writes under fixed keys, it reads the other entries too."""
+
+    def _settings_of(self, function: types.FunctionType) -> dict[str, Any]:
+        variables, settings = bytecode.variables(function), super()._settings_of(function)
+        for name, keys in bytecode.written_keys(function.__code__).items():
+            if isinstance(entries := variables.get(name), dict):
+                settings[name] = {key: value for key, value in entries.items() if key not in keys}
+        return settings
 
 
 def _settings(named: dict[str, Any], written: set[str]) -> dict[str, Any]:
