@@ -10,6 +10,7 @@ from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.core.ledger import Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
+from jaxopt_nsg.inputs.constraint_set import ROUNDINGS
 
 
 @pytree
@@ -37,6 +38,11 @@ class Incumbent:
         margin += rounding * (self.is_proven.astype(rounding.dtype) - rival.is_proven)
         if not objective.has_open_constraints:
             return rival.point.value < self.point.value - margin
+        if rival.multipliers is not None:
+            # Further out, linear rows are rounded more coarsely, and a point may owe its value to that.
+            further = jnp.maximum(jnp.abs(rival.point.x) - jnp.abs(self.point.x), 0)
+            worth = jnp.abs(rival.multipliers) @ objective.rows.terms(further)
+            margin += ROUNDINGS * jnp.finfo(worth.dtype).eps * jnp.where(jnp.isfinite(worth), worth, 0)
         return rival.point.beats(replace(self.point, fun=self.point.fun - margin))
 
     def rounding(self, objective: Objective, first_value: Array) -> Array:

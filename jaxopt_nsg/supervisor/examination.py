@@ -271,7 +271,13 @@ class Examiner:
         # A step has left a model nearby, which knows how far to probe. Otherwise the scale has to do.
         eps = objective.model.resolution
         share = eps ** (1 / 3 if problem.oracle is not None else 1 / 4)
-        guess = share * face.member_sizes(jnp.maximum(objective.lengths(x), jnp.abs(x - self.origin)))
+        travel = jnp.abs(x - self.origin)
+        scales = jnp.maximum(objective.lengths(x), travel)
+        if not problem.has_gradients and objective.box is not None:
+            # At a bound the scale is never measured, and values far beyond a dip only show a rising line.
+            own, room = jnp.maximum(jnp.abs(x), travel), jnp.minimum(*objective.room(x))
+            scales = jnp.where((room <= eps * own) & (own > 0), jnp.minimum(own, scales), scales)
+        guess = share * face.member_sizes(scales)
         root = exam.survey.model.root_curvature
         known = jnp.sqrt(jnp.maximum(100 * exam.levels.aim, exam.survey.model.gain / 100)) / root
         is_known = exam.step.is_sound & (root > 0) & jnp.isfinite(known) & problem.is_dense

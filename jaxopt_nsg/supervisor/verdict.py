@@ -21,6 +21,8 @@ from jaxopt_nsg.supervisor.examination import (
     Examination,
     Examiner,
 )
+from jaxopt_nsg.supervisor.face import RowFace
+from jaxopt_nsg.supervisor.line import GENEROUS
 from jaxopt_nsg.supervisor.newton_step import Step
 from jaxopt_nsg.supervisor.prox_face import ProxFace
 
@@ -69,14 +71,15 @@ def judge(examiner: Examiner, exam: Examination, noisy: Array) -> Examination:
     is_final = (gain <= rounding) & is_smooth & jnp.logical_not(limits.requires_tol)
     if not problem.has_gradients:
         spanned = jnp.min(exam.survey.model.probed) ** 2
-        is_sure = (exam.survey.model.doubt <= gain / CLEARLY) & is_smooth & jnp.isfinite(spanned)
+        is_quadratic = is_smooth & jnp.isfinite(spanned)
+        is_sure = (exam.survey.model.doubt <= gain / CLEARLY) & is_quadratic
         # Where f and x both vanish and even a restart gains nothing, the range over which f has proved
         # quadratic sets the rounding.
         own_rounding = CLEARLY * problem.objective.model.resolution * spanned
         is_rounded |= (exam.idle > 1) & is_sure & (gain <= own_rounding)
         # A second model is dear, and needless if the step stays deep inside the first one's probes.
         is_deep = (gain <= jnp.minimum(DEEP * spanned, limits.tol)) & (exam.survey.model.doubt <= DEEP * gain)
-        is_final |= is_deep & (optimality <= limits.tol) & is_smooth & ~step.is_ray
+        is_final |= is_deep & (optimality <= limits.tol) & is_quadratic & ~step.is_ray
     is_near = (gain <= examiner.relative_gain(exam)) & _is_short(examiner, exam, step.direction)
     may_pass = _may_pass(examiner, exam)
     meets_tol = (optimality <= limits.tol) | jnp.logical_not(limits.requires_tol)
@@ -110,6 +113,10 @@ def _may_pass(examiner: Examiner, exam: Examination) -> Array:
         # Far from a feasible start, the rounding of the rows may account for all that f has fallen.
         fall = jnp.abs(examiner.first_value - point.value)
         may_pass &= 4 * face.drift_over(point.x - examiner.origin) <= jnp.maximum(fall, face.drift)
+    elif isinstance(face, RowFace):
+        # The method judges a violation by its scale, which may be wrong. The curvature shows its worth.
+        root_cost = max_abs(exam.survey.model.root_curvature * face.closing(0 * face.slopes))
+        may_pass &= ~(root_cost > jnp.sqrt(GENEROUS * exam.levels.allowed))
     return may_pass
 
 

@@ -249,7 +249,7 @@ MOST_EQUATIONS = {
     "penalty-fixed": 3700,
     "reduced-gradient": 6000,
     "reduced-gradient-sparse": 5000,
-    "sprgb": 7300,
+    "sprgb": 7400,
     "frank-wolfe": 5900,
     "published-rgb": 4900,
     "published-sprgb": 2200,

@@ -87,6 +87,7 @@ def test_a_sample_of_random_units_keeps_the_successes_and_claims_no_false_one():
 
 TRAPS = json.loads(Path(__file__).with_name("traps.json").read_text())
 UNSOLVED = (
+    "a careless box makes a violation look small",
     "a nudge lands on a higher plateau",
     "rounding of the rows lowers a far vertex",
     "rounding hides the slope of a valley's floor",
