@@ -104,9 +104,9 @@ def _covariance(
         columns *= jnp.sqrt(jnp.maximum(curvatures, jnp.finfo(r.dtype).eps))[None, :]
     norms = nonzero(row_norms(jax.lax.stop_gradient(columns)))
     is_known = jnp.all(jnp.isfinite(norms))
-    inverse, rank, in_null_space = _inverse(jnp.where(is_known, columns / norms[:, None], 0), error)
+    inverse, rank, excess = _inverse(jnp.where(is_known, columns / norms[:, None], 0), error)
 
-    is_open, spread = (in_null_space > error) & ~is_fixed, jnp.where(is_fixed, 0, 1 / norms)
+    is_open, spread = (excess > 0) & ~is_fixed, jnp.where(is_fixed, 0, 1 / norms)
     if not residuals.fit.absolute_sigma:
         freedom = (residuals.count - rank).astype(r.dtype)
         spread *= jnp.sqrt(2 * residuals.summed_loss(whitened) / jnp.maximum(freedom, 1))
@@ -120,19 +120,22 @@ def _covariance(
 
 @jax.custom_jvp
 def _inverse(columns: Array, error: Array) -> tuple[Array, Array, Array]:
-    """The pseudo-inverse of JᵀJ, the rank, and each variable's squared share of the null space."""
+    """The pseudo-inverse of JᵀJ, the rank, and each variable's share of the null space beyond its error."""
     n, m = columns.shape
     R = jnp.linalg.qr(jnp.pad(columns.T, ((0, max(n - m, 0)), (0, 0))), mode="r")
     _, values, vectors = jnp.linalg.svd(R)
     is_seen = values > error * values[0]
     halves = vectors * jnp.where(is_seen, 1 / nonzero(values), 0)[:, None]
     in_null_space = jnp.sum(jnp.where(is_seen[:, None], 0, vectors**2), axis=0)
-    return halves.T @ halves, jnp.sum(is_seen).astype(columns.dtype), in_null_space
+    # By Wedin's theorem, the null space turns by at most the error of J over the least singular value seen.
+    turn = n**0.5 * error / jnp.min(jnp.where(is_seen, values, jnp.inf))
+    excess = in_null_space - jnp.minimum(turn**2, error)
+    return halves.T @ halves, jnp.sum(is_seen).astype(columns.dtype), excess
 
 
 @_inverse.defjvp
 def _inverse_tangent(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """JAX's own rule for an SVD fails where two singular values are equal."""
-    inverse, rank, in_null_space = outputs = _inverse(*primals)
+    inverse, rank, excess = outputs = _inverse(*primals)
     half = (inverse @ tangents[0]) @ (inverse @ primals[0]).T
-    return outputs, (-half - half.T, jnp.zeros_like(rank), jnp.zeros_like(in_null_space))
+    return outputs, (-half - half.T, jnp.zeros_like(rank), jnp.zeros_like(excess))

@@ -38,6 +38,15 @@ def test_undetermined_parameters_have_infinite_errors_and_the_others_keep_theirs
     np.testing.assert_allclose([result.stderr["b"], result.stderr["c"]], np.diag(covariance)[1:] ** 0.5, 1e-4)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_small_share_of_the_null_space_leaves_a_parameter_undetermined(dtype):
+    a, b, c, y = np.random.default_rng(0).normal(size=(4, 40)).astype(dtype)
+    share = float(np.finfo(dtype).eps) ** 0.5
+    tied = lambda p: (p[0] + p[1]) * a + (p[2] + share * p[1]) * b + p[3] * c - y
+    result = jn.least_squares(tied, np.zeros(4, dtype))
+    assert np.isinf(result.stderr).tolist() == [True, True, True, False]
+
+
 def test_fewer_residuals_than_parameters_are_met():
     result = jn.least_squares(lambda x: residuals(x)[::20], START)
     assert result.success and result.fun < 1e-25 and np.isinf(result.stderr).all()
