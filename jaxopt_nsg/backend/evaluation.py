@@ -77,12 +77,25 @@ def rebuild(equation: Any, bodies: list[Body], operands: list[Any]) -> list[Any]
     if name == "while":
         a, b = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         goes_on = lambda carry: bodies[0](*operands[:a], *carry)[0]
-        return jax.lax.while_loop(goes_on, lambda carry: body(*operands[a:b], *carry), operands[b:])
+        advance = lambda carry: body(*operands[a:b], *carry)
+        loop = _batched_while if params["cond_jaxpr"].out_avals[0].shape else jax.lax.while_loop
+        return loop(goes_on, advance, operands[b:])
     if name == "custom_linear_solve":
         counts = params["const_lengths"]
         a = counts.matvec + counts.vecmat
         return body(*operands[a : a + counts.solve], *operands[sum(counts) :])
     return _scan(params, body, operands)
+
+
+def _batched_while(goes_on: Callable[..., Any], advance: Body, first: list[Any]) -> list[Any]:
+    """`jax.vmap` leaves a loop with one condition for each row, and a row that has ended stays as it is."""
+
+    def step(carry: list[Any]) -> list[Any]:
+        rows = goes_on(carry)
+        spread = lambda like: jax.lax.broadcast_in_dim(rows, like.shape, range(rows.ndim))
+        return [jax.lax.select(spread(old), new, old) for new, old in zip(advance(carry), carry, strict=True)]
+
+    return jax.lax.while_loop(lambda carry: goes_on(carry).any(), step, first)
 
 
 def _scan(params: dict[str, Any], body: Body, operands: list[Any]) -> list[Any]:

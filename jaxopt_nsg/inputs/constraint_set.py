@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nsg.backend.tracing import Traced, trace
+from jaxopt_nsg.backend.forward_mode import trace_reversibly
+from jaxopt_nsg.backend.tracing import Traced
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.pytree import pytree
 from jaxopt_nsg.inputs.black_box import BlackBox
@@ -208,7 +209,7 @@ def trace_constraints(
         return jnp.concatenate([spread(*each, like) for each in zip(labels, sides, shapes, strict=True)])
 
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    traced = trace(values, vector, aux if _read_outputs(parts) else None)
+    traced = trace_reversibly(values, vector, aux if _read_outputs(parts) else None)
     counts = tuple(map(math.prod, shapes))
     return ConstraintSet(parts, counts, traced, side("lower"), side("upper")) if traced.outputs.size else None
 

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_nsg.backend.forward_mode import trace_reversibly
 from jaxopt_nsg.backend.staging import Staged, stage
-from jaxopt_nsg.backend.tracing import Traced, trace
+from jaxopt_nsg.backend.tracing import Traced
 from jaxopt_nsg.inputs.black_box import BlackBox
 from jaxopt_nsg.inputs.residuals import Fit, FitOutputs, Residuals, read_residuals
 from jaxopt_nsg.inputs.variables import Layout
@@ -73,7 +74,7 @@ def trace_model(
 
     with suggesting_black_box("fun" if fit is None else fit.name):
         vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        traced = trace(flat_fun, vector, example_key() if has_key else None)
+        traced = trace_reversibly(flat_fun, vector, example_key() if has_key else None)
     return Model(traced, layout, has_key, max(resolutions), None if fit is None else fit.bind(shapes[0]))
 
 

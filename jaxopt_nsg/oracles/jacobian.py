@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nsg.backend.forward_mode import BATCH
 from jaxopt_nsg.base.numerics import max_abs, nonzero, row_norms
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.ledger import Ledger, Point
@@ -21,8 +22,6 @@ from jaxopt_nsg.oracles.intervals import FASTEST, ORDER, POWER, Intervals, diffe
 from jaxopt_nsg.oracles.probing import batch_size, finest_width
 from jaxopt_nsg.oracles.spsa import in_every_direction
 
-BATCH = 32
-"""Automatic differentiation takes this many columns or rows at once."""
 ROUNDINGS = 16
 """The error of an exact column, in roundings of its norm."""
 ACCURATE = 0.4
