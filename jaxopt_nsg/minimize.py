@@ -15,6 +15,7 @@ from jaxopt_nsg.backend.tracing import Static, freeze, is_eager, standard_promot
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.objective import Limits
 from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.identity.fingerprint import foreign_code
 from jaxopt_nsg.inputs.black_box import BlackBox, begin_logs
 from jaxopt_nsg.inputs.bounds import Box, read_box, read_scale
 from jaxopt_nsg.inputs.constraint_set import read_constraints
@@ -223,9 +224,10 @@ def read_call(
         target=None if given.target is None else checks.real("target", given.target),
         requires_tol=np.bool_(given.tol is not None),
     )
+    slotted = freeze(staging.with_slots("", solver, layout))
     return Call(
         fun=staged,
-        solver=freeze(staging.with_slots("", solver, layout)),
+        solver=slotted,
         constraints=freeze(tuple(rows)),
         regularizers=freeze(terms),
         functions=tuple(staging.functions),
@@ -242,6 +244,7 @@ def read_call(
         has_key=has_key,
         batching=checks.one_of("batching", given.batching, MODES),
         choose_solver=choose_solver,
+        code=foreign_code(slotted),
     )
 
 

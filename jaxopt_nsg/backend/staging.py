@@ -230,9 +230,30 @@ def _by_value(value: Any, reads_rules: bool) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()
     if isinstance(value, np.ndarray | jax.Array):
-        array = np.asarray(without_keys(value))
-        return value.dtype, value.shape, hashlib.sha1(array.tobytes()).digest()
+        return _Content(value)
     return _callback(value, reads_rules) if callable(value) else Static(value)
+
+
+class _Content:
+    """A key for an array inside a program. Once the user overwrites it, that program equals no other."""
+
+    def __init__(self, array: Any) -> None:
+        self._first = self._digest(array)
+        self._mutable = array if isinstance(array, np.ndarray) else None
+
+    def __hash__(self) -> int:
+        return hash(self._first)
+
+    def __eq__(self, other: object) -> bool:
+        is_same = isinstance(other, _Content) and self._first == other._first
+        return is_same and self._is_intact() and other._is_intact()  # type: ignore[attr-defined]
+
+    def _is_intact(self) -> bool:
+        return self._mutable is None or self._digest(self._mutable) == self._first
+
+    @staticmethod
+    def _digest(array: Any) -> Hashable:
+        return array.dtype, array.shape, hashlib.sha1(np.asarray(without_keys(array)).tobytes()).digest()
 
 
 def _callback(function: Any, reads_rules: bool) -> Hashable:

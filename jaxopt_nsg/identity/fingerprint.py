@@ -12,7 +12,7 @@ import re
 import sys
 import types
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
 
@@ -137,6 +137,29 @@ def code_record(value: Any) -> dict[str, Any]:
         "entries": _EntryReader().digest(value),
         "versions": reader.versions,
     }
+
+
+def foreign_code(tree: Any) -> Hashable:
+    """A key for the users' classes and functions in a frozen pytree, with the values that they refer to.
+
+    `jax.jit` knows them by identity alone, and so would miss a change in a global variable that they read.
+    """
+    found: list[Any] = []
+
+    def visit(structure: Any) -> None:
+        if (node := structure.node_data()) is not None:
+            kind, settings = node
+            values = [settings.value] if isinstance(settings, Static) else jax.tree.leaves(settings)
+            found.extend([] if is_library(kind) else [kind])
+            found.extend(value for value in values if callable(value) and not isinstance(value, type))
+        for child in structure.children():
+            visit(child)
+
+    visit(jax.tree.structure(tree))
+    try:
+        return _EntryReader().digest(found) if found else None
+    except (jax.errors.TracerArrayConversionError, RuntimeError):  # What cannot be read counts as changed.
+        return object()
 
 
 def has_other_code(earlier: dict[str, Any], now: dict[str, Any]) -> bool:

@@ -1,6 +1,6 @@
 """The checked arguments of `minimize`, and how they become a run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -54,6 +54,8 @@ class Call:
     has_key: bool = static()
     batching: str = static()
     choose_solver: Callable[[Objective, Solver | None], Solver] = static()
+    code: Hashable = static()
+    """Of the parts that are not staged. Nothing reads it, but a change compiles the solve again."""
 
     def prepare(self, earlier_steps: Any = 0) -> Run:
         """Trace the user's functions, and set the solver to work on them."""

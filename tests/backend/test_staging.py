@@ -28,6 +28,9 @@ SHAPES = {
     "jit": lambda c: jax.jit(lambda x: x * c - np.full(2, c)),
     "scan": lambda c: lambda x: jax.lax.scan(lambda y, u: (c * y + u, y), x, X * c, reverse=True),
     "while": lambda c: lambda x: jax.lax.while_loop(lambda y: y[0] < 9 * c, lambda y: y + c, x),
+    "vmapped while": lambda c: jax.vmap(
+        lambda x: jax.lax.while_loop(lambda y: y[0] < 9 * c, lambda y: (y[0] + c, y[1] * c), (x, X))
+    ),
     "cond": lambda c: lambda x: jax.lax.cond(x[0] < c, lambda: c * x, lambda: x + 2 * c),
     "JAX's rules": lambda c: lambda x: jax.nn.relu(x - c) + jax.nn.softplus(c * x),
 }
@@ -102,7 +105,51 @@ def test_an_array_that_is_changed_in_place_is_seen():
     np.testing.assert_allclose(jn.minimize(fun, X).x, 5)
 
 
+def behind_adjoint(data):
+    function = jax.custom_vjp(lambda x: sphere(x - data))
+    function.defvjp(lambda x: (function(x), x), lambda x, change: (2 * change * (x - data),))
+    return function
+
+
+@pytest.mark.parametrize(
+    "make", [behind_adjoint, lambda data: jax.checkpoint(jax.jit(lambda x: sphere(x - data)))]
+)
+def test_an_overwritten_array_does_not_reach_another_function(make):
+    buffer = np.array([1.0, 3.0])
+    jn.minimize(make(buffer), X, jn.nsg())
+    buffer[:] = 9
+    np.testing.assert_allclose(jn.minimize(make(np.array([1.0, 3.0])), X, jn.bfgs()).x, [1, 3])
+
+
 LEVEL = SimpleNamespace(value=None)
+
+
+@jn.extend.pytree
+class Damped(jn.extend.Direction):
+    def init(self, objective, x):
+        return None
+
+    def turn(self, state, move):
+        return move.project(-LEVEL.value * move.gradient), 1.0, state
+
+
+def scheduled():
+    return jn.from_optax(pytest.importorskip("optax").sgd(lambda step: LEVEL.value))
+
+
+@pytest.mark.parametrize("run", [lambda solve: solve(X), lambda solve: jax.vmap(solve)(X[None])[0]])
+@pytest.mark.parametrize(
+    "make", [scheduled, lambda: jn.extend.descent(Damped(), line_search=jn.line_searches.armijo())]
+)
+def test_a_changed_global_in_a_part_of_a_solver_is_seen(make, run):
+    solver = make()
+    for LEVEL.value, is_new in [(0.125, True), (0.25, True), (0.125, False)]:
+        with compilations() as compiled:
+            x = run(lambda x0: jn.minimize(sphere, x0, solver, max_steps=1).x)
+        np.testing.assert_allclose(x, (1 - 2 * LEVEL.value) * X)
+        assert is_new or not compiled
+
+
 at_least = lambda x: jnp.maximum(x, LEVEL.value)
 OTHER_FUNCTIONS = {
     "constraint": {"constraints": jn.NonlinearConstraint(lambda x: x - LEVEL.value, lower=0)},
