@@ -195,7 +195,7 @@ def _derivative(equation: Any) -> Hashable:
     is_real = lambda kind: jnp.issubdtype(kind.dtype, jnp.inexact)
     moving = [i for i, kind in enumerate(kinds) if is_real(kind) and i >= equation.params["num_consts"]]
 
-    def differentiate(moving: list[int], *inputs: Any) -> Any:
+    def differentiate(*inputs: Any) -> Any:
         def call(*moved: Any) -> list[Any]:
             changed = dict(zip(moving, moved, strict=True))
             return list(filter(is_real, bind(equation, [changed.get(i, a) for i, a in enumerate(inputs)])))
@@ -206,14 +206,10 @@ def _derivative(equation: Any) -> Hashable:
         outputs, pullback = jax.vjp(call, *point)
         return pullback(outputs)
 
-    def program(moving: list[int]) -> Hashable:
-        try:
-            return _by_value(jax.make_jaxpr(functools.partial(differentiate, moving))(*kinds), False)
-        except Exception:  # A rule may refuse. A solve that needs it will raise the error itself.
-            return None
-
-    # A rule may serve only some of the inputs, as Equinox's do.
-    return program(moving) or tuple(program([i]) for i in moving)
+    try:
+        return _by_value(jax.make_jaxpr(differentiate)(*kinds), False)
+    except Exception:  # A rule may serve only some inputs. It cannot be read then, and so equals no other.
+        return object()
 
 
 def _by_value(value: Any, reads_rules: bool) -> Hashable:

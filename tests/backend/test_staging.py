@@ -249,15 +249,13 @@ def test_a_problem_brings_its_own_arguments():
 
 def test_two_rules_that_serve_only_some_inputs_are_told_apart():
     def square_with_slope(factor):
-        def backward(kept, weight):
-            x, is_scale_moved = kept
-            if is_scale_moved:
+        def forward(x, scale):
+            if scale.perturbed:
                 raise NotImplementedError("The scale has no derivative.")
-            return weight * factor * x, None
+            return square(x.value, scale.value), x.value
 
         square = jax.custom_vjp(lambda x, scale: scale * jnp.sum(x**2))
-        forward = lambda x, scale: (square(x.value, scale.value), (x.value, [0] * scale.perturbed))
-        square.defvjp(forward, backward, symbolic_zeros=True)
+        square.defvjp(forward, lambda x, weight: (weight * factor * x, None), symbolic_zeros=True)
         return lambda x: square(x, jnp.ones(())) - 2 * jnp.sum(x)
 
     jn.minimize(square_with_slope(4.0), np.zeros(2))
