@@ -17,6 +17,7 @@ from jaxopt_nsg.inputs.black_box import black_box
 from jaxopt_nsg.inputs.bounds import read_bounds
 from jaxopt_nsg.inputs.constraint_set import ConstraintSet, read_constraints, trace_constraints
 from jaxopt_nsg.inputs.constraints import Bounds, LinearConstraint, NonlinearConstraint
+from jaxopt_nsg.inputs.function import Staging, fill_slots
 from jaxopt_nsg.inputs.variables import read_start
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.published.nsg import NSG
@@ -106,7 +107,7 @@ def _minimize(
             callback=None if callback is None else _adapt_callback(callback),
             **settings,
         )
-        traced_rows = trace_constraints(read_constraints(rows), read_start(x0)[1])
+        traced_rows = _traced(rows, x0)
     if callable(jac) and result.njev == 0 and result.nit > 0:
         cause = "the solver has its own oracle or uses no gradients, or a constraint has no jac"
         warnings.warn(f"jac was not used: {cause}.", RuntimeWarning, stacklevel=3)
@@ -120,6 +121,14 @@ def _minimize(
     elif answer.nfev + answer.njev < settings.get("max_evals", np.inf) and callable(jac) and answer.njev:
         answer.jac, answer.njev = np.array(jac(answer.x.copy(), *args), float), answer.njev + 1
     return answer
+
+
+def _traced(rows: list[Any], x0: np.ndarray) -> ConstraintSet | None:
+    """For their counts and sides. No function is called."""
+    layout = read_start(x0)[1]
+    staging = Staging(layout, (), has_key=False, boxes=[])
+    slotted = tuple(staging.with_slots("", row, layout) for row in read_constraints(rows))
+    return trace_constraints(fill_slots(slotted, tuple(staging.functions)), layout)
 
 
 def _multipliers(ours: np.ndarray, rows: ConstraintSet) -> dict[str, Any]:
