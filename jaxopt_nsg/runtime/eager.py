@@ -51,6 +51,9 @@ def solve_eagerly(call: Call, state: Any, reports: Reports | None, boxes: list[B
                     check_interrupt()
         return solve.finish()
     except BaseException as error:
+        if isinstance(error, KeyboardInterrupt) and solve.result is not None and not solve.program.calls_host:
+            # A black box may take hours, and is not called again.
+            solve.result = solve.finish()
         with contextlib.suppress(AttributeError):
             error.result = solve.result  # type: ignore[attr-defined]
         raise
