@@ -83,7 +83,9 @@ class Examination:
         """The rounding that was measured at the centre says nothing at a far lower or smaller value."""
         value = self.centre.point.value
         is_far = point.value < value - jnp.minimum(CLEARLY * self.levels.rounding, jnp.abs(value) / 2)
-        return jnp.where(is_far, jnp.nan, self.centre.noise)
+        # Two compiled copies of f may differ at one point. To measure it again and again would never end.
+        has_moved = jnp.any(point.x != self.centre.point.x)
+        return jnp.where(is_far & has_moved, jnp.nan, self.centre.noise)
 
     def of(self, point: Point, optimality: Array, multipliers: Any) -> "Examination":
         noise = self.noise_at(point)

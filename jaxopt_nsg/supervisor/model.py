@@ -63,12 +63,14 @@ class Model:
         following = u - (self.images @ u) @ self.basis
         return jnp.where(jnp.all(jnp.isfinite(following)), following, u)
 
-    def having_seen(self, sampler: Sampler, sample: Sample) -> "Model":
+    def having_seen(self, sampler: Sampler, sample: Sample, is_last: Array) -> "Model":
         """The rounding of x may hide a fall that needs no variable rounded again, as in the scale of a loss.
 
-        So where f is far from quadratic, a fall beyond the rounding of f alone is real.
+        So where f is far from quadratic, a fall beyond the rounding of f alone is real. From values,
+        the last probes of a line may be too faint for a slope, and then their fall is all that is known.
         """
-        is_clear = sample.change < -4 * sampler.levels.rounding
+        roundings = jnp.where(is_last, 1, 4).astype(self.fall.dtype) if sample.y is None else 4
+        is_clear = sample.change < -roundings * sampler.levels.rounding
         is_hidden = ~is_clear & ~sample.is_smooth & (sample.change < -sampler.sure_change)
         is_lowest = (is_clear | is_hidden) & (sample.change < -self.fall)
         doubt = jnp.where(is_hidden, jnp.inf, self.doubt)

@@ -12,8 +12,8 @@ from jax import Array
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.scaling import generic_direction
 
-PAIRS, MOST_PROBES = 4, 48
-"""The pairs that count, and all probes. The distance can grow by 8²⁰, which spans float64."""
+PAIRS, MOST_PROBES, GROWTH = 4, 48, 8.0
+"""The pairs that count, all probes, and the factor of the distance. 8²⁰ spans float64."""
 
 
 @pytree
@@ -42,7 +42,9 @@ class Walk:
     @property
     def move(self) -> Array:
         distance = jnp.where(self.count % 2 == 1, self.distance, -self.distance * (self.count > 0))
-        return distance * self.ulps * generic_direction(self.ulps, (self.count + 1) // 2)
+        # Steps are sought by bisection, which needs one line.
+        index = jnp.where(self.has_grown, 1, (self.count + 1) // 2)
+        return distance * self.ulps * generic_direction(self.ulps, index)
 
     @property
     def is_over(self) -> Array:
@@ -62,13 +64,14 @@ class Walk:
         counts = ends_pair & ((least > 0) | (self.pairs > 0))
         is_finer = (self.pairs == 0) | ((least > 0) & (least < self.noise))
         replaces = counts & jnp.where(self.has_grown, is_finer, least > self.noise)
-        factor = jnp.where(counts, jnp.where(self.has_grown, 0.5, 1), 8)
+        # Towards the distance at which values begin to differ, a step keeps its size and a slope does not.
+        power = jnp.where(least > 0, -1, 1) * 0.5 ** (self.pairs + 1).astype(least.dtype)
+        factor = GROWTH ** jnp.where(counts, power * self.has_grown, 1)
         return replace(
             self,
             count=self.count + 1,
             distance=jnp.where(ends_pair, factor * self.distance, self.distance),
-            # Changes that still shrink with the distance are no steps yet.
-            pairs=jnp.where(replaces & self.has_grown, 1, self.pairs + counts),
+            pairs=self.pairs + counts,
             has_grown=self.has_grown | (ends_pair & ~counts),
             base=(base, before),
             first=error,

@@ -91,13 +91,14 @@ class Surveyor:
         return self._learn(survey, sample, size, may_reverse, None)[0]
 
     def with_values(self, survey: Survey, ledger: Ledger) -> tuple[Survey, Ledger]:
-        """Probe the direction, on one side if a bound is too near for both."""
+        """Probe the direction. Beside a bound, probe the wide side, and the narrow one if that was level."""
         face, line = self.sampler.centre.face, survey.line
         ahead, behind = face.reach(line.direction), face.reach(-line.direction)
-        is_central = jnp.minimum(ahead, behind) / 2 >= jnp.minimum(line.size, jnp.maximum(ahead, behind) / 4)
-        most = jnp.where(is_central, jnp.minimum(ahead, behind) / 2, jnp.maximum(ahead, behind) / 4)
-        size = jnp.minimum(line.size, most)
-        u = jnp.where(is_central | (ahead >= behind), size, -size) * line.direction
+        narrow, wide = jnp.minimum(ahead, behind), jnp.maximum(ahead, behind)
+        is_central = (narrow / 2 >= jnp.minimum(line.size, wide / 4)) & ~line.is_reversed
+        size = jnp.minimum(line.size, jnp.where(is_central, narrow / 2, wide / 4))
+        size = jnp.where(line.is_reversed, narrow / 4, size)
+        u = jnp.where(is_central | ((ahead >= behind) ^ line.is_reversed), size, -size) * line.direction
         later = cross_cost(self.sampler.problem, survey.model.count)
         sample, ledger = self.sampler.from_values(u, is_central, later, ledger)
         if self.sampler.problem.objective.calls_host:
@@ -107,17 +108,18 @@ class Surveyor:
         # The others' step changes its slope by at most √(2 gain uᵀH u).
         curvature = jnp.abs(sample.curvature) + sample.roughness + sample.aim / 4
         pull = 2 * jnp.sqrt(curvature) * jnp.sqrt(survey.model.gain + survey.model.doubt)
-        is_at_side = jnp.minimum(ahead, behind) < size / GENEROUS
+        is_at_side = narrow < size / GENEROUS
         is_held = is_at_side & (sample.slope > pull + sample.error) & sample.is_smooth
-        sample = sample._replace(is_full=sample.is_full | (size < line.size) | is_held)
-        sample = sample._replace(is_resolved=sample.is_resolved & ~is_held)
-        return self._learn(survey, sample, size, False, ledger)
+        is_full = sample.is_full | (size < line.size) | is_held | line.is_reversed
+        sample = sample._replace(is_full=is_full, is_resolved=sample.is_resolved & ~is_held)
+        is_level = sample.is_smooth & ~sample.has_slope & (sample.change >= -self.sampler.levels.rounding)
+        return self._learn(survey, sample, size, is_level & ~is_central & ~is_at_side, ledger)
 
     def _learn(
         self, survey: Survey, sample: Sample, size: Array, may_reverse: Any, ledger: Any
     ) -> tuple[Survey, Any]:
         line, outcome = survey.line.after(sample, size, self.sampler.levels.allowed, may_reverse)
-        model = survey.model.having_seen(self.sampler, sample)
+        model = survey.model.having_seen(self.sampler, sample, outcome.is_over)
         if self.sampler.problem.has_prox_face:
             model = select(survey.is_generic, survey.model, model)
         finish = lambda carry: self._finish_line(carry[0], sample, outcome, size, carry[1])
