@@ -98,7 +98,7 @@ def ask_tell(
         returns: an example of a value, if that is not one number, as in `black_box`.
         log: each value is appended to this file as it is told. The same call, in another process too,
             continues from there, and the points that were pending have the same ids.
-        noisy: whether two values at one point differ. Left unset, the start is asked for twice to find out.
+        noisy: whether two values at one point differ. Left unset, the first few points find out.
         version: your label for the state of the experiment. A log with another label is refused.
         options: those of `minimize`, other than `args` and `has_key`.
 

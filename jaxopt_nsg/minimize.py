@@ -27,13 +27,14 @@ from jaxopt_nsg.inputs.terms import read_regularizer
 from jaxopt_nsg.inputs.variables import read_start
 from jaxopt_nsg.runtime.call import UNSET, Call
 from jaxopt_nsg.runtime.callbacks import Reports, ReportsHandle, advance_reporting
+from jaxopt_nsg.runtime.covariance import as_fit
 from jaxopt_nsg.runtime.eager import solve_eagerly
-from jaxopt_nsg.runtime.fit import as_fit
 from jaxopt_nsg.runtime.history import History
 from jaxopt_nsg.runtime.implicit import differentiable
 from jaxopt_nsg.runtime.migration import migrate
+from jaxopt_nsg.runtime.recognition import recognise, unless_foreign
 from jaxopt_nsg.runtime.result import Result
-from jaxopt_nsg.runtime.resume import FORMAT, StoredState, fit_state, named_arrays
+from jaxopt_nsg.runtime.resume import FORMAT, StoredState, named_arrays
 from jaxopt_nsg.runtime.run import State
 from jaxopt_nsg.solvers.defaults import choose_solver
 from jaxopt_nsg.solvers.population.base import Population, read_solver
@@ -107,7 +108,7 @@ def minimize(
         has_aux: `fun` returns `(value, aux)`.
         has_key: `fun` is noisy, and is called as `fun(x, key, *args)` with a fresh key each time.
         history: True keeps the best value against cost; a `jn.History` keeps more.
-        state: an earlier `result.state` of the same call, to continue from. The budgets include its past.
+        state: an earlier `result.state` of the same problem, to continue from. The budgets include its past.
         callback: is given the result so far, and stops the run by returning True or raising `StopIteration`.
         callback_every: the number of steps between its calls. With 1, a solver whose steps are whole inner
             solves also calls it after each gradient's worth of calls to a black box.
@@ -165,13 +166,18 @@ def solve_call(
 def _solve(call: Call, state: Any, reports: ReportsHandle | None) -> Result:
     run = call.prepare(0 if state is None else named_arrays(state).get("solver.nit", 0))
     if state is not None:
-        state = fit_state(state, jax.eval_shape(run.open, call.x0, call.key))
+        state, is_own = recognise(call, state)
+        run = run.with_budget(jnp.where(is_own, run.objective.limits.max_evals, 0))
 
-    def solve() -> Result:
-        opened = run.open(call.x0, call.key) if state is None else run.reopen(state)
+    def finish(opened: State) -> Result:
         if reports is None:
             return run.close(run.advance(opened))
         return run.conclude(advance_reporting(run, opened, reports), closing=True)
+
+    def solve() -> Result:
+        if state is None:
+            return finish(run.open(call.x0, call.key))
+        return unless_foreign(finish(run.reopen(state)), state, is_own)
 
     batchable = lambda: run_batchable(solve, call.batching)
     return as_fit(differentiable(batchable, run.objective, run.solver, call.x0), run.objective)
@@ -209,8 +215,6 @@ def read_call(
     has_aux, has_key = checks.flag("has_aux", given.has_aux), checks.flag("has_key", given.has_key)
     if fit is not None and isinstance(fun, BlackBox) and is_eager() and not (has_aux or has_key):
         fun = fun.sized_at(start(), *args)
-    if isinstance(fun, BlackBox):
-        fun, args = fun.holding(args)
     constraints = read_constraints(given.constraints, start if is_eager() else None)
     staging = Staging(layout, args, has_key, boxes)
     staged = staging.objective("fun" if fit is None else fit.name, checks.function("fun", fun), has_aux)
@@ -245,6 +249,7 @@ def read_call(
         batching=checks.one_of("batching", given.batching, MODES),
         choose_solver=choose_solver,
         code=foreign_code(slotted),
+        **staging.identify_boxes(staged),
     )
 
 

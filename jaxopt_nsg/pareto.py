@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxopt_nsg.backend.tracing import standard_promotion
 from jaxopt_nsg.base import checks
+from jaxopt_nsg.base.pytree import select
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import Status, first_status
 from jaxopt_nsg.inputs.residuals import Fit
@@ -17,7 +18,6 @@ from jaxopt_nsg.inputs.variables import Layout, read_start
 from jaxopt_nsg.minimize import solve_call
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.solvers.local.default import DefaultDescent
-from jaxopt_nsg.solvers.pareto.selection import front
 from jaxopt_nsg.solvers.pareto.solver import ParetoSearch
 from jaxopt_nsg.solvers.population.base import Population, read_solver
 
@@ -50,9 +50,10 @@ def pareto(
             generation of up to 100 values, or one local solve.
 
     Returns:
-        A `Result` whose `x`, `fun`, `aux`, `maxcv`, `optimality`, `valid` and `stationary` have a leading
-        axis of `points`, in the order of the first objective. Where fewer were found, the last rows are not
-        `valid`, and their `fun` is infinite. It is `CONVERGED` if every valid point is Pareto-stationary.
+        A `Result` whose `x`, `fun`, `fun_stderr`, `aux`, `maxcv`, `optimality`, `valid` and `stationary` have
+        a leading axis of `points`, in the order of the first objective. Where fewer were found, the last rows
+        are not `valid`, and their `fun` is infinite. It is `CONVERGED` if every valid point is
+        Pareto-stationary. Under noise, `fun` is the mean of fresh values.
 
     Example:
         >>> front = jn.pareto(lambda x: (x**2, (x - 1) ** 2), 3.0, bounds=(-5, 5), points=5)
@@ -75,13 +76,14 @@ def pareto(
 @standard_promotion()
 def _as_front(result: Result, layout: Layout, count: int) -> Result:
     search = result.state.solver
-    archive, objectives = search.archive, search.archive.objectives
-    scaled = search.scaled(objectives)
-    chosen, valid = front(objectives, scaled, archive.is_feasible, archive.is_stationary, count)
-    order = jnp.argsort(jnp.where(valid, objectives[0, chosen], jnp.inf), stable=True)
-    valid = valid[order]
-    # Rows that are not valid repeat the first member, which is the least infeasible if none is feasible.
-    members = jax.tree.map(lambda leaf: leaf[jnp.where(valid, chosen[order], 0)], archive)
+    front = search.front(count)
+    if result.valid is not None:
+        # Under noise the solve has left a front with fresh values there, unless it could not pay for any.
+        front = replace(front, stderr=jnp.where(result.state.ledger.noisy, jnp.inf, front.stderr))
+        front = select(jnp.any(result.valid.valid), result.valid, front)
+    order = jnp.argsort(jnp.where(front.valid, front.members.objectives[0], jnp.inf), stable=True)
+    front = jax.tree.map(lambda leaf: leaf[order], front)
+    members, valid = front.members, front.valid
     points, stationary = members.points, valid & members.is_stationary
     ended = result.status
     has_ended = (ended == Status.MAX_STEPS) | (ended == Status.MAX_EVALS) | (ended == Status.STALLED)
@@ -94,6 +96,7 @@ def _as_front(result: Result, layout: Layout, count: int) -> Result:
         result,
         x=jax.vmap(layout.unflatten)(points.x),
         fun=jnp.where(valid[:, None], points.aux.residuals, jnp.inf),
+        fun_stderr=jnp.where(valid[:, None], front.stderr, 0),
         success=status == Status.CONVERGED,
         status=status,
         maxcv=jnp.zeros_like(points.fun) if points.maxcv is None else points.maxcv,

@@ -129,3 +129,13 @@ def test_the_coil_springs_optimum_is_the_best_of_all_turns_and_wires():
 def test_bad_input_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jn.minimize(jnp.sum, np.zeros(3), **options)
+
+
+def test_binary_variables_leave_the_pattern_of_the_rounded_relaxation():
+    """A depot costs 10 to open and holds 100. Relaxed, all four open a little."""
+    prices, demands = np.array([0.1, 0.2, 0.3, 0.4]), np.array([5.0, 6, 7, 8])
+    cost = lambda x: 10 * x[:4].sum() + prices @ (x[4:] - demands) ** 2
+    needs_depot = jn.LinearConstraint(np.hstack([-100 * np.eye(4), np.eye(4)]), upper=0)
+    options = {"bounds": (0, np.repeat([1, 100], 4)), "integrality": np.arange(8) < 4}
+    result = jn.minimize(cost, np.zeros(8), constraints=needs_depot, max_steps=100, **options)
+    assert result.x[:4].tolist() == (prices * demands**2 > 10).tolist()

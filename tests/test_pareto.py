@@ -109,3 +109,23 @@ def test_the_problems_are_pymoos(name):
     problem = problems.front(name)
     theirs = get_problem(name, n_var=problem.x0.size)
     np.testing.assert_allclose(jax.jit(problem.fun)(problem.x0), theirs.evaluate(problem.x0), rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [4000, 60])
+def test_a_noisy_front_is_valued_afresh(budget):
+    truth = lambda x: jnp.array([x @ x, (x - 1) @ (x - 1)])
+    noisy = lambda x, key: truth(x) + 0.3 * jax.random.normal(key, (2,))
+    options = {"bounds": (-2, 2), "has_key": True, "points": 20, "max_evals": budget}
+    fronts = jax.vmap(lambda key: jn.pareto(noisy, jnp.zeros(2), key=key, **options))(jnp.arange(10))
+    errors = (fronts.fun - jax.vmap(jax.vmap(truth))(fronts.x))[fronts.valid]
+    assert (fronts.nfev <= budget).all() and abs(errors.mean()) < 4 * errors.std() / errors.size**0.5
+    stderr = fronts.fun_stderr[fronts.valid]
+    assert np.mean(np.abs(errors) < 2.3 * stderr) > 0.8
+
+
+@pytest.mark.slow
+def test_a_front_of_many_points_is_covered_evenly():
+    result = jn.pareto(lambda x: (x[0], 1 - x[0] + x[1] ** 2), np.ones(2), bounds=(0, 1), points=300)
+    assert_is_front(result.fun, result.valid)
+    assert result.valid.all() and np.max(np.diff(result.x[:, 0], prepend=0, append=1)) < 3 / 300

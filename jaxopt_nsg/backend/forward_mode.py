@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from jaxopt_nsg.backend.constant_entries import with_constant_entries
 from jaxopt_nsg.backend.tracing import CUSTOM_RULES, Traced, at_any_depth, trace
 
 BATCH = 32
@@ -17,7 +18,7 @@ BATCH = 32
 
 def trace_reversibly(function: Callable[..., Any], x: Any, other: Any) -> Traced:
     """Trace `function(x, other)`, so that its first output has a reverse derivative in the vector `x`."""
-    traced = trace(function, x, other)
+    traced = with_constant_entries(trace(function, x, other), x, other)
     has_loop = any(e.primitive.name == "while" for e in at_any_depth(traced.jaxpr.eqns, CUSTOM_RULES))
     if not has_loop or not traced.is_differentiable:
         return traced

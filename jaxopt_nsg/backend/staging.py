@@ -18,6 +18,7 @@ from jax.extend import core
 from jaxopt_nsg.backend.devices import named_axes, varying_axes, without_variance
 from jaxopt_nsg.backend.evaluation import Block, bodies_of, rebuild
 from jaxopt_nsg.backend.host_callback import without_keys
+from jaxopt_nsg.backend.refs import without_refs
 from jaxopt_nsg.backend.tracing import Static, bind, freeze, is_eager, is_literal, thaw, trace_flat
 from jaxopt_nsg.base.pytree import pytree, static
 
@@ -82,12 +83,13 @@ def stage(function: Callable[..., Any], *examples: Any, args: tuple[Any, ...] = 
         outputs.append(tree)
         return results
 
-    closed = trace_flat(flat, [*leaves, *kinds])
+    traced = lambda: without_refs(trace_flat(flat, [*leaves, *kinds]), [*leaves, *kinds])
+    closed = traced()
     kind_of: Callable[[Any], Any] = lambda array: array
     if not is_eager() and varying_axes([leaves, summarize(closed).data]) and not named_axes(closed):
         kind_of = _plain_kind
         with without_variance():
-            closed = trace_flat(flat, [*leaves, *kinds])
+            closed = traced()
     summary = summarize(closed)
     groups: dict[Any, list[int]] = {}
     for i, datum in enumerate(summary.data):

@@ -1,8 +1,12 @@
-"""The reductions that solvers spend their time in."""
+"""Reductions, safe quotients and a hash of words."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+GOLDEN = np.uint32(0x9E3779B9)
+"""2³² over the golden ratio. It is odd, so a counter that adds it visits every word."""
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -53,3 +57,10 @@ def nonzero(value: Array) -> Array:
 def reciprocal(value: Array) -> Array:
     """`1 / value`, and 0 for 0."""
     return jnp.where(value == 0, 0, 1 / nonzero(value))
+
+
+def mix(word: Array) -> Array:
+    """The finaliser of MurmurHash3: a permutation in which each bit affects all others."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)

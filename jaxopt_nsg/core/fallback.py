@@ -11,7 +11,7 @@ from jax import Array
 from jaxopt_nsg.base.numerics import first_known
 from jaxopt_nsg.base.pytree import pytree, select, static, when
 from jaxopt_nsg.core.driver import advance
-from jaxopt_nsg.core.ledger import Ledger
+from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState, opening, with_start
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
@@ -122,9 +122,7 @@ class Fallback(Solver[FallbackState]):
         second, ledger = when(has_begun, lambda carry: run(self.second, left, *carry), (second, ledger))
         wins = jnp.where(ledger.noisy, second.nit >= NOISY_STEPS, ~state.best.beats(second.best))
         # A dear point that is clearly lower is not given up for one that is only known to be stationary.
-        size = jnp.abs(state.best.fun) + jnp.abs(state.first_value - state.best.fun)
-        is_higher = second.best.fun > state.best.fun + CLEARLY * size
-        is_above = objective.calls_host & (state.best.excess == 0) & (is_higher)
+        is_above = objective.calls_host & is_clearly_lower(state.best, second.best, state.first_value)
         converged = second.status == Status.CONVERGED
         wins = (wins & second.best.is_defined) | (converged & ~is_above)
         # The first may have met rows that the second cannot. If they contradict each other, it has not.
@@ -140,6 +138,11 @@ class Fallback(Solver[FallbackState]):
         nit = state.first.nit + second.nit
         state = replace(following, x=second.x, nit=nit, status=status, stage=jnp.int32(SECOND), second=second)
         return state, ledger
+
+
+def is_clearly_lower(point: Point, other: Point, first_value: Array) -> Array:
+    size = jnp.abs(point.fun) + jnp.abs(first_value - point.fun)
+    return (point.excess == 0) & (other.fun > point.fun + CLEARLY * size)
 
 
 def _nominating(objective: Objective, state: FallbackState, solver: Solver, inner: Any) -> FallbackState:

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import finite_or_inf
+from jaxopt_nsg.base.numerics import GOLDEN, finite_or_inf
 from jaxopt_nsg.base.pytree import pytree, select
-from jaxopt_nsg.core.random import GOLDEN
+
+CRASH, NOISY_CRASH = 1e2, 1e6
+"""A value that repeats stands for a crash if it is this many times any other. Rare draws may be large."""
 
 
 @pytree
@@ -85,6 +87,45 @@ class Spacing:
 
 
 @pytree
+class Ceiling:
+    """The highest value so far. Where a simulator crashes, it may return a large constant in place of NaN."""
+
+    value: Array
+    repeats: Array
+    others: Array
+    """The largest magnitude of any other value."""
+
+    def after(self, values: Array) -> "Ceiling":
+        values = jnp.append(jnp.where(jnp.isfinite(values), values, -jnp.inf), self.value)
+        top = jnp.max(values)
+        repeats = jnp.sum(values[:-1] == top, dtype=jnp.int32) + self.repeats * (top == self.value)
+        others = jnp.max(jnp.where(jnp.isfinite(values) & (values < top), jnp.abs(values), self.others))
+        return Ceiling(top, repeats, jnp.maximum(others, self.others))
+
+    def marks_crash(self, value: Array, noisy: Array) -> Array:
+        is_large = (self.others > 0) & (self.value / jnp.where(noisy, NOISY_CRASH, CRASH) > self.others)
+        return (value == self.value) & (self.repeats > 1) & is_large
+
+
+@pytree
+class Probed:
+    """The best probe of a black box. Solvers do not steer by it, but a dear call must not be lost."""
+
+    point: Point
+    first_value: Array
+
+    def after(self, points: Point) -> "Probed":
+        if self.point.maxcv is None:
+            points = replace(points, constraints=None, maxcv=None, feasible=None)
+        elif points.maxcv is None:
+            return self
+        # A probe may be just outside a constraint, and owe its value to that.
+        is_inside = points.maxcv is None or points.maxcv == 0
+        lowest = lowest_of(replace(points, value=jnp.where(is_inside, finite_or_inf(points.fun), jnp.inf)))
+        return replace(self, point=select(lowest.value < self.point.value, lowest, self.point))
+
+
+@pytree
 class Ledger:
     """The counts, the random streams and the record."""
 
@@ -106,6 +147,10 @@ class Ledger:
     """None unless values may be noisy."""
     memory: Any = None
     """None unless a black box has discrete variables, or all are discrete."""
+    ceiling: Any = None
+    """None unless the objective is a black box."""
+    probed: Any = None
+    """None unless the objective is a black box, whose outputs tell whether a probe is feasible."""
 
     @classmethod
     def open(cls, key: Array, blank: Point, noisy: bool) -> "Ledger":
@@ -126,7 +171,22 @@ class Ledger:
     def count(self, values: Array) -> "Ledger":
         """Charge for these values of `fun`."""
         spacing = None if self.spacing is None else self.spacing.after(values)
-        return replace(self, spacing=spacing).charge(values=len(values))
+        ceiling = None if self.ceiling is None else self.ceiling.after(values)
+        return replace(self, spacing=spacing, ceiling=ceiling).charge(values=len(values))
+
+    def screened(self, points: Point) -> Point:
+        """One counted point or a batch, with NaN for each that has returned the constant of a crash."""
+        if self.ceiling is None:
+            return points
+        crashed = self.ceiling.marks_crash(points.fun, self.noisy)
+
+        def undefined(leaf: Array) -> Array:
+            rows = jnp.expand_dims(crashed, range(crashed.ndim, leaf.ndim))
+            return jnp.where(rows, jnp.nan, leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+
+        fun, aux, values = jax.tree.map(undefined, points.outputs)
+        value = jnp.where(crashed, jnp.inf, points.value)
+        return replace(points, value=value, fun=fun, aux=aux, constraints=values)
 
     @property
     def quantum(self) -> Any:
@@ -139,6 +199,10 @@ class Ledger:
             return self
         is_kept = is_new & point.is_defined & ~self.noisy
         return replace(self, memory=self.memory.after(point.x, point.outputs, is_new, is_kept))
+
+    def with_probes(self, points: Point) -> "Ledger":
+        """Keep the best of a batch that does not enter the record."""
+        return self if self.probed is None else replace(self, probed=self.probed.after(points))
 
     def record(self, point: Point) -> "Ledger":
         """Keep `point` if it beats the record, and values are not noisy."""

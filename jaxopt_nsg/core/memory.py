@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nsg.base.numerics import GOLDEN, mix
 from jaxopt_nsg.base.pytree import pytree
-from jaxopt_nsg.core.random import GOLDEN, mix
 
 MOST_POINTS, MOST_NUMBERS, LEAST_POINTS = 8192, 2**20, 64
 EXHAUSTED = 5000

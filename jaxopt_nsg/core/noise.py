@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nsg.base.numerics import dot
-from jaxopt_nsg.base.pytree import pytree, select
-from jaxopt_nsg.core.ledger import Ledger, Point, Spacing, as_key
+from jaxopt_nsg.base.pytree import pytree, select, when
+from jaxopt_nsg.core.ledger import Ceiling, Ledger, Point, Spacing, as_key
 from jaxopt_nsg.core.objective import TRIES, Objective
+from jaxopt_nsg.core.scaling import generic_direction
 
 REPEATS = 10
 """The fewest noisy values that make one mean."""
@@ -24,6 +25,8 @@ FALSE_ALARM = 1e-6
 """A bound on the chance that one look at a mean puts it below a target that the true value is above."""
 FIRST_REPEATS = 9
 """At a method's start, for a first measure of the noise."""
+TIES = 6
+"""Counts are exact after this many more equal values. Poisson draws of mean 1 tie so once in 650 starts."""
 MEMORY = 10
 """The noise level is a running mean over about this many repeats, as it may depend on x."""
 LATENESS = 3
@@ -35,7 +38,7 @@ CLEAR_PROGRESS = 10.0
 class Mean(NamedTuple):
     point: Point
     errors: Array
-    """The standard error of each row, from the scatter alone."""
+    """The standard error of each row, and then of each objective of a front, from the scatter alone."""
     repeats: Array
 
     def stderr(self, ledger: Ledger) -> Array:
@@ -61,18 +64,21 @@ def mean_of_repeats(
 
     Up to `spare` calls that fail are made again. With no repeats the point is blank.
     """
-    x = objective.clip(x)
+    x, is_front = objective.clip(x), objective.model.is_front
+    averaged = lambda point: jnp.append(point.rows, point.aux.residuals) if is_front else point.rows
 
     def repeat(carry: tuple[Array, Mean, Array]) -> tuple[Array, Mean, Array]:
         calls, (mean, _, count), squares = carry
         # Solvers count their noise keys up from 0; counting down from the top keeps clear of them.
         index = ~(ledger.nfev + calls).astype(jnp.uint32)
         key = jax.random.fold_in(as_key(ledger.noise_key), index) if objective.model.has_key else None
-        point = objective.point_at(x, key)
-        change = point.rows - mean.rows
-        rows = jnp.where(count == 0, point.rows, mean.rows + change / (count + 1).astype(x.dtype))
-        squares += jnp.where((count > 0) & point.is_defined, change * (point.rows - rows), 0)
-        updated = objective.assemble(x, rows[0], point.aux, None if point.constraints is None else rows[1:])
+        point = ledger.screened(objective.point_at(x, key))
+        drawn, change = averaged(point), averaged(point) - averaged(mean)
+        means = jnp.where(count == 0, drawn, averaged(mean) + change / (count + 1).astype(x.dtype))
+        squares += jnp.where((count > 0) & point.is_defined, change * (drawn - means), 0)
+        rows, objectives = means[: point.rows.size], means[point.rows.size :]
+        aux = replace(point.aux, residuals=objectives) if is_front else point.aux
+        updated = objective.assemble(x, rows[0], aux, None if point.constraints is None else rows[1:])
         mean = select(point.is_defined | (count == 0), updated, mean)
         count += point.is_defined
         n = count.astype(x.dtype)
@@ -83,7 +89,7 @@ def mean_of_repeats(
         return ~((mean.repeats >= repeats) | until(mean)) & (calls < repeats + spare)
 
     zero, blank = jnp.int32(0), objective.blank(x)
-    zeros = jnp.zeros_like(blank.rows)
+    zeros = jnp.zeros_like(averaged(blank))
     calls, mean, _ = jax.lax.while_loop(goes_on, repeat, (zero, Mean(blank, zeros, zero), zeros))
     return mean, ledger.charge(values=calls)
 
@@ -116,9 +122,40 @@ def evaluate_start(objective: Objective, x: Array, ledger: Ledger, allowed: Any)
     spare = jnp.minimum(budget - repeats, (TRIES - 1) * objective.calls_host)
     (point, errors, _), ledger = mean_of_repeats(objective, x, ledger, repeats, spare)
     noisy = ledger.noisy | jnp.any(errors > 0) | (objective.may_be_noisy and True in stated)
+    if detects:
+        is_doubted = ~noisy & point.is_defined & _is_round(point.fun)
+        look_beside = lambda carry: _is_noisy_beside(objective, point, carry[1])
+        noisy, ledger = when(is_doubted, look_beside, (noisy, ledger))
     unknown = jnp.full_like(point.value, jnp.inf)
-    spacing = Spacing(unknown, unknown) if objective.may_be_noisy else None
-    return point, replace(ledger, noisy=noisy, spacing=spacing).remember(point).record(point)
+    if objective.may_be_noisy:
+        ledger = replace(ledger, spacing=Spacing(unknown, unknown))
+    if objective.model.traced.calls_host:
+        ceiling = Ceiling(-unknown, jnp.int32(0), jnp.zeros_like(unknown))
+        ledger = replace(ledger, ceiling=ceiling.after(point.fun[None]))
+    return point, replace(ledger, noisy=noisy).remember(point).record(point)
+
+
+def _is_round(value: Array) -> Array:
+    """Whether it could be a count, or a mean of counts."""
+    eps = float(jnp.finfo(value.dtype).eps)
+    multiples = value * jnp.arange(1, round(eps**-0.25), dtype=value.dtype)
+    return jnp.any(jnp.abs(multiples - jnp.round(multiples)) <= 2 * eps * jnp.abs(multiples))
+
+
+def _is_noisy_beside(objective: Objective, start: Point, ledger: Ledger) -> tuple[Array, Ledger]:
+    """Counts may tie by chance. A point beside the start tells them from a smooth function's round value."""
+    eps, x = objective.model.resolution, start.x
+    step = eps**0.5 * jnp.maximum(objective.lengths(x), jnp.abs(x)) * generic_direction(x)
+
+    def is_settled(mean: Mean) -> Array:
+        change = jnp.abs(mean.point.fun - start.fun)
+        is_count = (change == 0) | (_is_round(mean.point.fun) & (change > eps**0.25 * jnp.abs(start.fun)))
+        return jnp.any(mean.errors > 0) | ((mean.repeats > 0) & ~is_count)
+
+    repeats = jnp.clip(objective.limits.max_evals - ledger.cost, 0, TIES)
+    beside = objective.nearest(objective.stepped_inward(x, step))
+    mean, ledger = mean_of_repeats(objective, beside, ledger, repeats, until=is_settled)
+    return jnp.any(mean.errors > 0), ledger
 
 
 @pytree

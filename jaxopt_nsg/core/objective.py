@@ -253,15 +253,17 @@ class Objective:
         """A point that the ledger remembers costs nothing."""
         if ledger.memory is None:
             point = self.point_at(x, key)
-            return point, ledger.count(point.fun[None])
+            ledger = ledger.count(point.fun[None])
+            return ledger.screened(point), ledger
         place = ledger.memory.find(x)
         is_new = (place < 0) | ledger.noisy
         point = when(is_new, lambda _: self.point_at(x, key), self.assemble(x, *ledger.memory.at(place)))
-        return point, select(is_new, ledger.count(point.fun[None]), ledger).remember(point, is_new)
+        ledger = select(is_new, ledger.count(point.fun[None]), ledger).remember(point, is_new)
+        return ledger.screened(point), ledger
 
     def evaluate_many(self, xs: Array, ledger: Ledger) -> tuple[Point, Ledger]:
         """`evaluate` for each row of `xs`, as one batch."""
-        points, ledger = self.probe(xs, ledger)
+        points, ledger = self._probe(xs, ledger, 1)
         least_excess = points.excess == jnp.min(points.excess)
         best = jnp.argmin(jnp.where(least_excess, finite_or_inf(points.fun), jnp.inf))
         return points, ledger.record(jax.tree.map(lambda leaf: leaf[best], points))
@@ -271,11 +273,16 @@ class Objective:
 
         Each run of `sharing` consecutive rows gets the same noise key.
         """
+        points, ledger = self._probe(xs, ledger, sharing)
+        return points, ledger.with_probes(points)
+
+    def _probe(self, xs: Array, ledger: Ledger, sharing: int) -> tuple[Point, Ledger]:
         keys, ledger = self.noise_keys(ledger, jnp.arange(len(xs), dtype=jnp.int32) // sharing)
         xs = jax.vmap(self.clip)(xs)
         if ledger.memory is None:
             points = self._points_at(xs, keys)
-            return points, ledger.count(points.fun)
+            ledger = ledger.count(points.fun)
+            return ledger.screened(points), ledger
 
         def at_once(ledger: Ledger) -> tuple[Ledger, Point]:
             points = self._points_at(xs, keys)
@@ -289,7 +296,7 @@ class Objective:
         are_distinct = jnp.sum(jnp.all(xs[:, None] == xs[None], axis=2)) == len(xs)
         are_new = are_distinct & jnp.all(jax.vmap(ledger.memory.find)(xs) < 0)
         ledger, points = jax.lax.cond(are_new | ledger.noisy, at_once, in_turn, ledger)
-        return points, ledger
+        return ledger.screened(points), ledger
 
     def _points_at(self, xs: Array, keys: Any) -> Point:
         is_exact = all(function.vectorizes_exactly for function in self.functions)
@@ -301,7 +308,7 @@ class Objective:
         self, xs: Array, ledger: Ledger, *, later: Any = 0, sharing: int = 1
     ) -> tuple[Point, Ledger]:
         """`probe`, which retries a black box where it fails, if the budget covers `later` calls too."""
-        points, ledger = self.probe(xs, ledger, sharing=sharing)
+        points, ledger = self._probe(xs, ledger, sharing)
         if not self.calls_host:
             return points, ledger
         has_failed = lambda points, tries: ~jax.vmap(lambda point: point.is_defined)(points) & (tries < TRIES)
@@ -313,12 +320,12 @@ class Objective:
             points, tries, ledger = carry
             i = jnp.argmax(has_failed(points, tries))
             key, ledger = self.noise_keys(ledger)
-            again = self.point_at(points.x[i], key)
+            again = ledger.screened(self.point_at(points.x[i], key))
             points = jax.tree.map(lambda rows, row: rows.at[i].set(row), points, again)
             return points, tries.at[i].add(1), ledger.charge(values=1).remember(again)
 
         points, _, ledger = jax.lax.while_loop(goes_on, retry, (points, jnp.ones(len(xs), jnp.int32), ledger))
-        return points, ledger
+        return points, ledger.with_probes(points)
 
     def noise_keys(self, ledger: Ledger, offsets: Array | None = None) -> tuple[Any, Ledger]:
         """A fresh key for `fun`, or one per offset; None if it takes no key."""

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-GOLDEN = np.uint32(0x9E3779B9)
-"""2³² over the golden ratio. It is odd, so a counter that adds it visits every word."""
+from jaxopt_nsg.base.numerics import GOLDEN, mix
 
 
 def words(key: Array, index: Array) -> Array:
@@ -56,10 +55,3 @@ def even_stride(size: int) -> np.ndarray:
     for factor in range(2, math.isqrt(len(is_prime)) + 1):
         is_prime[factor**2 :: factor] = False
     return (np.sqrt(np.flatnonzero(is_prime)[:size]) % 1 * 2**32).astype(np.uint32) | np.uint32(1)
-
-
-def mix(word: Array) -> Array:
-    """The finaliser of MurmurHash3: a permutation in which each bit affects all others."""
-    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
-    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
-    return word ^ (word >> 16)

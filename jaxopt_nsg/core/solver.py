@@ -191,6 +191,15 @@ class Solver(ABC, Generic[State]):
         """One Lagrange multiplier per constraint row at `state.best`, if the solver has them."""
         return None
 
+    @property
+    def answers(self) -> int:
+        """How many points the result holds."""
+        return 1
+
+    def revalued(self, objective: Objective, state: State, ledger: Ledger, budget: Array) -> Any:
+        """For a noisy front: its points with fresh values that cost at most `budget`, and the ledger."""
+        raise NotImplementedError
+
     def keeps_jacobian(self, objective: Objective) -> bool:
         """Whether its state holds the Jacobian of a fit, so that the result need not pay for one."""
         return False

@@ -11,7 +11,7 @@ class Status(enum.IntEnum):
     """Why a solve ended.
 
     `CONVERGED` and `TARGET` are the successes. The others are `MAX_STEPS`, `MAX_EVALS`, `STALLED`,
-    `NON_FINITE`, `INFEASIBLE`, `UNBOUNDED` and `STOPPED`.
+    `NON_FINITE`, `INFEASIBLE`, `UNBOUNDED`, `STOPPED` and `OTHER_PROBLEM`.
     """
 
     CONVERGED = 0
@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 6
     UNBOUNDED = 7
     STOPPED = 8
+    OTHER_PROBLEM = 9
 
 
 RUNNING = -1
@@ -40,7 +41,14 @@ MESSAGES = {
         "weight, the penalised minimum."
     ),
     Status.UNBOUNDED: "The objective appears to decrease without bound.",
-    Status.STOPPED: "A callback, Ctrl-C or an exception stopped the run. Continue from result.state.",
+    Status.STOPPED: (
+        "The run was stopped by a callback, or by an exception that the function or the user raised. "
+        "Continue from result.state."
+    ),
+    Status.OTHER_PROBLEM: (
+        "The state belongs to a problem with another function, or other data, bounds or constraints. Leave "
+        "state unset, and start from the earlier result.x."
+    ),
 }
 
 

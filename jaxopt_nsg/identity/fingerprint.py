@@ -8,6 +8,7 @@ import enum
 import functools
 import hashlib
 import inspect
+import itertools
 import re
 import sys
 import types
@@ -29,6 +30,8 @@ FORMER_NAMES = {"cma_share": "scouting"}
 """Settings that a folder may have recorded under a name that has since gone."""
 TRANSPARENT = (OWN_PACKAGE, "scipy", "types", "argparse", "numpy.poly", "numpy.lib", "optax")
 """The libraries whose objects hold settings. Locks, files and executors have no bearing on results."""
+QUICK = 20_000
+"""This many parts are read in about 20 ms."""
 
 
 def without_addresses(text: str) -> str:
@@ -41,11 +44,14 @@ class Hasher(ABC):
     def __init__(self, names: Mapping[str, str] | None = None) -> None:
         self._names = names or {}
 
-    def digest(self, value: Any) -> str:
-        digest = hashlib.sha256()
-        for piece in self._pieces(value, {}):
+    def digest(self, value: Any, most: int | None = None) -> str:
+        """It raises `OverflowError` if `value` has more than `most` parts."""
+        digest, pieces = hashlib.sha256(), self._pieces(value, {})
+        for piece in itertools.islice(pieces, most):
             data = piece if isinstance(piece, bytes) else piece.encode(errors="backslashreplace")
             digest.update(b"%d:" % len(data) + data)
+        if next(pieces, None) is not None:
+            raise OverflowError(f"The value has more than {most} parts.")
         return digest.hexdigest()[:32]
 
     def _pieces(self, value: Any, ancestors: dict[int, None]) -> Iterator[str | bytes]:
@@ -160,6 +166,14 @@ def foreign_code(tree: Any) -> Hashable:
         return _EntryReader().digest(found) if found else None
     except (jax.errors.TracerArrayConversionError, RuntimeError):  # What cannot be read counts as changed.
         return object()
+
+
+def quick_digest(value: Any) -> np.uint32:
+    """One odd word of a fingerprint, or 0 if `value` cannot be read in a moment."""
+    try:
+        return np.uint32(int(_EntryReader().digest(value, QUICK)[:8], 16) | 1)
+    except Exception:  # It reads whatever a simulator refers to, and that must not end a solve.
+        return np.uint32(0)
 
 
 def has_other_code(earlier: dict[str, Any], now: dict[str, Any]) -> bool:

@@ -50,7 +50,7 @@ def black_box(
             checks that the code is unchanged and that one stored call gives the same value.
         on_error: with "skip", a call that raises an exception counts as a NaN, and the solve goes on. The
             first such exception is shown in a warning.
-        noisy: whether two calls at one point differ. Left unset, the start is evaluated twice to find out.
+        noisy: whether two calls at one point differ. Left unset, a few calls at the start find out.
         version: your label for the state of the simulator. A log or a study folder with another label is
             refused.
 
@@ -209,7 +209,7 @@ class BlackBox:
         held = list(self.held)
 
         def stand_in(leaf: Any) -> Any:
-            if not isinstance(leaf, np.ma.MaskedArray) and _narrowed(leaf) is leaf:
+            if not stays_on_host(leaf):
                 return leaf
             held.append(Static(np.asanyarray(leaf)))
             return _Held(len(held) - 1)
@@ -410,6 +410,11 @@ def _unmasked(output: Any) -> Any:
     return np.full(np.shape(output), np.nan) if np.ma.is_masked(output) else output
 
 
+def stays_on_host(leaf: Any) -> bool:
+    """Whether JAX would round or unmask this argument."""
+    return isinstance(leaf, np.ma.MaskedArray) or _narrowed(leaf) is not leaf
+
+
 def _narrowed(leaf: Any) -> Any:
     """What JAX would make of a plain number or a NumPy array, or the same object if that is no change."""
     if not isinstance(leaf, np.ndarray | np.generic | int | float | complex):
@@ -454,7 +459,11 @@ def begin_logs(boxes: list[BlackBox], calls_made: int) -> None:
 
 def boxes_in(function: Traced) -> list[BlackBox]:
     """The black boxes that it calls, or for those behind handles their likenesses."""
-    return [rows.box for rows in function.host_functions if isinstance(rows, _CallSite)]
+    return [site.box for site in call_sites(function)]
+
+
+def call_sites(function: Traced) -> list[_CallSite]:
+    return [rows for rows in function.host_functions if isinstance(rows, _CallSite)]
 
 
 def _role_of(argument: Any) -> str | Static:

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nsg.backend.forward_mode import trace_reversibly
-from jaxopt_nsg.backend.staging import Staged, stage
+from jaxopt_nsg.backend.staging import Staged, Structure, stage
 from jaxopt_nsg.backend.tracing import Traced
-from jaxopt_nsg.inputs.black_box import BlackBox
+from jaxopt_nsg.identity.fingerprint import quick_digest
+from jaxopt_nsg.inputs.black_box import BlackBox, call_sites
 from jaxopt_nsg.inputs.residuals import Fit, FitOutputs, Residuals, read_residuals
 from jaxopt_nsg.inputs.variables import Layout
 
@@ -38,6 +39,10 @@ class Model:
     """The relative rounding error of a value: the coarser of x's dtype and the one `fun` returns."""
     residuals: Residuals | None = None
     """For a fit, whose second output is then a `FitOutputs`."""
+
+    @property
+    def is_front(self) -> bool:
+        return self.residuals is not None and self.residuals.fit.is_front
 
     def __call__(self, x: Array, key: Array | None) -> tuple[Array, Any]:
         return self.traced(x, key)
@@ -90,6 +95,7 @@ class Staging:
     ) -> None:
         self.functions: list[Staged] = []
         self._layout, self._args, self._boxes = layout, args, boxes
+        self._numbers: list[Any] = []
         self._examples: dict[str, Any] = {
             "vector": jax.ShapeDtypeStruct((layout.size,), layout.dtype),
             "step": jax.ShapeDtypeStruct((), layout.dtype),
@@ -119,15 +125,35 @@ class Staging:
 
         return _map_functions(slot, tree)
 
+    def identify_boxes(self, fun: Staged) -> dict[str, Any]:
+        """The fields of a `Call` by which a state knows its black boxes."""
+        functions, numbers = (fun, *self.functions), set(map(id, self._numbers))
+        if not (sites := [site for function in functions for site in _call_sites(function.program)]):
+            return {"host_code": np.uint32(1), "handles": ()}
+        handles = tuple(i for i, leaf in enumerate(jax.tree.leaves(functions)) if id(leaf) in numbers)
+        boxes = [*(self._boxes or ()), *(site.box for site in sites)]
+        labels = [(box.fun if box.version is None else box.version, box.held) for box in boxes]
+        arguments = [(str(site.tree), site.roles) for site in sites]
+        return {"host_code": quick_digest((labels, arguments)), "handles": handles}
+
     def _stage(self, name: str, function: Any, takes: tuple[str, ...], layout: Layout) -> Staged:
-        is_box = lambda leaf: isinstance(leaf, BlackBox)
+        is_box, args = lambda leaf: isinstance(leaf, BlackBox), self._args if "args" in takes else ()
+        if is_box(function) and args:
+            function, args = function.holding(args)
         if self._boxes is not None and (found := list(filter(is_box, jax.tree.leaves(function)))):
             self._boxes.extend(found)
-            function = jax.tree.map(lambda leaf: leaf.behind_handle() if is_box(leaf) else leaf, function)
+            handles = {id(box): box.behind_handle() for box in found}
+            self._numbers.extend(handle.number for handle in handles.values())
+            function = jax.tree.map(lambda leaf: handles.get(id(leaf), leaf), function)
         known = {"x": layout.example, **self._examples}
         examples = [known[kind] for kind in takes if kind in known]
         with suggesting_black_box(name):
-            return stage(function, *examples, args=self._args if "args" in takes else ())
+            return stage(function, *examples, args=args)
+
+
+@functools.lru_cache(maxsize=256)
+def _call_sites(program: Structure) -> list[Any]:
+    return call_sites(Traced(program.jaxpr.jaxpr, [], None))
 
 
 def fill_slots(tree: Any, functions: tuple[Staged, ...]) -> Any:

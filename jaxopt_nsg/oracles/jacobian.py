@@ -133,6 +133,8 @@ class Jacobian:
     """One row for each variable. The residuals are not weighted."""
     error: Array
     """Of a column, as a share of its norm."""
+    constraints: Any = None
+    """Their values, if their slopes follow those of the residuals in `columns`."""
 
     @classmethod
     def unknown(cls, objective: Objective) -> "Jacobian":
@@ -200,7 +202,9 @@ def measure_jacobian(
     )
     # A column that is all error must not make the others look dependent.
     worst = max_abs(jnp.where(error <= eps**POWER, error, 0))
-    jacobian = Jacobian(table.slopes[1:].T, jnp.maximum(2 * worst, eps**0.75))
+    # Rounding may pass for smoothness, but cannot exceed all that is not linear.
+    unseen = jnp.clip(max_abs(jnp.where(first > 0, (second + rough) / nonzero(8 * first), 0)), 0, eps**0.75)
+    jacobian = Jacobian(table.slopes[1:].T, jnp.maximum(2 * worst, jnp.maximum(unseen, ROUNDINGS * eps)))
     return jacobian, select(ledger.noisy, intervals, following), spent
 
 

@@ -16,6 +16,7 @@ from jaxopt_nsg.base.pytree import pytree, static
 from jaxopt_nsg.core.objective import Limits, Objective
 from jaxopt_nsg.core.scaling import first_scale
 from jaxopt_nsg.core.solver import Solver
+from jaxopt_nsg.identity.record import Record
 from jaxopt_nsg.inputs.bounds import Box
 from jaxopt_nsg.inputs.constraint_set import Constraint, trace_constraints
 from jaxopt_nsg.inputs.function import fill_slots, trace_model
@@ -56,6 +57,10 @@ class Call:
     choose_solver: Callable[[Objective, Solver | None], Solver] = static()
     code: Hashable = static()
     """Of the parts that are not staged. Nothing reads it, but a change compiles the solve again."""
+    host_code: Array
+    """A digest of the black boxes."""
+    handles: tuple[int, ...] = static()
+    """The places of their handles among the functions' leaves. Each call has new ones."""
 
     def prepare(self, earlier_steps: Any = 0) -> Run:
         """Trace the user's functions, and set the solver to work on them."""
@@ -102,4 +107,12 @@ class Call:
         steps = next_multiple(earlier_steps, solver.default_steps(objective))
         steps = jnp.where((given.max_steps == UNSET) & (given.max_evals == UNSET), steps, limits.max_steps)
         limits = replace(limits, max_steps=steps.astype(jnp.int32))
-        return Run(solver, replace(objective, limits=limits), self.history)
+        return Run(solver, replace(objective, limits=limits), self.history, lambda: self._record(objective))
+
+    def _record(self, objective: Objective) -> Record:
+        functions = self.fun, *self.functions
+        data = [leaf for i, leaf in enumerate(jax.tree.leaves(functions)) if i not in self.handles]
+        rows = objective.constraints
+        sides = self.box, self.grid, rows and (rows.lower, rows.upper)
+        others = self.constraints, self.regularizers, self.fit
+        return Record.of(sides, functions, (data, others), self.host_code)

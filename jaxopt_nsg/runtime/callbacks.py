@@ -12,7 +12,7 @@ from jaxopt_nsg.backend.host_callback import HostBatch, call_host, without_keys
 from jaxopt_nsg.backend.solve_primitive import run_batchable
 from jaxopt_nsg.backend.tracing import Static
 from jaxopt_nsg.inputs.handles import look_up, number_of
-from jaxopt_nsg.runtime.fit import as_fit
+from jaxopt_nsg.runtime.covariance import as_fit
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.runtime.run import Run, State, next_multiple
 

@@ -22,11 +22,12 @@ from jaxopt_nsg.base.checks import LARGEST_COUNT
 from jaxopt_nsg.base.threads import deferred_interrupt
 from jaxopt_nsg.core.fallback import FIRST, Fallback
 from jaxopt_nsg.core.objective import Objective
-from jaxopt_nsg.core.status import Status
+from jaxopt_nsg.core.status import MESSAGES, Status
 from jaxopt_nsg.inputs.black_box import BlackBox, begin_logs
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.runtime.callbacks import Reports
-from jaxopt_nsg.runtime.fit import as_fit
+from jaxopt_nsg.runtime.covariance import as_fit
+from jaxopt_nsg.runtime.recognition import recognise
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.runtime.resume import fit_state
 from jaxopt_nsg.runtime.run import State, next_multiple
@@ -39,11 +40,19 @@ LARGE = 2**17
 """In entries."""
 LIGHT = 10_000
 """Beside a black box, this many operations in JAX cost little even if they are not optimised."""
+AFTER_ERROR = (
+    "The result so far is this error's .result. If the function raised at a trial point, make it return NaN "
+    "or infinity there, as Diffrax does with throw=False, and the solver will step back."
+)
 
 
 def solve_eagerly(call: Call, state: Any, reports: Reports | None, boxes: list[BlackBox]) -> Result:
     solve = _Solve(call, state, reports or Reports(Static(None), 1, progress=False))
     begin_logs(boxes + solve.program.boxes, solve.reported_calls)
+    if state is not None:
+        solve.state, is_own = recognise(call, solve.state)
+        if not is_own:
+            raise ValueError(f"state: {MESSAGES[Status.OTHER_PROBLEM]}")
     try:
         if solve.take_slice():
             with deferred_interrupt() as check_interrupt:
@@ -56,6 +65,8 @@ def solve_eagerly(call: Call, state: Any, reports: Reports | None, boxes: list[B
             solve.result = solve.finish()
         with contextlib.suppress(AttributeError):
             error.result = solve.result  # type: ignore[attr-defined]
+        if isinstance(error, Exception) and solve.result is not None and not solve.program.calls_host:
+            error.add_note(AFTER_ERROR)
         raise
     finally:
         solve.reports.close_bar()

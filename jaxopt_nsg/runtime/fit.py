@@ -1,23 +1,23 @@
-"""The result of a fit: its Jacobian, and the covariance that follows `scipy.optimize.curve_fit`."""
+"""The Jacobian at the answer of a fit."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nsg.base.numerics import nonzero, row_norms
 from jaxopt_nsg.base.pytree import select, when
 from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.inputs.residuals import Residuals
 from jaxopt_nsg.oracles.base import Oracle
 from jaxopt_nsg.oracles.exact import Autodiff
-from jaxopt_nsg.oracles.intervals import ORDER
+from jaxopt_nsg.oracles.intervals import ORDER, Intervals, measure
 from jaxopt_nsg.oracles.jacobian import Jacobian, first_intervals, measure_jacobian, visit_exactly
-from jaxopt_nsg.runtime.result import Result
+
+T = TypeVar("T")
 
 
 def _reports_covariance(objective: Objective) -> bool:
@@ -38,8 +38,15 @@ def _exact_oracle(solver: Solver, objective: Objective) -> Oracle | None:
 
 def closing_cost(solver: Solver, objective: Objective) -> int:
     """The least that the Jacobian at the answer costs."""
-    is_needed = _reports_covariance(objective) and not solver.keeps_jacobian(objective)
-    return _jacobian_cost(solver, objective) if is_needed else 0
+    if not _reports_covariance(objective):
+        return 0
+    return _jacobian_cost(solver, objective) * (not solver.keeps_jacobian(objective)) + _rows_cost(objective)
+
+
+def _rows_cost(objective: Objective) -> int:
+    rows = objective.constraints
+    is_free = rows is None or (rows.values.is_differentiable and not rows.reads_outputs)
+    return 0 if is_free else ORDER * objective.size
 
 
 def _jacobian_cost(solver: Solver, objective: Objective) -> int:
@@ -49,9 +56,52 @@ def _jacobian_cost(solver: Solver, objective: Objective) -> int:
 def closing_jacobian(
     solver: Solver, objective: Objective, state: Any, point: Point, ledger: Ledger
 ) -> tuple[Jacobian | None, Ledger]:
-    """The solver's own, or one that is paid for now. It is NaN if the budget does not cover that."""
+    """Of the residuals and then the constraints. It is NaN if the budget does not cover it."""
     if not _reports_covariance(objective):
         return None, ledger
+    jacobian, ledger = _of_residuals(solver, objective, state, point, ledger)
+    if objective.constraints is None:
+        return jacobian, ledger
+    slopes, ledger = _of_constraints(objective.pinned(point.x), point, ledger)
+    columns = jnp.concatenate([jacobian.columns, slopes.T], axis=1)
+    return replace(jacobian, columns=columns, constraints=point.constraints), ledger
+
+
+def _of_constraints(objective: Objective, point: Point, ledger: Ledger) -> tuple[Array, Ledger]:
+    rows, cost = objective.rows, _rows_cost(objective)
+    if not cost:
+        differentiate = jax.jacfwd if rows.values.has_forward_mode else jax.jacrev
+        return differentiate(rows.at)(point.x, None), ledger
+    unknown = jnp.full((rows.lower.size, objective.size), jnp.nan, objective.dtype)
+    if objective.moving is not None and not objective.moving.size:
+        return jnp.zeros_like(unknown), ledger
+
+    def one_round(intervals: Intervals, ledger: Ledger) -> tuple[Array, Intervals, Ledger]:
+        found, intervals, ledger = measure(objective, intervals, point, ledger)
+        return found.slopes[1:], intervals, ledger
+
+    intervals = Intervals.open(objective.lengths(point.x), jnp.zeros_like(point.rows))
+    return _until_settled(objective, one_round, unknown, intervals, point.is_defined, ledger)
+
+
+def _until_settled(
+    objective: Objective, one_round: Any, unknown: T, intervals: Intervals, is_needed: Array, ledger: Ledger
+) -> tuple[T, Ledger]:
+    is_due = lambda ledger: is_needed & (ORDER * objective.size <= objective.limits.max_evals - ledger.cost)
+    begun = replace(intervals, rounds=(~ledger.noisy).astype(jnp.int32))
+    start: Any = unknown, begun, ledger, jnp.asarray(True)
+    slopes, _, ledger, _ = jax.lax.while_loop(
+        lambda carry: is_due(carry[2]) & (carry[3] | ~carry[1].are_settled),
+        lambda carry: (*one_round(carry[1], carry[2]), jnp.asarray(False)),
+        start,
+    )
+    return slopes, ledger
+
+
+def _of_residuals(
+    solver: Solver, objective: Objective, state: Any, point: Point, ledger: Ledger
+) -> tuple[Jacobian, Ledger]:
+    """The solver's own, or one that is paid for now."""
     unknown, oracle = Jacobian.unknown(objective), _exact_oracle(solver, objective)
     is_needed = jnp.isfinite(point.fun)
     if solver.keeps_jacobian(objective):
@@ -61,81 +111,13 @@ def closing_jacobian(
     cost, objective = _jacobian_cost(solver, objective), objective.pinned(point.x)
     if objective.moving is not None and not objective.moving.size:
         return replace(unknown, columns=jnp.zeros_like(unknown.columns)), ledger
-    is_due = lambda ledger: is_needed & (cost <= objective.limits.max_evals - ledger.cost)
-    if oracle is not None:
+    if oracle is None:
+        one_round = partial(measure_jacobian, objective, point)
+        intervals = first_intervals(objective, point.x)
+        return _until_settled(objective, one_round, unknown, intervals, is_needed, ledger)
 
-        def exactly(carry: tuple[Jacobian, Ledger]) -> tuple[Jacobian, Ledger]:
-            _, jacobian, spent = visit_exactly(objective, oracle, point.x, carry[1])
-            return jacobian(), spent.charge(gradients=1)
+    def exactly(carry: tuple[Jacobian, Ledger]) -> tuple[Jacobian, Ledger]:
+        _, jacobian, spent = visit_exactly(objective, oracle, point.x, carry[1])
+        return jacobian(), spent.charge(gradients=1)
 
-        return when(is_due(ledger), exactly, (unknown, ledger))
-    intervals = replace(first_intervals(objective, point.x), rounds=(~ledger.noisy).astype(jnp.int32))
-    jacobian, _, ledger, _ = jax.lax.while_loop(
-        lambda carry: is_due(carry[2]) & (carry[3] | ~carry[1].are_settled),
-        lambda carry: (*measure_jacobian(objective, point, carry[1], carry[2]), jnp.asarray(False)),
-        (unknown, intervals, ledger, jnp.asarray(True)),
-    )
-    return jacobian, ledger
-
-
-def as_fit(result: Result, objective: Objective) -> Result:
-    """The result as the user gets it. This follows the solve, since LAPACK would end its fast path."""
-    residuals = objective.model.residuals
-    if residuals is None:
-        return result
-    r, jacobian = result.aux.residuals, result.jac
-    result = replace(result, residuals=residuals.layout.unflatten(r), aux=result.aux.aux)
-    if jacobian is None:
-        return result
-    is_fixed = jnp.equal(*objective.pinned(objective.model.layout.flatten(result.x)).bounds)
-    columns = jnp.where(is_fixed[:, None], 0, jacobian.columns)
-    covariance, stderr = _covariance(residuals, r, columns, jacobian.error, is_fixed)
-    stderr = objective.model.layout.unflatten(stderr)
-    return replace(result, jac=columns.T, covariance=covariance, stderr=stderr)
-
-
-def _covariance(
-    residuals: Residuals, r: Array, columns: Array, error: Array, is_fixed: Array
-) -> tuple[Array, Array]:
-    """s² (JᵀWJ)⁻¹ and the roots of its diagonal. W holds the weights and the curvature of the loss."""
-    whitened, columns = residuals.whiten(r), jax.vmap(residuals.whiten)(columns)
-    if residuals.fit.loss != "linear":
-        _, curvatures = jax.jvp(jax.grad(residuals.summed_loss), (whitened,), (jnp.ones_like(r),))
-        columns *= jnp.sqrt(jnp.maximum(curvatures, jnp.finfo(r.dtype).eps))[None, :]
-    norms = nonzero(row_norms(jax.lax.stop_gradient(columns)))
-    is_known = jnp.all(jnp.isfinite(norms))
-    inverse, rank, excess = _inverse(jnp.where(is_known, columns / norms[:, None], 0), error)
-
-    is_open, spread = (excess > 0) & ~is_fixed, jnp.where(is_fixed, 0, 1 / norms)
-    if not residuals.fit.absolute_sigma:
-        freedom = (residuals.count - rank).astype(r.dtype)
-        spread *= jnp.sqrt(2 * residuals.summed_loss(whitened) / jnp.maximum(freedom, 1))
-        is_open |= (freedom < 1) & ~is_fixed
-    has_open = is_open[:, None] | is_open[None, :]
-    covariance = jnp.where(has_open, jnp.inf, spread[:, None] * inverse * spread[None, :])
-    variances = jnp.where(is_open | is_fixed, 1, jnp.diag(inverse))
-    stderr = jnp.where(is_open, jnp.inf, spread * jnp.sqrt(variances))
-    return jnp.where(is_known, covariance, jnp.nan), jnp.where(is_known, stderr, jnp.nan)
-
-
-@jax.custom_jvp
-def _inverse(columns: Array, error: Array) -> tuple[Array, Array, Array]:
-    """The pseudo-inverse of JᵀJ, the rank, and each variable's share of the null space beyond its error."""
-    n, m = columns.shape
-    R = jnp.linalg.qr(jnp.pad(columns.T, ((0, max(n - m, 0)), (0, 0))), mode="r")
-    _, values, vectors = jnp.linalg.svd(R)
-    is_seen = values > error * values[0]
-    halves = vectors * jnp.where(is_seen, 1 / nonzero(values), 0)[:, None]
-    in_null_space = jnp.sum(jnp.where(is_seen[:, None], 0, vectors**2), axis=0)
-    # By Wedin's theorem, the null space turns by at most the error of J over the least singular value seen.
-    turn = n**0.5 * error / jnp.min(jnp.where(is_seen, values, jnp.inf))
-    excess = in_null_space - jnp.minimum(turn**2, error)
-    return halves.T @ halves, jnp.sum(is_seen).astype(columns.dtype), excess
-
-
-@_inverse.defjvp
-def _inverse_tangent(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """JAX's own rule for an SVD fails where two singular values are equal."""
-    inverse, rank, excess = outputs = _inverse(*primals)
-    half = (inverse @ tangents[0]) @ (inverse @ primals[0]).T
-    return outputs, (-half - half.T, jnp.zeros_like(rank), jnp.zeros_like(excess))
+    return when(is_needed & (cost <= objective.limits.max_evals - ledger.cost), exactly, (unknown, ledger))

@@ -104,7 +104,7 @@ def _dense_solver(times: Callable[[Array], Array], size: int, dtype: Any) -> tup
     return lambda _, b: scale * (vectors @ ((scale * b) @ vectors / values)), is_isolated, is_saddle
 
 
-def _iterative_solver(times: Callable[[Array], Array], size: int, dtype: Any) -> tuple[Any, bool, bool]:
+def _iterative_solver(times: Callable[[Array], Array], size: int, dtype: Any) -> tuple[Any, Array, Array]:
     accuracy = jnp.finfo(dtype).eps ** 0.75
 
     def solve(times: Callable[[Array], Array], b: Array) -> Array:
@@ -112,7 +112,20 @@ def _iterative_solver(times: Callable[[Array], Array], size: int, dtype: Any) ->
         is_solved = (jnp.linalg.norm(times(x) - b) <= 100 * accuracy * jnp.linalg.norm(b)) & (x @ b >= 0)
         return jnp.where(is_solved, x, jnp.nan)
 
-    return solve, True, False
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        r, p, _, count = carry
+        image = jax.lax.stop_gradient(times(p))
+        following = r - (r @ r) / (p @ image) * image
+        cosine = p @ image / (jnp.linalg.norm(p) * jnp.linalg.norm(image))
+        return following, following + (following @ following) / (r @ r) * p, cosine, count + 1
+
+    # From a generic right side, conjugate gradients meet any flat or negative curvature before they converge.
+    b = generic_direction(jnp.zeros(size, dtype))
+    is_left = lambda r: jnp.linalg.norm(r) > jnp.finfo(dtype).eps ** 0.5 * jnp.linalg.norm(b)
+    goes_on = lambda carry: is_left(carry[0]) & (carry[2] > accuracy) & (carry[3] < 10 * size)
+    start: tuple[Array, ...] = (b, b, jnp.ones((), dtype), jnp.int32(0))
+    r, _, cosine, _ = jax.lax.while_loop(goes_on, advance, start)
+    return solve, ~is_left(r) & (cosine > accuracy), cosine < -0.01
 
 
 class _Solution(NamedTuple):
@@ -141,7 +154,7 @@ def differentiable(solve: Callable[[], Result], objective: Objective, solver: An
         traced.constants,
         jax.lax.stop_gradient(jnp.maximum(objective.lengths(x0), jnp.abs(x - x0))),
         rows.reads_outputs,
-        result.jac is not None and objective.model.traced.has_forward_mode,
+        result.jac is not None and all(function.has_forward_mode for function in objective.functions),
     )
     attach = jax.custom_jvp(lambda solution, problem, converged, tol: solution)
 
@@ -172,7 +185,7 @@ def _obstacle(objective: Objective, solver: Any) -> str | None:
         return "for a black box. Take differences of whole solves"
     if objective.grid is not None:
         return "with discrete variables. Solve again with them fixed by their bounds"
-    if objective.model.residuals is not None and objective.model.residuals.fit.is_front:
+    if objective.model.is_front:
         return "for a front. Differentiate one of its points, as the solution of a constrained problem"
     if objective.proximal is not None:
         return "with a regularizer or a ConvexSet. State the problem with bounds and rows"
@@ -211,7 +224,7 @@ class _Problem:
 
     def columns(self, x: Array) -> Array:
         jacobian = jax.jacfwd if self.has_forward_mode else jax.jacrev
-        return jacobian(lambda x: self.fun(x, None)[1].residuals)(x).T
+        return jacobian(lambda x: jnp.concatenate([self.fun(x, None)[1].residuals, self.values(x)]))(x).T
 
     def lagrangian(self, x: Array, at: _Candidate) -> Array:
         return self.fun(x, None)[0] + at.multipliers @ _gaps(self.values(x), at.rows, self.sides)

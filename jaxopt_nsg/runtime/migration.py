@@ -5,11 +5,11 @@ and hands on its counts, random streams, record, history, multipliers and Pareto
 """
 
 import re
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 
+from jaxopt_nsg.identity.record import UNKNOWN
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.runtime.resume import FORMAT, StoredState, fit_state, named_arrays
 from jaxopt_nsg.runtime.run import State
@@ -25,6 +25,7 @@ RENAMED: dict[int, dict[str, str]] = {
 """For each earlier format, the beginnings of array names that the next format spells otherwise."""
 REQUIRED = (
     "ledger.",
+    "driver.problem.",
     "driver.recorder",
     "driver.next_target_test",
     "driver.last_step",
@@ -32,8 +33,8 @@ REQUIRED = (
     "solver.best.",
 )
 """What every state of the same call has, whichever solver made it."""
-ADDED = ("ledger.spacing.", "driver.target_stderr")
-"""What earlier formats lack. It begins as infinity, which stands for unknown."""
+ADDED = ("ledger.spacing.", "ledger.ceiling.", "ledger.probed.", "driver.target_stderr")
+"""What earlier formats lack. It begins as in a new run."""
 MOVED = {
     r"solver(\.first|\.quiet)*\.(nit|earlier_steps)": "solver.nit",
     r"solver\.method\.subproblem\.multipliers": "solver.subproblem.multipliers",
@@ -45,14 +46,14 @@ MOVED = {
 @jax.jit
 def migrate(call: Call, stored: StoredState) -> State:
     old = {_current_name(name, stored.format): array for name, array in stored.arrays.items()}
-    run = call.prepare()
     # With no budget, opening evaluates nothing.
-    limits = replace(run.objective.limits, max_evals=jnp.int32(0))
-    run = replace(run, objective=replace(run.objective, limits=limits))
+    run = call.prepare().with_budget(jnp.int32(0))
+    limits = run.objective.limits
     expected = jax.eval_shape(run.open, call.x0, call.key)
-    blank = named_arrays(jax.tree.map(jnp.zeros_like, expected))
+    blank = named_arrays(run.open(call.x0, call.key))
     names = blank.keys()
-    old = {n: a + jnp.inf for n, a in blank.items() if n.startswith(ADDED)} | old
+    old = {n: a for n, a in blank.items() if n.startswith(ADDED)} | old
+    old |= {n: UNKNOWN for n in names if n.startswith("driver.problem.")}
     # Whatever an earlier test accepted is judged again.
     judged = {"driver.tol": jnp.full_like(limits.tol, jnp.inf), "driver.requires_tol": limits.requires_tol}
     if names == (judged | old).keys():

@@ -1,5 +1,6 @@
 """A whole solve around the driver: opening it, watching it, and closing it into a result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +11,8 @@ from jaxopt_nsg.base import checks
 from jaxopt_nsg.base.numerics import max_abs, norm
 from jaxopt_nsg.base.pytree import pytree, select
 from jaxopt_nsg.core.driver import drive, status_of
-from jaxopt_nsg.core.fallback import FIRST, Fallback
-from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.fallback import FIRST, Fallback, is_clearly_lower
+from jaxopt_nsg.core.ledger import Ledger, Point, Probed
 from jaxopt_nsg.core.memory import Memory
 from jaxopt_nsg.core.noise import (
     REPEATS,
@@ -24,6 +25,7 @@ from jaxopt_nsg.core.noise import (
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
+from jaxopt_nsg.identity.record import Record
 from jaxopt_nsg.runtime.fit import closing_cost, closing_jacobian
 from jaxopt_nsg.runtime.history import History, Recorder
 from jaxopt_nsg.runtime.result import Result
@@ -46,6 +48,8 @@ class DriverState:
     """How far the iterate last moved, if the history wants to know."""
     target_stderr: Any = None
     """Of the mean that reached the target, if values may be noisy."""
+    problem: Any = None
+    """Its `Record`."""
 
 
 @pytree
@@ -67,7 +71,8 @@ class Run:
 
     solver: Solver
     objective: Objective
-    history: History | None = None
+    history: History | None
+    record: Callable[[], Record]
 
     def open(self, x0: Array, key: Array) -> State:
         objective = self.objective
@@ -89,8 +94,11 @@ class Run:
                 undefined = (ledger.nfev > 0) & ~jnp.isfinite(point.fun)
                 status = first_status((undefined, Status.NON_FINITE), otherwise=status)
             state = replace(state, best=point)
+        if self._keeps_probes:
+            ledger = replace(ledger, probed=Probed(objective.blank(state.x), point.fun))
         state = replace(state, status=status)
         driver = DriverState(None, jnp.int32(0), objective.limits.tol, objective.limits.requires_tol)
+        driver = replace(driver, problem=self.record())
         if objective.may_be_noisy:
             driver = replace(driver, target_stderr=jnp.full_like(point.fun, jnp.inf))
         if self.history is not None:
@@ -122,20 +130,22 @@ class Run:
         """The result. It counts its closing evaluations, but its state, which resumes exactly, does not."""
         objective, inner, ledger = self.objective, state.solver, state.ledger
         status, point = self.status(state), inner.best
-        stderr = jnp.zeros_like(point.fun)
+        stderr, front = jnp.zeros_like(point.fun), None
         if self._reevaluates:
             needed = (status != Status.TARGET) & (status != Status.NON_FINITE) & (ledger.nfev > 0)
             left = objective.limits.max_evals - ledger.cost
             repeats = jnp.minimum(self._repeats(ledger, ledger.cost), left)
             repeats = jnp.maximum(repeats, 0) * needed
+        if self._reevaluates and objective.model.is_front:
+            front, ledger = self.solver.revalued(objective, inner, ledger, repeats)
+        elif self._reevaluates:
             fresh, ledger = mean_of_repeats(objective, point.x, ledger, repeats)
             point = select((repeats > 0) & (fresh.point.is_defined | ~point.is_defined), fresh.point, point)
             if objective.may_be_noisy:
                 was_tested = ledger.noisy & (status == Status.TARGET)
                 stderr = jnp.where(was_tested, state.driver.target_stderr, fresh.stderr(ledger))
         status = self.solver.verdict(objective, inner, status)
-        record_wins = (status != Status.CONVERGED) & ~ledger.noisy & ledger.best.beats(point)
-        point = select(record_wins | (status == Status.TARGET), ledger.best, point)
+        point, status = _best_seen(point, status, ledger)
         is_false = (status == Status.CONVERGED) & (point.excess > 0)
         status = first_status((is_false, Status.STALLED), otherwise=status)
         distance, is_outside = _outside_sets(objective, point.x, objective.lengths(point.x), MET)
@@ -162,6 +172,7 @@ class Run:
             state=state,
             fun_stderr=stderr,
             jac=jacobian,
+            valid=front,
         )
 
     def advance_until(self, state: State, step: Any, spend: Any = None) -> State:
@@ -184,8 +195,7 @@ class Run:
         """The result so far, `STOPPED` if the run could go on. It evaluates only if `closing`."""
         objective, best = self.objective, state.solver.best
         max_evals = jnp.where(closing, objective.limits.max_evals, state.ledger.cost)
-        limits = replace(objective.limits, max_evals=max_evals)
-        result = replace(self, objective=replace(objective, limits=limits)).close(state)
+        result = self.with_budget(max_evals).close(state)
         running = self.is_running(state)
         if not self.solver.evaluates_iterates:
             known = jnp.where(jnp.isinf(best.fun), jnp.nan, best.fun)
@@ -194,6 +204,10 @@ class Run:
             result = replace(result, x=x, fun=fun)
         status = first_status((running, Status.STOPPED), otherwise=result.status)
         return replace(result, status=status, success=result.success & ~running)
+
+    def with_budget(self, max_evals: Any) -> "Run":
+        limits = replace(self.objective.limits, max_evals=max_evals)
+        return replace(self, objective=replace(self.objective, limits=limits))
 
     def share_spent(self, state: State) -> Array:
         """How much of the budget that is nearer its end has gone."""
@@ -205,10 +219,19 @@ class Run:
     def _reevaluates(self) -> bool:
         return self.objective.may_be_noisy or not self.solver.evaluates_iterates
 
+    @property
+    def _keeps_probes(self) -> bool:
+        """Only where a probe's outputs tell whether it is feasible, and what it is worth."""
+        objective, is_fit = self.objective, self.objective.model.residuals is not None
+        has_sets = objective.proximal is not None or self.solver.has_projection
+        hides_rows = is_fit and (objective.model.is_front or objective.constraints is not None)
+        return objective.model.traced.calls_host and not has_sets and not hides_rows
+
     def _repeats(self, ledger: Ledger, cost: Any, effort: int = 1) -> Array:
         """How many fresh values it takes to know the nominated point's value, in a run of this cost."""
         blind = int(not self.solver.evaluates_iterates)
-        return jnp.where(ledger.noisy, effort * repeats_after(cost), blind).astype(jnp.int32)
+        repeats = jnp.maximum(repeats_after(cost), REPEATS * self.solver.answers)
+        return jnp.where(ledger.noisy, effort * repeats, blind).astype(jnp.int32)
 
     @property
     def _reevaluates_progress(self) -> bool:
@@ -288,6 +311,18 @@ class Run:
         names = self.history.fields
         chosen = {name: offered[checks.one_of("history: fields", name, offered)] for name in names}
         return {"cost": ledger.cost, "nit": state.nit, "fun": point.fun, "maxcv": _violation(point), **chosen}
+
+
+def _best_seen(point: Point, status: Array, ledger: Ledger) -> tuple[Point, Array]:
+    """The record, if it beats the solver's point. A stationary one yields only to a clearly lower call."""
+    record = ledger.best
+    if ledger.probed is not None:
+        record = select(ledger.probed.point.beats(record) & ~ledger.noisy, ledger.probed.point, record)
+        is_outdone = is_clearly_lower(record, point, ledger.probed.first_value) & ~ledger.noisy
+        is_outdone &= _violation(record) <= _violation(point)
+        status = first_status(((status == Status.CONVERGED) & is_outdone, Status.STALLED), otherwise=status)
+    wins = (status != Status.CONVERGED) & ~ledger.noisy & record.beats(point)
+    return select(wins | (status == Status.TARGET), record, point), status
 
 
 def _outside_sets(objective: Objective, x: Array, sizes: Array, power: float) -> tuple[Any, Any]:

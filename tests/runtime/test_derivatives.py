@@ -182,3 +182,13 @@ def test_a_history_has_no_derivative_and_spoils_no_other():
     for differentiate in (jax.jacfwd, jax.jacrev):
         assert np.isnan(differentiate(lambda c: solve(c).history.fun[-1])(3.0))
         assert differentiate(lambda c: solve(c).fun)(3.0) == pytest.approx(6)
+
+
+@pytest.mark.slow
+def test_among_many_variables_a_flat_direction_has_no_derivative():
+    def first(t, last_weight):
+        weights = jnp.linspace(1, 2, 1001).at[-1].set(last_weight)
+        return jn.minimize(lambda x: weights @ (x - t) ** 2, jnp.zeros(1001)).x.sum()
+
+    slope = jax.jit(jax.grad(first))
+    assert slope(1.0, 1.0) == pytest.approx(1001) and np.isnan(slope(1.0, 0.0))

@@ -162,14 +162,24 @@ def test_a_black_box_with_a_version_is_not_evaluated_to_check_it(tmp_path):
 
 
 @pytest.mark.parametrize("noisy", [None, True])
-def test_a_noisy_black_box_without_a_version_resumes_with_a_warning(noisy, tmp_path):
+def test_a_noisy_black_box_resumes_once_a_version_vouches_for_it(noisy, tmp_path):
     generator = np.random.default_rng(0)
-    box = lambda gain: jn.black_box(lambda x: gain * x[0] + generator.normal(), noisy=noisy)
-    run(tmp_path, box(2))
-    with pytest.warns(UserWarning, match="cannot be checked.*version="):
+    box = lambda gain, **more: jn.black_box(lambda x: gain * x[0] + generator.normal(), noisy=noisy, **more)
+    first = run(tmp_path, box(2))
+    with pytest.raises(ValueError, match=r"is noisy.*version="):
         run(tmp_path, box(2))
     with pytest.raises(ValueError, match="other code"):
         run(tmp_path, box(3))
+    assert run(tmp_path, box(2, version=1)).fun.item() == first.fun.item()
+
+
+def test_a_logged_black_box_is_checked_by_its_values(tmp_path):
+    (gain := tmp_path / "gain").write_text("2")
+    box = lambda: jn.black_box(lambda x: float(gain.read_text()) * (1 + x[0]), log=tmp_path / "calls")
+    assert run(tmp_path / "study", box()).equals(run(tmp_path / "study", box()))
+    gain.write_text("3")
+    with pytest.raises(ValueError, match="has changed"):
+        run(tmp_path / "study", box())
 
 
 def test_a_jax_function_is_known_by_its_program_and_its_derivative_rule(tmp_path):

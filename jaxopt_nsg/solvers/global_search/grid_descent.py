@@ -18,7 +18,6 @@ from jaxopt_nsg.core.ledger import Ledger, Point
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
-from jaxopt_nsg.directions.base import FIRST_STEP
 from jaxopt_nsg.inputs.grid import Grid
 
 VISIT, NEIGHBOURS, RELAXED, PINNED = range(4)
@@ -70,14 +69,13 @@ class GridDescent(Solver[GridState]):
         x, count = objective.clip(x), jnp.int32(0)
         fields = opening(objective, x)
         zeros = None if objective.constraints is None else jnp.zeros_like(objective.constraints.lower)
-        # A hop says how short its first step should be. Relaxing would undo it.
-        is_fresh = objective.first_step is None or objective.first_step == FIRST_STEP
+        # A solver that gives the first step has chosen the start, and relaxing would undo that.
         return GridState(
             **fields,
             phase=count + VISIT,
             here=fields["best"],
             start=fields["best"],
-            relaxes=jnp.asarray(_may_relax(objective) and is_fresh),
+            relaxes=jnp.asarray(_may_relax(objective) and objective.first_step is None),
             inner=self.inner.init(objective.pinned(x), x) if self._solves(objective) else None,
             inner_status=count + RUNNING,
             here_multipliers=zeros,
@@ -174,6 +172,13 @@ class GridDescent(Solver[GridState]):
             return state
         begin = lambda _: self.inner.init(self._continuous(objective, state), here.x)
         return replace(state, inner=when(solves, begin, state.inner))
+
+
+def relaxing_if(is_arbitrary: Any, objective: Objective, state: Any) -> Any:
+    """A local solver's first state. On a grid it relaxes the problem, if its start `is_arbitrary`."""
+    if not isinstance(state, GridState):
+        return state
+    return replace(state, relaxes=jnp.asarray(is_arbitrary & _may_relax(objective)))
 
 
 def _try(objective: Objective, state: GridState, ledger: Ledger) -> Carry:

@@ -21,6 +21,7 @@ from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.solver import Solver, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.sets import box
+from jaxopt_nsg.solvers.global_search.grid_descent import relaxing_if
 from jaxopt_nsg.solvers.global_search.sources import (
     POLISHING,
     REEVALUATING,
@@ -73,7 +74,8 @@ class RestartedLocalSearch(Solver[Search]):
         return self._nominate(objective, when(search.phase == STARTING, begin, search), ledger), ledger
 
     def polish_from_start(self, objective: Objective, search: Search) -> Any:
-        return self.local.init(objective, search.start)
+        is_arbitrary = (search.hop == 0) & ~search.finishing
+        return relaxing_if(is_arbitrary, objective, self.local.init(objective, search.start))
 
     def gives_up(self, search: Search) -> Array:
         return jnp.isinf(search.incumbent.point.value) & (search.polishes >= box.FRUITLESS)
@@ -164,6 +166,7 @@ class RestartedLocalSearch(Solver[Search]):
 
     def init(self, objective: Objective, x: Array) -> Search:
         polish = self.local.init(replace(objective, first_step=jnp.asarray(FIRST_STEP, x.dtype)), x)
+        polish = relaxing_if(True, objective, polish)
         x, sources, fields = polish.x, self._sources(objective), opening(objective, polish.x)
         if self.needs_finite_box:
             fields["status"] = box.box_status(objective)

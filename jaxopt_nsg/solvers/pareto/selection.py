@@ -6,6 +6,7 @@ point that is better only by a hair, and far worse otherwise, counts for little.
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -21,6 +22,8 @@ TIE_BREAK = 0.01
 EVENNESS = 0.1
 """The share of the plain distance in the last choice. The loss alone would leave the tails bare."""
 SWEEPS = 3
+FEW_POINTS = 100
+"""Up to this many, every choice looks at all the points. The time for that grows with their cube."""
 SACRIFICE = 1.15
 """The front consists of stationary points alone if they cover the archive within this factor as well."""
 
@@ -85,13 +88,20 @@ def _medoids(distances: Array, tilted: Array, allowed: Array, count: int) -> tup
     """Each objective's least point, then greedy additions, then a few sweeps of Lloyd's method."""
     index, far = jnp.arange(len(allowed), dtype=jnp.int32), 2 * jnp.max(distances)
     least = jnp.argmin(jnp.where(allowed[None], tilted, jnp.inf), axis=1).astype(jnp.int32)
+    stride = math.ceil((count / FEW_POINTS) ** 2)
 
     def add(carry: Any, place: Array) -> tuple[Any, Any]:
         nearest, is_open = carry
-        totals = jnp.minimum(distances, nearest[None, :]) @ jnp.ones_like(nearest)
+        tried = index
+        if stride > 1:
+            # Of many points it tries a sample, as in stochastic greedy selection, and the worst served.
+            farthest = _first_largest(jnp.where(is_open, nearest, -jnp.inf))
+            tried = jnp.append((index[::stride] + place) % len(index), farthest)
+        totals = jnp.minimum(distances[tried], nearest[None, :]) @ jnp.ones_like(nearest)
         extreme = least[jnp.minimum(place, len(least) - 1)]
         is_extreme = (place < len(least)) & is_open[extreme]
-        chosen = jnp.where(is_extreme, extreme, _first_largest(jnp.where(is_open, -totals, -jnp.inf)))
+        best = tried[_first_largest(jnp.where(is_open[tried], -totals, -jnp.inf))]
+        chosen = jnp.where(is_extreme, extreme, best)
         valid = is_open[chosen]
         nearest = jnp.where(valid, jnp.minimum(nearest, distances[chosen]), nearest)
         return (nearest, is_open & (index != chosen)), (chosen, valid, is_extreme)

@@ -17,13 +17,14 @@ from jaxopt_nsg.base.numerics import nonzero
 from jaxopt_nsg.base.pytree import pytree, select, static, when, when_in_place
 from jaxopt_nsg.core.driver import advance, outcome
 from jaxopt_nsg.core.ledger import Ledger, Point
+from jaxopt_nsg.core.noise import Mean, mean_of_repeats
 from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.random import uniform
 from jaxopt_nsg.core.solver import Solver, SolverState, opening
 from jaxopt_nsg.core.status import RUNNING, Status, first_status
 from jaxopt_nsg.oracles.verification import exact_oracle
 from jaxopt_nsg.sets import box
-from jaxopt_nsg.solvers.pareto.selection import order
+from jaxopt_nsg.solvers.pareto.selection import FEW_POINTS, front, order
 from jaxopt_nsg.solvers.pareto.variation import offspring
 
 START, GENERATION, POLISH = range(3)
@@ -62,6 +63,14 @@ class Members:
 
 
 @pytree
+class Front:
+    members: Members
+    valid: Array
+    stderr: Array
+    """Of each objective at each point."""
+
+
+@pytree
 class ParetoState(SolverState):
     phase: Array
     archive: Members
@@ -82,6 +91,14 @@ class ParetoState(SolverState):
 
     def scaled(self, objectives: Array) -> Array:
         return (objectives - self.lowest[:, None]) / self.ranges[:, None]
+
+    def front(self, count: int) -> "Front":
+        archive, objectives = self.archive, self.archive.objectives
+        facts = archive.is_feasible, archive.is_stationary
+        chosen, valid = front(objectives, self.scaled(objectives), *facts, count)
+        # Rows that are not valid repeat the first member, which is the least infeasible if none is feasible.
+        members = jax.tree.map(lambda leaf: leaf[jnp.where(valid, chosen, 0)], archive)
+        return Front(members, valid, jnp.zeros_like(members.objectives.T))
 
 
 Carry = tuple[ParetoState, Ledger]
@@ -144,6 +161,30 @@ class ParetoSearch(Solver[ParetoState]):
         polishing = self.local.cost(_scalarized(objective, state), state.polish, ledger)
         return jnp.where(state.phase == POLISH, polishing, jnp.where(state.phase == START, 1, self.batch))
 
+    @property
+    def answers(self) -> int:
+        return self.points
+
+    def revalued(self, objective: Objective, state: ParetoState, ledger: Ledger, budget: Array) -> Any:
+        """Under noise the members were chosen for their luck too, so the front gets fresh means."""
+
+        def revalue(carry: tuple[Front, Ledger]) -> tuple[Front, Ledger]:
+            chosen = state.front(self.points)
+            each = jnp.maximum(budget // jnp.maximum(jnp.sum(chosen.valid, dtype=jnp.int32), 1), 1)
+
+            def mean_at(spent: Ledger, row: tuple[Array, Array]) -> tuple[Ledger, Mean]:
+                repeats = jnp.clip(budget - (spent.cost - ledger.cost), 0, each) * row[1]
+                return mean_of_repeats(objective, row[0], spent, repeats)[::-1]
+
+            spent, means = jax.lax.scan(mean_at, carry[1], (chosen.members.points.x, chosen.valid))
+            valid = means.repeats > 0
+            points = jax.vmap(select)(valid, means.point, chosen.members.points)
+            stderr = jnp.where(means.repeats[:, None] > 1, means.errors[:, -len(state.ranges) :], jnp.inf)
+            return Front(replace(chosen.members, points=points), valid, stderr), spent
+
+        none = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: state.front(self.points)))
+        return when(budget > 0, revalue, (none, ledger))
+
     def step(self, objective: Objective, state: ParetoState, ledger: Ledger) -> Carry:
         phase, carry = state.phase, (state, ledger)
         for due, make in [(START, _start), (GENERATION, self._generation), (POLISH, self._polish)]:
@@ -179,7 +220,7 @@ class ParetoSearch(Solver[ParetoState]):
         leaders = 2 * len(state.ranges) + 6
         is_leader = (jnp.arange(len(violation)) < leaders) | ~is_feasible[leaders]
         state = _with_ranges(state, pool.objectives, is_feasible & is_leader)
-        kept = order(state.scaled(pool.objectives), violation, pool.is_stationary, len(archive.attempts))
+        kept = self._survivors(state, state.scaled(pool.objectives), violation, pool.is_stationary)
         is_fruitless = ~jnp.any(is_defined) & ((state.generations + 1) * self.batch >= box.FRUITLESS)
         return replace(
             state,
@@ -188,6 +229,26 @@ class ParetoSearch(Solver[ParetoState]):
             generations=state.generations + 1,
             status=first_status((is_fruitless, Status.NON_FINITE)),
         ), ledger
+
+    def _survivors(self, state: ParetoState, values: Array, violation: Array, is_stationary: Array) -> Array:
+        """The places of the next members, among the last ones followed by the children.
+
+        Ordering takes time by the square. So most generations of a large archive order only its head, and
+        leave the losers at its end for the next that orders all.
+        """
+        size, head = len(state.archive.attempts), ARCHIVE * FEW_POINTS
+        order_all = lambda: order(values, violation, is_stationary, size)
+        if (period := self.points // FEW_POINTS) < 2:
+            return order_all()
+        turn, places = state.generations % period, jnp.arange(len(violation), dtype=jnp.int32)
+
+        def order_head() -> Array:
+            rivals = jnp.concatenate([places[:head], places[size:]])
+            ranked = rivals[order(values[:, rivals], violation[rivals], is_stationary[rivals], len(rivals))]
+            kept = jnp.concatenate([ranked[:head], places[head:size]])
+            return jax.lax.dynamic_update_slice(kept, ranked[head:], [size - (turn + 1) * self.batch])
+
+        return jax.lax.cond(turn == period - 1, order_all, order_head)
 
     def _choose(self, objective: Objective, state: ParetoState, ledger: Ledger) -> ParetoState:
         """Begin a polish if their share of the cost allows, of the first member that needs one."""

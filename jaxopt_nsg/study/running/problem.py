@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_nsg.backend.tracing import Traced, freeze, thaw, trace
+from jaxopt_nsg.backend.tracing import Static, Traced, freeze, thaw, trace
 from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.proximal import Proximal
 from jaxopt_nsg.core.status import Status, describe
 from jaxopt_nsg.identity.fingerprint import code_record
-from jaxopt_nsg.inputs.black_box import boxes_in
+from jaxopt_nsg.inputs.black_box import BlackBox, boxes_in, stays_on_host
 from jaxopt_nsg.inputs.bounds import read_box
 from jaxopt_nsg.inputs.call_log import CallLog
 from jaxopt_nsg.inputs.constraint_set import read_constraints, trace_constraints
@@ -64,6 +64,8 @@ class PreparedProblem:
             x0, self.layout = read_start(problem.x0)
             self.x0 = np.asarray(x0)
             args = problem.args if isinstance(problem.args, tuple) else (problem.args,)
+            if isinstance(problem.fun, BlackBox):
+                args = jax.tree.map(lambda leaf: Static(leaf) if stays_on_host(leaf) else leaf, args)
             self.args = jax.device_put(freeze(args))
             box = read_box(problem.bounds, self.layout)
             self.lower, self.upper = self._box(problem.bounds)

@@ -44,6 +44,7 @@ class Mismatch(NamedTuple):
 
 
 OTHER_PROGRAM = Mismatch("computes something else, or holds other data")
+NOISY = Mismatch("is noisy, so no value can show that it is the same. If it is, give jn.black_box a version=")
 INCOMPARABLE = Mismatch("has code that cannot be compared across these versions", is_change=False)
 _LABELS = {"name", "debug_info"}
 _FUNCTIONS = {"objective": "an objective", "constraints": "a constraint"}
@@ -64,8 +65,7 @@ class FunctionIdentity:
             self._program = _program_with_gradient(traced, points[0], args)
             self._boxes, self.calls_host = boxes_in(traced), traced.calls_host
         self._has_versions = bool(self._boxes) and all(b.version is not None for b in self._boxes)
-        # A log would only replay what it holds.
-        is_costly_or_noisy = any(b.noisy or (b.log, b.version) != (None, None) for b in self._boxes)
+        is_costly_or_noisy = any(box.noisy or box.version is not None for box in self._boxes)
         self._may_evaluate = self._program is not None and not is_costly_or_noisy
 
     def record(self, earlier: Record | None = None) -> Record:
@@ -100,8 +100,10 @@ class FunctionIdentity:
             return Mismatch(f"has other code, or other values in it{advice}")
         if has_values or is_first_label:
             return None
-        advice = ". Give jn.black_box a version=" if self.calls_host else ""
-        return Mismatch(f"cannot be checked by evaluating it again{advice}", is_change=False)
+        if not self._boxes:
+            return Mismatch("cannot be checked by evaluating it again", is_change=False)
+        # Without noise, the stored answers will serve.
+        return NOISY if self._repeatable_values() is None else None
 
     def compare_at(self, known: list[tuple[np.ndarray, float]]) -> Mismatch | None:
         """Evaluate it again at points whose values the stored runs hold."""
