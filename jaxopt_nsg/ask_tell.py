@@ -11,8 +11,9 @@ import numpy as np
 from jaxopt_nsg.backend.tracing import Static, uses_x64
 from jaxopt_nsg.base.files import PathLike
 from jaxopt_nsg.core.solver import Solver
-from jaxopt_nsg.inputs.black_box import Unanswered, black_box
+from jaxopt_nsg.inputs.black_box import black_box
 from jaxopt_nsg.inputs.call_log import CallLog
+from jaxopt_nsg.inputs.call_site import Unanswered
 from jaxopt_nsg.minimize import minimize
 from jaxopt_nsg.runtime.result import Result
 from jaxopt_nsg.solvers.population.base import Population

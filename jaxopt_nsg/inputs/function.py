@@ -16,7 +16,8 @@ from jaxopt_nsg.backend.forward_mode import trace_reversibly
 from jaxopt_nsg.backend.staging import Staged, Structure, stage
 from jaxopt_nsg.backend.tracing import Traced
 from jaxopt_nsg.identity.fingerprint import quick_digest
-from jaxopt_nsg.inputs.black_box import BlackBox, call_sites
+from jaxopt_nsg.inputs.black_box import BlackBox
+from jaxopt_nsg.inputs.call_site import CallSite, call_sites
 from jaxopt_nsg.inputs.residuals import Fit, FitOutputs, Residuals, read_residuals
 from jaxopt_nsg.inputs.variables import Layout
 
@@ -152,7 +153,7 @@ class Staging:
 
 
 @functools.lru_cache(maxsize=256)
-def _call_sites(program: Structure) -> list[Any]:
+def _call_sites(program: Structure) -> list[CallSite]:
     return call_sites(Traced(program.jaxpr.jaxpr, [], None))
 
 

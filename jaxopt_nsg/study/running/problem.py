@@ -17,9 +17,10 @@ from jaxopt_nsg.base import checks
 from jaxopt_nsg.core.proximal import Proximal
 from jaxopt_nsg.core.status import Status, describe
 from jaxopt_nsg.identity.fingerprint import code_record
-from jaxopt_nsg.inputs.black_box import BlackBox, boxes_in, stays_on_host
+from jaxopt_nsg.inputs.black_box import BlackBox, boxes_in
 from jaxopt_nsg.inputs.bounds import read_box
 from jaxopt_nsg.inputs.call_log import CallLog
+from jaxopt_nsg.inputs.call_site import stays_on_host
 from jaxopt_nsg.inputs.constraint_set import read_constraints, trace_constraints
 from jaxopt_nsg.inputs.function import trace_model
 from jaxopt_nsg.inputs.grid import read_grid
