@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from jaxopt_nsg.backend.cpu_fusion import path_of
+from jaxopt_nsg.backend.paths import path_of
 from jaxopt_nsg.backend.tracing import standard_promotion, trace
 from jaxopt_nsg.inputs.problem import Problem
 from jaxopt_nsg.minimize import read_call, read_options
@@ -19,7 +19,7 @@ class Explanation:
     solver: str
     solver_reason: str
     path: str
-    """"fused" for one kernel, "partly fused" for kernels around an `operation`, or "ordinary"."""
+    """"fused" for one kernel, "partly fused" for one that calls out for an `operation`, or "ordinary"."""
     path_reason: str
     operation: str | None
     equations: int

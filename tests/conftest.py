@@ -7,11 +7,11 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxopt_nsg.backend import cpu_fusion
+from jaxopt_nsg.backend.native import control
 
 jax.config.update("jax_enable_x64", True)
 
-# The older emitters compile a solve that is not one kernel three times as fast. With a worker on each core,
+# The older emitters compile a solve on the ordinary path three times as fast. With a worker on each core,
 # compiling in parallel only adds work, and so do source locations and the hints for an optimiser.
 if jax.__version_info__[:2] == (0, 10):
     flags = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -19,9 +19,8 @@ if jax.__version_info__[:2] == (0, 10):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
-# Most solves in the tests are short, so fusing and optimising them would be most of the time.
+# Most solves in the tests are short, so on the ordinary path optimising them would be most of the time.
 jax.config.update("jax_disable_most_optimizations", True)
-KERNELS_PAY, cpu_fusion.kernels_pay = cpu_fusion.kernels_pay, lambda jaxpr: False
 
 # Many tests compile the same solve, and so does the next run.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
@@ -44,17 +43,18 @@ def pytest_runtest_teardown(item, nextitem):
         gc.collect()
 
 
-@pytest.fixture
-def fast_path(monkeypatch):
-    """Solves become kernels, as they do for users."""
-    monkeypatch.setattr(cpu_fusion, "kernels_pay", KERNELS_PAY)
+def pytest_addoption(parser):
+    parser.addoption("--ordinary", action="store_true", help="compile every solve with XLA, as on a GPU")
+
+
+def pytest_configure(config):
+    if config.getoption("--ordinary"):
+        control.MOST_ENTRIES = 0
 
 
 @pytest.fixture(scope="module")
 def optimised():
-    """For tests whose time goes to running, and for those that need the machine code that users get."""
+    """For tests that need the machine code that users get from XLA."""
     jax.config.update("jax_disable_most_optimizations", False)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cpu_fusion, "kernels_pay", KERNELS_PAY)
-        yield
+    yield
     jax.config.update("jax_disable_most_optimizations", True)

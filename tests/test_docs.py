@@ -29,9 +29,7 @@ def blocks(page):
     [README, *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL if blocks(page))],
     ids=lambda page: page.stem,
 )
-def test_the_examples_run(page, tmp_path, monkeypatch, request):
-    if page.stem in ("README", "speed"):
-        request.getfixturevalue("fast_path")
+def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert any("assert " in block for block in blocks(page))
     namespace = {"__name__": "__main__"}
@@ -72,9 +70,7 @@ def test_every_public_function_has_args_returns_and_an_example(module):
 
 @pytest.mark.slow
 @each_module
-def test_the_examples_run_in_docstrings(module, tmp_path, monkeypatch, request):
-    if module is jn:
-        request.getfixturevalue("fast_path")
+def test_the_examples_run_in_docstrings(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
     for name, function in functions(module).items():

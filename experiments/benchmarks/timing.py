@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+WARMING_SECONDS = 0.3
+
 
 class Timing(NamedTuple):
     call: Callable[[], Any]
@@ -44,6 +46,10 @@ def time_jitted(
     start = time.perf_counter()
     compiled = jax.jit(function).lower(*inputs).compile()
     compile_seconds = time.perf_counter() - start
+    # Our kernels are optimised once they have done some work. Every rival gets that time too.
+    warm = time.perf_counter() + WARMING_SECONDS
+    while time.perf_counter() < warm:
+        jax.block_until_ready(compiled(*inputs))
     timing = time_call(lambda: compiled(*inputs), repeats=repeats, patience=patience)
     memory: Any = compiled.memory_analysis()
     peak = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes

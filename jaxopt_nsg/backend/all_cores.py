@@ -1,4 +1,4 @@
-"""A batch of solves on every core.
+"""A batch of solves on every core, where they are no kernel.
 
 XLA runs a loop on one core, and would compile each share of a split batch again. So the batch leaves the
 program through a host call, and threads take chunks of it to one compiled function.
@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxlib import xla_client
 
+from jaxopt_nsg.backend.devices import inline_device
 from jaxopt_nsg.backend.host_callback import HostBatch, call_host, with_keys, without_keys
 from jaxopt_nsg.backend.tracing import uses_x64
 from jaxopt_nsg.base.threads import cores
@@ -98,14 +98,16 @@ def chunk_size(seeds: int, operations: int) -> int:
 
 def share_out(run: Callable[..., Any], inputs: Sequence[Any], mapped: Sequence[bool], size: int) -> Any:
     """The outputs of a `ChunkedMap`, from inside a program."""
-    with jax.core.eval_context(), jax.default_device(_device()):
+    with jax.core.eval_context(), jax.default_device(inline_device()):
         function = ChunkedMap(run, inputs, mapped, size)
 
     def on_host(given: HostBatch) -> list[np.ndarray]:
         with jax.enable_x64(function.x64):
             # Shared data is handed over once, and not with each chunk.
             pairs = zip(given.inputs, function.mapped, strict=True)
-            arrays = [a if flag or a.size < LARGE else jax.device_put(a, _device()) for a, flag in pairs]
+            arrays = [
+                a if flag or a.size < LARGE else jax.device_put(a, inline_device()) for a, flag in pairs
+            ]
         batch = Batch(function, arrays)
         helpers = [_pool().submit(batch.work) for _ in range(min(cores(), len(batch.starts)) - 1)]
         batch.work()
@@ -120,10 +122,3 @@ def share_out(run: Callable[..., Any], inputs: Sequence[Any], mapped: Sequence[b
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), "jaxopt_nsg")
-
-
-@functools.cache
-def _device() -> Any:
-    """Its client runs a program in the thread that calls it, so no chunk waits behind the program outside."""
-    client: Any = xla_client.make_cpu_client(asynchronous=False)
-    return client.devices()[0]

@@ -4,6 +4,7 @@ A loop's state must keep its type, but a solver's begins with constants. So a so
 differed, which is right while devices do not communicate, and its results are then marked as differing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -36,10 +37,19 @@ def named_axes(jaxpr: Any) -> set[Any]:
 
 
 def is_partitioned(axis_context: Any) -> bool:
-    """Whether XLA splits the program over devices. It then adds collectives, which no kernel can hold."""
+    """Whether XLA splits the program over devices, which it cannot do to a kernel."""
     if hasattr(axis_context, "manual_axes"):
         return bool(set(axis_context.mesh.axis_names) - axis_context.manual_axes)
     return getattr(axis_context, "num_devices", None) != 1
+
+
+@functools.cache
+def inline_device() -> Any:
+    """Its client runs a program in the thread that calls it, so none waits behind the program outside."""
+    from jaxlib import xla_client
+
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return client.devices()[0]
 
 
 def resharded(rows: Any, mesh: Any, axes: tuple[Any, ...] | None) -> Any:

@@ -98,12 +98,17 @@ def _batched_while(goes_on: Callable[..., Any], advance: Body, first: list[Any])
     return jax.lax.while_loop(lambda carry: goes_on(carry).any(), step, first)
 
 
-def _scan(params: dict[str, Any], body: Body, operands: list[Any]) -> list[Any]:
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many are carried."""
     # JAX 0.12 groups the operands, where 0.10 counts them.
     if "ft_in" in params:
         fixed, carried, _ = map(len, params["ft_in"].unpack())
-    else:
-        fixed, carried = params["num_consts"], params["num_carry"]
+        return fixed, carried
+    return params["num_consts"], params["num_carry"]
+
+
+def _scan(params: dict[str, Any], body: Body, operands: list[Any]) -> list[Any]:
+    fixed, carried = scan_counts(params)
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
         results = body(*operands[:fixed], *carry, *row)

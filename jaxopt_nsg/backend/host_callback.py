@@ -99,6 +99,13 @@ def with_keys(tree: Any, like: Any) -> Any:
     return jax.tree.map(restore, tree, like)
 
 
+def quoted(error: BaseException) -> str:
+    """The message for XLA, by which `original_errors` finds the error again."""
+    label = f"[host call {id(error):x}]"
+    _failures.append((label, error))
+    return f"{type(error).__name__}: {error} {label}"
+
+
 @contextlib.contextmanager
 def original_errors() -> Iterator[None]:
     """Raise what a host function raised, where JAX would raise an error that only quotes it."""
@@ -112,7 +119,9 @@ def original_errors() -> Iterator[None]:
         raise
 
 
-def _run(*inputs: Any, rows: Rows, types: Any, batch: tuple[int, ...], is_batched: tuple[bool, ...]) -> Any:
+def run_rows(
+    *inputs: Any, rows: Rows, types: Any, batch: tuple[int, ...], is_batched: tuple[bool, ...]
+) -> Any:
     count = math.prod(batch)
     # The buffers belong to XLA, and the user may keep or change what we hand over.
     copies = [
@@ -129,11 +138,9 @@ def _run(*inputs: Any, rows: Rows, types: Any, batch: tuple[int, ...], is_batche
 def _lower(context: Any, *operands: Any, **params: Any) -> Any:
     def callback(*inputs: Any) -> Any:
         try:
-            return _run(*inputs, **params)
+            return run_rows(*inputs, **params)
         except BaseException as error:
-            label = f"[host call {id(error):x}]"
-            _failures.append((label, error))
-            raise RuntimeError(f"{type(error).__name__}: {error} {label}") from error
+            raise RuntimeError(quoted(error)) from error
 
     # The side effect keeps XLA from merging, repeating or dropping calls.
     return mlir.emit_python_callback(
@@ -174,7 +181,7 @@ def _refuse_derivative(*_: Any, **__: Any) -> Any:
     )
 
 
-_primitive.def_impl(lambda *inputs, **params: [jnp.asarray(array) for array in _run(*inputs, **params)])
+_primitive.def_impl(lambda *inputs, **params: [jnp.asarray(array) for array in run_rows(*inputs, **params)])
 _primitive.def_abstract_eval(
     lambda *_, types, batch, **__: [jax.core.ShapedArray(batch + shape, dtype) for shape, dtype in types]
 )

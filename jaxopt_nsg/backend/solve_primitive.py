@@ -1,4 +1,4 @@
-"""What `jax.vmap` does to a solve.
+"""A solve as one operation: what `jax.vmap` does to it, and how it is compiled.
 
 A vectorised loop runs every seed until the slowest has finished. On a CPU it is faster to run the seeds one
 after another, and to give each core its share of them.
@@ -7,6 +7,7 @@ A solve is a JAX primitive rather than a `custom_vmap` function, so that the out
 above all the solver's state, are dropped before the solve is compiled.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from itertools import compress
@@ -17,9 +18,12 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import batching, mlir, partial_eval
 
-from jaxopt_nsg.backend import all_cores, cpu_fusion
+from jaxopt_nsg.backend import all_cores
 from jaxopt_nsg.backend.devices import is_partitioned, named_axes, resharded
 from jaxopt_nsg.backend.evaluation import bodies_of, evaluate, with_bodies
+from jaxopt_nsg.backend.native import entry
+from jaxopt_nsg.backend.native.control import Unfit
+from jaxopt_nsg.backend.native.kernel import Kernel
 from jaxopt_nsg.backend.tracing import Traced, at_any_depth, bind, standard_promotion, trace
 from jaxopt_nsg.base.pytree import when_in_place
 
@@ -60,29 +64,24 @@ def _in_turn(one: Callable[..., list[Any]], inputs: Sequence[Any], mapped: Seque
 
 
 def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any, mode: str, mapped: tuple[bool, ...]) -> Any:
-    module = context.module_context
-    fuses = cpu_fusion.kernels_pay(jaxpr) and not is_partitioned(module.axis_context)
-    has_one_device = getattr(module.axis_context, "num_devices", None) == 1
-    may_share = mode == "auto" and has_one_device and not module.lowering_parameters.for_export
-
-    def in_one_thread(*inputs: Any) -> list[Any]:
-        if not fuses:
-            return _run(*inputs, jaxpr=jaxpr, mode=mode, mapped=mapped)
-        if not cpu_fusion.is_fusible(jaxpr):
-            return _in_turn(functools.partial(cpu_fusion.run_around_obstacles, jaxpr), inputs, mapped)
-        whole = lambda *inputs: _in_turn(functools.partial(cpu_fusion.run_expanded, jaxpr), inputs, mapped)
-        kinds = _outputs(*inputs, jaxpr=jaxpr, mode=mode, mapped=mapped)[0]
-        return cpu_fusion.run_as_one_kernel(whole, inputs, kinds)
+    module, seeds = context.module_context, _seeds(context.avals_in, mapped) if any(mapped) else 1
+    stays_here = not module.lowering_parameters.for_export
+    may_share = stays_here and mode == "auto" and getattr(module.axis_context, "num_devices", None) == 1
+    if stays_here and not is_partitioned(module.axis_context):
+        with contextlib.suppress(Unfit):
+            return entry.lower(context, operands, Kernel(jaxpr, mapped), seeds, may_share)
+    in_turn = functools.partial(_run, jaxpr=jaxpr, mode=mode, mapped=mapped)
 
     @standard_promotion()
     def run(*inputs: Any) -> list[Any]:
         solve = Traced(jaxpr, [], None)
         # A callback may not be safe to share between threads.
-        if any(mapped) and may_share and cpu_fusion.is_tested_version() and not solve.has_callbacks:
-            seeds = _seeds(inputs, mapped)
-            if (size := all_cores.chunk_size(seeds, solve.operations)) < seeds:
-                return all_cores.share_out(in_one_thread, inputs, mapped, size)
-        return in_one_thread(*inputs)
+        size = (
+            all_cores.chunk_size(seeds, solve.operations) if may_share and not solve.has_callbacks else seeds
+        )
+        if size < seeds:
+            return all_cores.share_out(in_turn, inputs, mapped, size)
+        return in_turn(*inputs)
 
     return mlir.lower_fun(run, multiple_results=True)(context, *operands)
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nsg.backend import cpu_fusion
 from jaxopt_nsg.backend.tracing import Traced
 from jaxopt_nsg.base.numerics import finite_or_inf
 from jaxopt_nsg.base.pytree import pytree, select, when
@@ -299,8 +298,7 @@ class Objective:
         return ledger.screened(points), ledger
 
     def _points_at(self, xs: Array, keys: Any) -> Point:
-        is_exact = all(function.vectorizes_exactly for function in self.functions)
-        if is_exact and not cpu_fusion.fuses_only_unbatched(self.model.traced):
+        if all(function.vectorizes_exactly for function in self.functions):
             return jax.vmap(self.point_at)(xs, keys)
         return jax.lax.map(lambda row: self.point_at(*row), (xs, keys))
 

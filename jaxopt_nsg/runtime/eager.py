@@ -21,8 +21,8 @@ from jaxopt_nsg.backend.tracing import Static, uses_x64
 from jaxopt_nsg.base.checks import LARGEST_COUNT
 from jaxopt_nsg.base.threads import deferred_interrupt
 from jaxopt_nsg.core.fallback import FIRST, Fallback
-from jaxopt_nsg.core.objective import Objective
 from jaxopt_nsg.core.status import MESSAGES, Status
+from jaxopt_nsg.identity.record import UNKNOWN
 from jaxopt_nsg.inputs.black_box import BlackBox, begin_logs
 from jaxopt_nsg.runtime.call import Call
 from jaxopt_nsg.runtime.callbacks import Reports
@@ -38,8 +38,6 @@ AT_RISK = 16
 """An exception loses the slice that it ends. So a black box's slice is a pass, or one in this many calls."""
 LARGE = 2**17
 """In entries."""
-LIGHT = 10_000
-"""Beside a black box, this many operations in JAX cost little even if they are not optimised."""
 AFTER_ERROR = (
     "The result so far is this error's .result. If the function raised at a trial point, make it return NaN "
     "or infinity there, as Diffrax does with throw=False, and the solver will step back."
@@ -49,7 +47,7 @@ AFTER_ERROR = (
 def solve_eagerly(call: Call, state: Any, reports: Reports | None, boxes: list[BlackBox]) -> Result:
     solve = _Solve(call, state, reports or Reports(Static(None), 1, progress=False))
     begin_logs(boxes + solve.program.boxes, solve.reported_calls)
-    if state is not None:
+    if state is not None and not solve.has_same_record():
         solve.state, is_own = recognise(call, solve.state)
         if not is_own:
             raise ValueError(f"state: {MESSAGES[Status.OTHER_PROBLEM]}")
@@ -93,6 +91,13 @@ class _Solve:
         # A black box's pace is its own, and the same one may be far slower this time.
         self.spend = 1 if program.calls_host else program.spend
 
+    def has_same_record(self) -> bool:
+        """As a run that opens with no budget. So the usual case needs no program of its own."""
+        orders = np.array([True, False, 0, 0, 1, 0], np.int32)
+        opened = self.program.compiled(self.leaves, self.state, orders)[0].state
+        was, now = jax.device_get((self.state.driver.problem, opened.driver.problem))
+        return was == now and now.functions != UNKNOWN
+
     @original_errors()
     def take_slice(self) -> bool:
         """Advance and report. Tell whether the run goes on."""
@@ -125,7 +130,9 @@ class _Solve:
     def _run(self, until: int, last: bool) -> tuple[Result, Array]:
         if self.program.defers and np.asarray(self.state.solver.stage) != FIRST:
             self.program = _program(False, *self.signature)
-        orders = np.array([self.is_fresh, last, self.earlier_steps, until, self.spend], np.int32)
+        orders = np.array(
+            [self.is_fresh, last, self.earlier_steps, until, self.spend, LARGEST_COUNT], np.int32
+        )
         return self.program.compiled(self.leaves, self.state, orders)
 
 
@@ -147,15 +154,16 @@ class _Program:
             self.calls_host, self.boxes = run.objective.calls_host, run.objective.black_boxes
             self.opens_with_call = run.objective.model.traced.calls_host
             self.has_long_steps = run.solver.composite
-            self.compiled = jax.jit(self._slice, compiler_options=_compiler_options(run.objective))
+            self.compiled = jax.jit(self._slice, compiler_options=_compiler_options())
             return run.open(call.x0, call.key)
 
         self.shapes = jax.eval_shape(open_and_note, tree.unflatten(kinds))
 
     def _slice(self, leaves: list[Any], state: State, orders: Array) -> tuple[Result, Array]:
-        fresh, last, earlier_steps, until, spend = orders
+        fresh, last, earlier_steps, until, spend, budget = orders
         call = self._tree.unflatten(leaves)
         run = call.prepare(earlier_steps)
+        run = run.with_budget(jnp.minimum(run.objective.limits.max_evals, budget))
         if self.defers:
             run = replace(run, solver=replace(run.solver, defers=True))
 
@@ -178,17 +186,10 @@ class _Program:
 _program = functools.lru_cache(maxsize=256)(_Program)
 
 
-def _compiler_options(objective: Objective) -> dict[str, Any] | None:
-    options: dict[str, Any] = {}
-    if jax.default_backend() != "cpu":
-        return None
-    # The older emitters halve the time and memory that compiling many kernels takes.
-    if jax.__version_info__[:2] == (0, 10) and (objective.calls_host or objective.size > 200):
-        options["xla_cpu_use_fusion_emitters"] = False
-    # A black box takes the time. Other solves stay optimised, and so give the same bits as under `jit`.
-    if objective.calls_host and sum(function.operations for function in objective.functions) < LIGHT:
-        options["xla_backend_optimization_level"] = 0
-    return options or None
+def _compiler_options() -> dict[str, Any] | None:
+    """On the ordinary path, the older emitters halve the time and the memory that compiling takes."""
+    has_both = jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 10)
+    return {"xla_cpu_use_fusion_emitters": False} if has_both else None
 
 
 def _zeros(like: jax.ShapeDtypeStruct) -> Array:

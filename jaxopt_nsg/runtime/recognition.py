@@ -42,7 +42,7 @@ def recognise(call: Call, state: Any) -> tuple[State, Array]:
         # Noisy values can settle no doubt, so a difference counts unless an upgrade explains it.
         may_be_same &= ~(is_doubted & ledger.noisy & is_known & (was.versions == now.versions))
         is_due = is_doubted & ~ledger.noisy & best.is_defined
-        waits = is_due & (ledger.cost >= objective.limits.max_evals)
+        waits = is_due & ~run.may_spend(ledger)
         checked = lambda carry: _agrees(objective, best, carry[1])
         agrees, ledger = when(is_due & ~waits, checked, (may_be_same, ledger))
         tol = jnp.where(is_doubted, jnp.inf, fitted.driver.tol)

@@ -120,8 +120,12 @@ class Run:
         objective = self._leaving_reserve(state.ledger)
         defers = isinstance(self.solver, Fallback) and self.solver.defers
         until = (lambda inner, _: inner.stage != FIRST) if defers else None
-        ended = drive(self.solver, objective, state.solver, state.ledger, state.driver, self._watch, until)
-        return State(*ended)
+        # Outside the loop, the record is not even computed unless the state is used.
+        notes = replace(state.driver, problem=None)
+        inner, ledger, notes = drive(
+            self.solver, objective, state.solver, state.ledger, notes, self._watch, until
+        )
+        return State(inner, ledger, replace(notes, problem=state.driver.problem))
 
     def status(self, state: State) -> Array:
         return status_of(self.solver, self._leaving_reserve(state.ledger), state.solver, state.ledger)
@@ -204,6 +208,10 @@ class Run:
             result = replace(result, x=x, fun=fun)
         status = first_status((running, Status.STOPPED), otherwise=result.status)
         return replace(result, status=status, success=result.success & ~running)
+
+    def may_spend(self, ledger: Ledger) -> Array:
+        """Whether the budget has more than the closing evaluations need."""
+        return ledger.cost < self._leaving_reserve(ledger).limits.max_evals
 
     def with_budget(self, max_evals: Any) -> "Run":
         limits = replace(self.objective.limits, max_evals=max_evals)

@@ -6,7 +6,7 @@ narrow valley is measured as well as its walls, in float32 too.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,13 @@ BASIS_ENTRIES = 2**13
 """Conjugate gradients keep about this many numbers of their earlier directions."""
 WORKER_PAIRS = 4
 """The pairs of probes in one batch, if workers share them."""
+
+
+class Row(NamedTuple):
+    count: Array
+    """Of the rows before it."""
+    p: Array
+    image: Array
 
 
 @pytree
@@ -116,8 +123,11 @@ class Model:
         cross_share = cross / jnp.sqrt(sample.curvature)
         return sample.u - cross @ self.basis, 1 - dot(cross_share, cross_share)
 
-    def with_direction(self, sampler: Sampler, sample: Sample, cross: Array, own: Any) -> "Model":
-        """Minimise along the conjugate part of a curved sample. `own` marks the member that it began as."""
+    def with_direction(self, sampler: Sampler, sample: Sample, cross: Array, own: Any) -> tuple["Model", Row]:
+        """Minimise along the conjugate part of a curved sample. `own` marks the member that it began as.
+
+        The model counts the new row, which `with_row` must then put in.
+        """
         p, share = self.remainder(sample, cross)
         root = jnp.sqrt(share * sample.curvature)
         p, face = p / root, sampler.centre.face
@@ -145,10 +155,16 @@ class Model:
         )
         if sample.y is not None and sampler.problem.is_dense:
             following = replace(following, root_curvature=jnp.hypot(self.root_curvature, image))
-        is_row = (jnp.arange(len(self.basis)) == self.count % len(self.basis)) & ~is_tight
-        put = lambda rows, new: jnp.where(is_row[:, None], new[None], rows)
-        basis, images = put(self.basis, p), put(self.images, image)
-        return replace(following, basis=basis, images=images, count=self.count + ~is_tight)
+        return replace(following, count=self.count + ~is_tight), Row(self.count, p, image)
+
+    def with_row(self, row: Row) -> "Model":
+        """It comes after every choice between models, each of which would copy both matrices."""
+        place = jax.lax.rem(row.count, jnp.int32(len(self.basis)))
+
+        def put(rows: Array, new: Array) -> Array:
+            return rows.at[place].set(jnp.where(self.count > row.count, new, rows[place]))
+
+        return replace(self, basis=put(self.basis, row.p), images=put(self.images, row.image))
 
     def with_flat(self, sampler: Sampler, sample: Sample, outcome: Outcome, own: Any) -> "Model":
         """A slope without a curvature lasts until a side ends it."""

@@ -141,7 +141,7 @@ class Surveyor:
         # Along a straight line out of a curved valley f is quartic, and no sweep can remove the cross terms.
         is_quartic = sample.y is None and (sample.roughness > 2 * sample.curvature) & (survey.sweeps >= 2)
         repeats = cancels & (survey.sweeps < (MOST_SWEEPS if is_dense else 2)) & jnp.logical_not(is_quartic)
-        curved = model.with_direction(sampler, sample, jnp.where(cancels, 0, cross), own)
+        curved, row = model.with_direction(sampler, sample, jnp.where(cancels, 0, cross), own)
         unknown = jnp.where(is_quartic, (curved.gain - model.gain) / LEAST_SHARE, jnp.inf)
         curved = replace(curved, doubt=curved.doubt + jnp.where(cancels & is_dense, unknown, 0))
         learnt = select(outcome.is_curved, curved, model.with_flat(sampler, sample, outcome, own))
@@ -156,7 +156,8 @@ class Surveyor:
         balanced = model.remainder(sample, cross / jnp.sqrt(1 - share))[0]
         longer = jnp.where(share < -1, balanced, rest * jnp.clip(jnp.abs(share) ** -0.5, 1, 100))
         again = replace(survey, line=Line.along(_downhill(model, longer)), sweeps=survey.sweeps + 1)
-        return replace(select(repeats, again, following), is_rough=is_rough), ledger
+        chosen = select(repeats, again, following)
+        return replace(chosen, model=chosen.model.with_row(row), is_rough=is_rough), ledger
 
     def with_next_line(self, survey: Survey) -> Survey:
         """The survey with a new direction, or done."""

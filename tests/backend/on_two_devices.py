@@ -48,14 +48,13 @@ def test_vmap_under_a_mesh():
     assert found.sharding.spec[0] == "seeds"
 
 
-@pytest.mark.usefixtures("fast_path")
 def test_shard_map_of_vmap_is_fused_and_differentiable():
     centres = split(CENTRES)
     sharded = jax.shard_map(
         jax.vmap(jax.jit(solve)), mesh=centres.sharding.mesh, in_specs=SPLIT, out_specs=SPLIT
     )
     np.testing.assert_allclose(sharded(centres), CENTRES, atol=1e-6)
-    assert "xla_cpu_small_call" in jax.jit(sharded).lower(centres).as_text()
+    assert "jaxopt_nsg_kernel" in jax.jit(sharded).lower(centres).as_text()
     with jax.set_mesh(centres.sharding.mesh):
         slopes = jax.jit(jax.grad(lambda centres: jnp.sum(sharded(centres) ** 2)))(centres)
     np.testing.assert_allclose(slopes, 2 * CENTRES, atol=1e-5)

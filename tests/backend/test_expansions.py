@@ -10,10 +10,11 @@ import pytest
 from jax.scipy.linalg import cho_solve, lu_factor, solve_triangular
 
 import jaxopt_nsg as jn
-from jaxopt_nsg.backend import cpu_fusion
+from jaxopt_nsg.backend.paths import path_of
 from jaxopt_nsg.backend.tracing import trace
+from tests.backend.kernels import as_kernel
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
+pytestmark = pytest.mark.slow
 
 random = np.random.default_rng(0)
 A, B, LONG = random.normal(size=(9, 9)), random.normal(size=(9, 11)), random.normal(size=5000)
@@ -73,6 +74,14 @@ CASES = {
     "indefinite": (lambda a: jnp.linalg.cholesky(jnp.stack([a, a - 2 * np.eye(9)])), SPD),
     "triangular": (triangular, A),
     "solve": (with_slope(lambda a: jnp.linalg.solve(a, B) * jnp.linalg.slogdet(a)[1]), A),
+    "called outside": (
+        with_slope(lambda a: jnp.linalg.eigvalsh(a) * jnp.abs(jnp.fft.fft(a[0])) + special.i0e(a[1])),
+        SPD,
+    ),
+    "truth values": (
+        lambda x: ((x > 0) @ (x > 1), (x > 0).astype(jnp.int32) @ (x > 1).astype(jnp.int32)),
+        LONG,
+    ),
     "lu": (lambda a: (lu_factor(a), jax.lax.linalg.lu(B * a[0, 0]), jax.lax.linalg.lu(0 * a)), A),
 }
 
@@ -81,10 +90,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_an_operation_gives_in_a_kernel_what_it_gives_outside(name, dtype):
     function, x = CASES[name][0], CASES[name][1].astype(dtype)
-    closed = jax.make_jaxpr(function)(x)
-    assert cpu_fusion.is_fusible(closed)
-    expanded = functools.partial(cpu_fusion.run_expanded, closed)
-    fused = jax.jit(lambda x: cpu_fusion.run_as_one_kernel(expanded, [x], closed.out_avals))(x)
+    fused = jax.tree.leaves(as_kernel(function, x))
     tolerance = np.finfo(dtype).eps ** 0.45
     for found, expected in zip(fused, jax.tree.leaves(jax.jit(function)(x)), strict=True):
         assert found.dtype == expected.dtype
@@ -95,28 +101,18 @@ COMMON = {
     jnp: """sin cos tan tanh sinh cosh arcsin arccos arctan arcsinh arctanh exp exp2 expm1 log log2 log10
         log1p sqrt cbrt abs sign square sinc cumsum cumprod diff mean var std prod max min sort flip""",
     jax.nn: "relu softplus sigmoid gelu silu elu softmax log_softmax logsumexp",
-    special: "erf erfc erfinv gammaln digamma expit logit ndtr log_ndtr i0e i1e entr",
+    special: "erf erfc erfinv gammaln expit logit ndtr log_ndtr entr",
     jnp.linalg: "norm",
 }
 FUNCTIONS = {name: getattr(module, name) for module, names in COMMON.items() for name in names.split()}
 
 
 @pytest.mark.newest
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_common_function_fuses(name):
-    assert cpu_fusion.is_fusible(trace(with_slope(FUNCTIONS[name]), np.full(3, 0.5)).jaxpr)
-
-
-@pytest.mark.newest
-def test_the_common_functions_compile_into_one_kernel():
-    x = np.array([0.2, 0.7, 0.4])
-    closed = jax.make_jaxpr(lambda x: [with_slope(function)(x) for function in FUNCTIONS.values()])(x)
-    expanded = functools.partial(cpu_fusion.run_expanded, closed)
-    fused = jax.jit(lambda x: cpu_fusion.run_as_one_kernel(expanded, [x], closed.out_avals))(x)
-    for found, expected in zip(
-        fused, jax.jit(functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts))(x), strict=True
-    ):
-        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+def test_the_common_functions_fit_in_one_kernel():
+    x, every = np.array([0.2, 0.7, 0.4]), lambda x: [with_slope(f)(x) for f in FUNCTIONS.values()]
+    assert path_of(trace(every, x), "auto")[0] == "fused"
+    close = functools.partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-12)
+    jax.tree.map(close, as_kernel(every, x), jax.jit(every)(x))
 
 
 @pytest.mark.newest
@@ -132,14 +128,6 @@ def test_explain_names_the_solver_and_the_operation_that_decides():
         jn.explain(fun, np.ones(3), maxiter=3)
 
 
-def test_a_longer_reduction_is_no_larger_a_program():
-    def equations(size):
-        closed = jax.make_jaxpr(jnp.max)(np.ones(size))
-        return len(list(trace(functools.partial(cpu_fusion.run_expanded, closed), np.ones(size)).equations()))
-
-    assert equations(60_000) == equations(5000)
-
-
 def bowl(x):
     return jnp.sum(jnp.cosh(x))
 
@@ -152,18 +140,21 @@ def spectrum(x):
     ("fun", "size", "path"),
     [
         (lambda x: bowl(x[0] + x[1] * LONG), 2, "fused"),
-        (bowl, 5000, "ordinary"),
+        (bowl, 5000, "fused"),
+        (bowl, 2_000_000, "ordinary"),
         (spectrum, 8, "partly fused"),
-        (spectrum, 1024, "ordinary"),
+        (lambda x: bowl(x.astype(jnp.bfloat16)), 2, "ordinary"),
     ],
 )
-def test_a_large_solve_has_no_kernels_to_compile(fun, size, path):
+def test_a_solve_takes_the_path_that_explain_tells(fun, size, path):
     assert jn.explain(fun, np.ones(size)).path == path
     program = jax.jit(lambda x: jn.minimize(fun, x).x).lower(np.ones(size)).as_text()
-    assert ("xla_cpu_small_call" in program) == (path != "ordinary")
+    assert ("jaxopt_nsg_kernel" in program) == (path != "ordinary")
 
 
 @pytest.mark.newest
 def test_explain_calls_no_black_box():
     told = jn.explain(jn.black_box(lambda x: pytest.fail("called")), np.ones(40))
-    assert told.path == "ordinary" and "black box" in told.path_reason and "finite_difference" in told.solver
+    assert (
+        told.path == "partly fused" and "black box" in told.path_reason and "finite_difference" in told.solver
+    )

@@ -11,10 +11,12 @@ import numpy as np
 import pytest
 
 import jaxopt_nsg as jn
-from jaxopt_nsg.backend import all_cores, cpu_fusion
+from jaxopt_nsg.backend import all_cores
+from jaxopt_nsg.backend.native import control, kernel
+from tests.backend.kernels import PLAIN, level
 from tests.functions import ROSENBROCK_START, logged, rosenbrock, sphere
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
+pytestmark = pytest.mark.slow
 
 random = np.random.default_rng(0)
 CENTRE = np.array([0.5, -1.0, 2.0, 1.5])
@@ -54,7 +56,7 @@ STARTS = random.uniform(-1, 1, (8, 4))
 def compile_batch(fun, solver, **options):
     solve = lambda x0: jn.minimize(lambda x: fun(x), x0, solver, **options)
     lowered = jax.jit(jax.vmap(solve)).lower(STARTS)
-    return lowered.compile(), "xla_cpu_small_call" in lowered.as_text()
+    return lowered.compile(), "jaxopt_nsg_kernel" in lowered.as_text()
 
 
 # One that fuses and one that does not also run on the newest JAX.
@@ -67,8 +69,7 @@ def compile_batch(fun, solver, **options):
 )
 def test_any_objective_is_solved_and_fused_where_it_can_be(name):
     fun, fusible = OBJECTIVES[name]
-    # A batch that is shared among the cores has its kernel in a program of its own.
-    solve, fused = compile_batch(fun, jn.nsg(), batching="sequential")
+    solve, fused = compile_batch(fun, jn.nsg())
     assert fused and jn.explain(fun, STARTS[0], jn.nsg()).fused == fusible
     results = solve(STARTS)
     assert np.all(results.success)
@@ -99,10 +100,11 @@ def test_all_paths_agree(solver, monkeypatch):
     expected = compile_batch(fun, solver)[0](STARTS)
     vectorized, fused = compile_batch(fun, solver, batching="vectorized")
     assert not fused
-    monkeypatch.setattr(cpu_fusion, "TESTED_VERSIONS", {})
-    unknown_version, fused = compile_batch(fun, solver)
+    monkeypatch.setattr(control, "MOST_ENTRIES", 0)
+    jax.clear_caches()
+    ordinary, fused = compile_batch(fun, solver)
     assert not fused
-    for results in (vectorized(STARTS), unknown_version(STARTS)):
+    for results in (vectorized(STARTS), ordinary(STARTS)):
         np.testing.assert_array_equal(results.nfev, expected.nfev)
         np.testing.assert_allclose(results.x, expected.x, atol=1e-8)
 
@@ -157,8 +159,10 @@ def test_real_settings_can_be_swept():
 
 
 @pytest.mark.newest
-def test_many_seeds_on_all_cores_get_the_bits_of_one_core(monkeypatch):
-    monkeypatch.setattr(all_cores, "cores", lambda: 3)
+@pytest.mark.parametrize("is_kernel", [True, False])
+def test_many_seeds_on_all_cores_get_the_bits_of_one_core(is_kernel, monkeypatch):
+    monkeypatch.setattr(kernel if is_kernel else all_cores, "cores", lambda: 3)
+    monkeypatch.setattr(control, "MOST_ENTRIES", control.MOST_ENTRIES * is_kernel)
     starts, weights = random.uniform(-1, 1, (101, 4)), random.uniform(1, 2, 4)
 
     def solve(x0, key, weights, batching):
@@ -173,8 +177,23 @@ def test_many_seeds_on_all_cores_get_the_bits_of_one_core(monkeypatch):
         *inputs
     )
     shared, alone = lower("auto"), lower("sequential")
-    assert "callback" in shared.as_text() and "callback" not in alone.as_text()
+    sign = "shares = 1" if is_kernel else "callback"
+    assert sign in shared.as_text() and sign not in alone.as_text()
     jax.tree.map(np.testing.assert_array_equal, shared.compile()(*inputs), alone.compile()(*inputs))
+
+
+@pytest.mark.newest
+def test_a_batch_that_is_optimised_on_its_way_gives_the_same_bits():
+    starts = random.uniform(-2, 2, (300, 4))
+
+    def solve(pays):
+        with level(pays) as kernels:
+            result = jax.jit(jax.vmap(lambda x0: jn.minimize(rosenbrock, x0, jn.nsg())))(starts)
+            return jax.device_get((result.x, result.nfev)), [bool(each.hot) for each in kernels.values()]
+
+    (plain, was_hot), (mixed, is_hot) = solve(PLAIN), solve(1000)
+    assert (was_hot, is_hot) == ([False], [True])
+    jax.tree.map(np.testing.assert_array_equal, mixed, plain)
 
 
 def test_an_empty_batch_gives_empty_results():

@@ -7,7 +7,7 @@ import pytest
 
 import jaxopt_nsg as jn
 
-pytestmark = [pytest.mark.usefixtures("fast_path"), pytest.mark.slow]
+pytestmark = pytest.mark.slow
 
 START = np.array([1.0, 30.0])
 ROOTS = np.array([2.0, 3.0])

@@ -14,7 +14,7 @@ from jaxopt_nsg.backend.staging import stage
 from jaxopt_nsg.backend.tracing import compilations
 from tests.functions import sphere
 
-pytestmark = [pytest.mark.usefixtures("fast_path"), pytest.mark.slow]
+pytestmark = pytest.mark.slow
 
 X = np.array([0.5, 2.0])
 SHAPES = {

@@ -160,7 +160,7 @@ SPARSE = jn.LinearConstraint(sparse.csr_array(ROWS), -13, [MOST, 13])
 
 ROSTER = {
     "default-constrained": Entry(None, constraints=CURVED, call_sites=7),
-    "default-black-box": Entry(None, call_sites=29, contract=BlackBoxContract),
+    "default-black-box": Entry(None, call_sites=30, contract=BlackBoxContract),
     "default-pareto": Entry(None, call_sites=4, contract=ParetoContract),
     "nsg": Entry(jn.nsg(), call_sites=2, is_quick=True),
     "nsg-forward": Entry(jn.nsg(oracle=jn.finite_difference(1)), call_sites=5),

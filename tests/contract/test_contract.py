@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxopt_nsg.backend.host_callback import without_keys
 from jaxopt_nsg.backend.tracing import trace
 from jaxopt_nsg.contract import CENTRE, CHECKS, START, WEIGHTS
+from tests.backend.kernels import MIXED, PLAIN, level
 from tests.contract.roster import MOST, MOST_EQUATIONS, ROSTER
 
 
@@ -27,10 +29,7 @@ def contract(entry):
 
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
-def test_it(request, entry, contract, check):
-    # The first check compiles the solve that most of the others share.
-    if check is CHECKS[0] or entry.on_newest:
-        request.getfixturevalue("fast_path")
+def test_it(contract, check):
     # By name, so that a contract for another front door can restate a check in its own terms.
     getattr(contract, check.__name__)()
 
@@ -43,6 +42,19 @@ def test_an_active_row_has_its_multiplier_and_the_others_none(entry, contract):
         np.testing.assert_allclose(multipliers, expected, atol=np.clip(4 * entry.accuracy, 1e-3, 0.05))
     else:
         assert multipliers is None
+
+
+@pytest.mark.slow
+def test_both_levels_of_a_kernel_give_the_same_bits(request, contract):
+    def solve(pays):
+        with level(pays) as kernels:
+            run = jax.jit(lambda x: contract.minimize(contract.fun, x, max_evals=1000))
+            result = jax.block_until_ready([run(START) for _ in range(2)][-1])
+            return without_keys(result), any(kernel.hot for kernel in kernels.values())
+
+    (plain, was_hot), (mixed, is_hot) = solve(PLAIN), solve(MIXED)
+    assert (was_hot, is_hot) == (False, not request.config.getoption("--ordinary"))
+    jax.tree.map(np.testing.assert_array_equal, mixed, plain)
 
 
 def test_the_objective_appears_few_times_in_the_program(entry, contract):

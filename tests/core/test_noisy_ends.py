@@ -7,7 +7,7 @@ import pytest
 
 import jaxopt_nsg as jn
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
+pytestmark = pytest.mark.slow
 
 mean = lambda x: 0.3 + 0.5 * jnp.mean(1 - jnp.exp(-((x - 1) ** 2)))
 count = lambda shots: lambda x, key: jnp.mean(jax.random.uniform(key, (shots,)) < mean(x), dtype=x.dtype)

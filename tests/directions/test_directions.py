@@ -8,7 +8,6 @@ import scipy.optimize
 
 import jaxopt_nsg as jn
 from jaxopt_nsg import line_searches as ls
-from jaxopt_nsg.backend.cpu_fusion import is_tested_version
 from jaxopt_nsg.directions.conjugate import FORMULAS
 
 pytestmark = pytest.mark.slow
@@ -145,11 +144,8 @@ def test_restarts_carry_conjugate_gradients_through_inexact_searches(beta):
 @pytest.mark.parametrize(
     "solver", [jn.steepest_descent(), jn.conjugate_gradient(line_search=ls.golden_section())]
 )
-@pytest.mark.usefixtures("fast_path")
 def test_a_solve_is_one_kernel(solver):
-    solve = lambda x: jn.minimize(rosenbrock, x, solver, bounds=(-2, 2)).x
-    is_fused = "xla_cpu_small_call" in jax.jit(solve).lower(np.zeros(2)).as_text()
-    assert is_fused == is_tested_version()
+    assert jn.explain(rosenbrock, np.zeros(2), solver, bounds=(-2, 2)).fused
 
 
 def test_an_unknown_beta_is_named():

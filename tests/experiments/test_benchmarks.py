@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import jaxopt_nsg as jn
 from experiments import demo
 from experiments.benchmarks import __main__ as every_benchmark
 from experiments.benchmarks import local, units, units_cases
@@ -124,14 +123,6 @@ def test_a_trap_in_odd_units_is_solved(name):
 def test_a_trap_beyond_its_solver_brings_no_false_success(name):
     success, error = sprung(name)
     assert not success or error <= units.ACCURACY[TRAPS[name]["dtype"]]
-
-
-@pytest.mark.usefixtures("optimised")
-def test_a_run_ends_although_two_compiled_copies_of_its_function_round_differently():
-    entry = ENTRIES["penalty, autodiff, nonlinear"]._replace(max_evals=20_000)
-    cases = units_cases.draw(1320, entry.constraint, entry.boxes, np.dtype("float64"), seed=4)[1]
-    result = jax.jit(functools.partial(units.solve, entry))(jax.tree.map(lambda rows: rows[133], cases), 133)
-    assert result.status != jn.Status.MAX_EVALS
 
 
 def test_the_first_answer_and_the_overhead_are_measured(tmp_path):

@@ -1,0 +1,1 @@
+"""A traced solve as machine code, by way of LLVM."""
