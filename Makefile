@@ -2,7 +2,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 
-.PHONY: demo test test-all test-newest lint docs bench
+.PHONY: demo test test-all test-newest test-ordinary lint docs bench
 
 demo: .venv/installed
 	$(BIN)/python -m experiments.demo
@@ -17,6 +17,10 @@ test-all: .venv/installed
 # The fast path and the contract on the newest JAX, with nothing pinned. PICK=newest is CI's part of them.
 test-newest: .venv-newest/installed
 	.venv-newest/bin/python -m pytest -q -n 2 --dist loadgroup -m "$(PICK)" tests/backend tests/contract
+
+# The contract without kernels, as on an accelerator. PICK="not slow" is CI's part of it.
+test-ordinary: .venv/installed
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "$(PICK)" --ordinary tests/contract
 
 lint: .venv/installed
 	$(BIN)/ruff check .

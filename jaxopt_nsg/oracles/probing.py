@@ -20,7 +20,7 @@ LEAST_SIGNAL_TO_NOISE = 10.0
 BLIND = 3.0
 """Probes whose differences are below this many σ have seen only noise."""
 BATCH_ENTRIES = 4095
-"""The most numbers in one batch of probes, which keeps the batch in cache and inside one kernel."""
+"""The most numbers in one batch of probes, which keeps the batch in cache."""
 
 
 @pytree

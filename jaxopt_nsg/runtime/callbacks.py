@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nsg.backend.host_callback import HostBatch, call_host, without_keys
-from jaxopt_nsg.backend.solve_primitive import run_batchable
 from jaxopt_nsg.backend.tracing import Static
 from jaxopt_nsg.inputs.handles import look_up, number_of
 from jaxopt_nsg.runtime.covariance import as_fit
@@ -76,8 +75,7 @@ def advance_reporting(run: Run, state: State, handle: ReportsHandle) -> State:
 
     def make_slice(carry: tuple[State, Array]) -> tuple[State, Array]:
         step = next_multiple(carry[0].solver.nit, handle.every)
-        # The slice has no callback in it, so it can still be one kernel.
-        state = run_batchable(lambda: run.advance_until(carry[0], step), "sequential")
+        state = run.advance_until(carry[0], step)
         result, share = as_fit(run.conclude(state, False), run.objective), run.share_spent(state)
         return state, _report(handle.number, result, share, state.solver.nit >= step, run.is_running(state))
 

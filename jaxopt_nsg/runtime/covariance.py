@@ -15,7 +15,7 @@ from jaxopt_nsg.runtime.result import Result
 
 
 def as_fit(result: Result, objective: Objective) -> Result:
-    """The result as the user gets it. This follows the solve, since LAPACK would end its fast path."""
+    """The result as the user gets it. This follows the solve, so that its kernel needs no LAPACK."""
     residuals = objective.model.residuals
     if residuals is None:
         return result

@@ -1,4 +1,4 @@
-"""The basis of the reduced gradient and simplex methods. Its updates have rank one, so they can be fused.
+"""The basis of the reduced gradient and simplex methods. Its updates have rank one, and need no LAPACK.
 
 n of the polytope's constraints, the *members*, serve as coordinates: they are the non-basic variables and
 slacks of the textbook. A member is either *held* on one of its sides or free to move. A row that depends on

@@ -28,8 +28,8 @@ WORKER_PAIRS = 4
 
 
 class Row(NamedTuple):
-    count: Array
-    """Of the rows before it."""
+    earlier: Array
+    """How many rows came before it."""
     p: Array
     image: Array
 
@@ -159,10 +159,10 @@ class Model:
 
     def with_row(self, row: Row) -> "Model":
         """It comes after every choice between models, each of which would copy both matrices."""
-        place = jax.lax.rem(row.count, jnp.int32(len(self.basis)))
+        place = jax.lax.rem(row.earlier, jnp.int32(len(self.basis)))
 
         def put(rows: Array, new: Array) -> Array:
-            return rows.at[place].set(jnp.where(self.count > row.count, new, rows[place]))
+            return rows.at[place].set(jnp.where(self.count > row.earlier, new, rows[place]))
 
         return replace(self, basis=put(self.basis, row.p), images=put(self.images, row.image))
 

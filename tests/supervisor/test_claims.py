@@ -125,6 +125,25 @@ def test_a_solver_of_ones_own_gets_no_false_claim_through():
     np.testing.assert_allclose(results.x, 1, atol=1e-5)
 
 
+@jn.extend.pytree
+class RoundsDown(Boaster):
+    """Its values are lower than the supervisor's, as those of another compiled copy of f may be."""
+
+    oracles = (jn.autodiff(),)
+
+    def step(self, objective, state, ledger):
+        state, ledger = super().step(objective, state, ledger)
+        lower = state.best.fun - 1e-6
+        return replace(state, best=replace(state.best, value=lower, fun=lower)), ledger
+
+
+def test_a_run_ends_although_two_copies_of_its_function_differ():
+    # The cancelling terms give it a rounding to measure, and the slope promises a gain that never comes.
+    level = lambda x: ((1e8 + jnp.sum((x - 1) ** 2)) - 1e8) + jnp.sum(x - jax.lax.stop_gradient(x))
+    result = jn.minimize(level, np.ones(2), jn.extend.supervised(RoundsDown()), max_evals=20_000)
+    assert result.status == jn.Status.STALLED
+
+
 @pytest.mark.parametrize("side", [-1, 1])
 def test_a_coefficient_just_short_of_zero_goes_on_through_the_kink(side):
     start, centre = np.array([-side * 1e-17, 1.5]), np.array([side, 2.0])

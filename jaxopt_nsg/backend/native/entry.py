@@ -1,9 +1,12 @@
 """Entering a kernel from a compiled JAX program, through XLA's stable C interface, `xla/ffi/api/c_api.h`."""
 
 import collections
+import contextlib
+import contextvars
 import ctypes
 import functools
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -50,11 +53,23 @@ calls it until it has finished, and then presses Ctrl-C again."""
 _kernels: weakref.WeakValueDictionary[int, Kernel] = weakref.WeakValueDictionary()
 _recent: collections.deque[Kernel] = collections.deque(maxlen=16)
 """A new program around the same solve then finds it compiled. These call no host, and so hold no function."""
+_is_timed = contextvars.ContextVar("is_timed", default=False)
+
+
+@contextlib.contextmanager
+def for_timing() -> Iterator[None]:
+    """The kernels that are lowered inside are optimised at once, so that each run has the same speed."""
+    token = _is_timed.set(True)
+    try:
+        yield
+    finally:
+        _is_timed.reset(token)
 
 
 def lower(context: Any, operands: Any, kernel: Kernel, seeds: int, may_share: bool) -> Any:
     _register()
     kernel = _kernels.setdefault(kernel.name, kernel)
+    kernel.load(optimised=_is_timed.get())
     if kernel.calls:
         # JAX keeps a callback until the program's last run has ended, and does not store such a program.
         context.module_context.add_host_callback(kernel.run)
@@ -76,7 +91,7 @@ def _handle(frame_address: int, outcome_address: int) -> None:
     frame, outcome = _words(frame_address, ATTRIBUTES + 1), _words(outcome_address, 3)
     if frame[EXTENSION] and ctypes.c_int.from_address(frame[EXTENSION] + 8).value == METADATA_KIND:
         metadata = _words(frame[EXTENSION], 4)[3]
-        (ctypes.c_int * 3).from_address(metadata + 24)[:] = (*API_VERSION, 0)
+        (ctypes.c_int * 3).from_address(metadata + 24)[:] = [*API_VERSION, 0]
     else:
         name, seeds, shares = (_words(_words(scalar, 2)[1], 1)[0] for scalar in _words(frame[ATTRIBUTES], 3))
         try:

@@ -66,8 +66,7 @@ def compiled(text: str, name: str, optimises: bool = False) -> tuple[int, Any]:
     llvm.initialize_native_asmprinter()
     processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     machine = llvm.Target.from_default_triple().create_target_machine(*processor, opt=2 * optimises, jit=True)
-    context = llvm.create_context()
-    module = llvm.parse_assembly(text, context)
+    module = llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     if optimises:
         options = llvm.create_pipeline_tuning_options(2)
@@ -76,12 +75,13 @@ def compiled(text: str, name: str, optimises: bool = False) -> tuple[int, Any]:
         builder.getModulePassManager().run(module, builder)
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
+    engine.remove_module(module)
     return engine.get_function_address(name), engine
 
 
 class Kernel:
     def __init__(self, jaxpr: Any, mapped: Sequence[bool]) -> None:
-        """It raises `Unfit` if it cannot hold the jaxpr. Nothing is compiled until it first runs."""
+        """It raises `Unfit` if it cannot hold the jaxpr. Nothing is compiled until `load`."""
         emitter = Emitter(jaxpr, mapped)
         self._code, self.calls = emitter.code, emitter.calls
         self._work_bytes, self._constants = emitter.storage.work_bytes, bytes(emitter.storage.constants)
@@ -100,15 +100,24 @@ class Kernel:
     def _assembled(self) -> str:
         return assemble(self._code, PARAMETERS, self.hot) + EACH_SEED
 
+    def load(self, optimised: bool) -> None:
+        """Compile it, if that is still to do. A black box takes the time, so its solve is left as it is."""
+        with self._lock:
+            if optimised and self.is_pure and len(self.hot) < len(self._code.regions):
+                self.hot = set(self._code.regions)
+                self._compile(self._assembled())
+            elif self._entry is None:
+                self._compile(self._text)
+
     def optimise(self) -> None:
         spent = dict(zip(self._code.regions, self._spent.tolist(), strict=True))
         for region in reversed(self._code.regions):
             spent[region] += sum(spent[child] for child in region.children)
         self.hot |= {region for region, work in spent.items() if work >= HOT * spent[self._code.root]}
         self._spent, self._seconds = np.zeros_like(self._spent), np.inf
-        self._load(self._assembled())
+        self._compile(self._assembled())
 
-    def _load(self, text: str) -> None:
+    def _compile(self, text: str) -> None:
         address, engine = compiled(text, "each_seed", optimises=bool(self.hot))
         entry: Any = _EachSeed(address)
         entry.engine = engine
@@ -118,16 +127,14 @@ class Kernel:
         """Solve the seeds that are not `done`. The first two arguments are addresses of XLA's buffers."""
         price = PAYS * self._code.root.size
         share, foreseen = SAMPLE if done.size > 1 else 1, 0.0
-        while left := done.size - np.count_nonzero(done):
+        while left := int(np.sum(~done)):
             with self._lock:
                 if self._spent.sum() + foreseen >= price:
                     self.optimise()
-                elif self._entry is None:
-                    self._load(self._text)
             fuel = int(share * price) if self.is_pure else ENDLESS
             threads = min(cores(), left, left * self._seconds / WORTH_A_THREAD) if may_share else 1
             spent = self._share_out((inputs, outputs), done, fuel, max(int(threads * self.is_pure), 1))
-            finished = left - (done.size - np.count_nonzero(done))
+            finished = left - int(np.sum(~done))
             share, foreseen = 1, spent * (left - finished) / max(finished, 1)
 
     def _share_out(self, buffers: tuple[int, int], done: np.ndarray, fuel: int, threads: int) -> int:

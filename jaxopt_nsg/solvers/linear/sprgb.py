@@ -172,7 +172,7 @@ def _evaluate_lowest(objective: Objective, xs: Array, ledger: Ledger) -> tuple[P
     if objective.merit is not None:
         points, ledger = objective.evaluate_many(xs, ledger)
         return lowest_of(points), ledger
-    # Only the lowest needs its constraints' values, and a product for all would not fit in one kernel.
+    # Only the lowest needs its constraints' values.
     points, ledger = replace(objective, constraints=None).probe(xs, ledger)
     lowest = lowest_of(points)
     values = None if objective.constraints is None else objective.constraints.at(lowest.x, lowest.aux)

@@ -152,7 +152,7 @@ def try_step(parts: Parts, before: DescentState, ledger: Ledger) -> tuple[Descen
     slope = line.slope + dot(y, heading) if parts.follows_prox else dot(g, heading)
     value = jnp.where(jnp.isfinite(slope + point.value), value, jnp.inf)
 
-    # Each branch asks the search again, so that XLA computes in it only what that branch needs.
+    # Each branch asks the search again, so that it computes only what that branch needs.
     update = lambda: search.update(state.search_state, line, value, slope)
 
     def accept() -> DescentState:

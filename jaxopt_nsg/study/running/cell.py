@@ -17,6 +17,7 @@ import cloudpickle
 import jax
 import numpy as np
 
+from jaxopt_nsg.backend.native.entry import for_timing
 from jaxopt_nsg.backend.tracing import freeze
 from jaxopt_nsg.base.threads import Threads
 from jaxopt_nsg.study.running.external_solvers import Peer, is_peer
@@ -78,7 +79,8 @@ class Cell:
             if self._compiled is None and not self._peer:
                 began = time.perf_counter()
                 self._leaves = jax.device_put(freeze(self.solver))
-                self._compiled = self.prepared.traced_solve(self.solver, self._leaves).lower().compile()
+                with for_timing():
+                    self._compiled = self.prepared.traced_solve(self.solver, self._leaves).lower().compile()
                 self._compile_time = time.perf_counter() - began
 
     def _solve(self, seed: int) -> dict[str, Any]:
