@@ -103,7 +103,9 @@ def _change(active: _ActiveSet, rows: Rows, precision: Array) -> _ActiveSet:
     is_open = (sides == 0) & ~(is_capped & (gaps * multipliers > 0))
     urgency = jnp.where(is_open & (jnp.abs(gaps) > rows.rounding + precision * max_abs(u)), jnp.abs(gaps), 0)
     # A row whose multiplier is on its way comes first. Then those nearest d = 0 are the likeliest to stay.
-    distance = jnp.maximum(jnp.where(gaps > 0, rows.upper, -rows.lower), 0)
+    side = jnp.where(gaps > 0, rows.upper, -rows.lower)
+    # A capped row that has come to be met moves towards its other side, which may be infinite.
+    distance = jnp.where(jnp.isfinite(side), jnp.maximum(side, 0), 0)
     priority = urgency / nonzero(distance + 1e-6 * urgency)
     p = jnp.argmax(jnp.where((urgency > 0) & (multipliers != 0) & ~is_capped, jnp.inf, priority))
 

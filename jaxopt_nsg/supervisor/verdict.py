@@ -8,7 +8,7 @@ from jax import Array
 from jaxopt_nsg.base.numerics import dot, max_abs
 from jaxopt_nsg.core.scaling import WRONG, generic_direction, lengths, within
 from jaxopt_nsg.core.status import first_status
-from jaxopt_nsg.core.stopping import relative_tol, step_share
+from jaxopt_nsg.core.stopping import grid_gain, relative_tol, step_share
 from jaxopt_nsg.supervisor.examination import (
     CLEARLY,
     JUDGING,
@@ -64,7 +64,7 @@ def _is_degenerate(examiner: Examiner, exam: Examination) -> Array:
 
 def judge(examiner: Examiner, exam: Examination, noisy: Array) -> Examination:
     """Put the stopping test, and choose what follows."""
-    problem, centre, gain, rounding = examiner.problem, exam.centre, exam.gain, exam.levels.rounding
+    problem, centre, gain, rounding = examiner.problem, exam.centre, exam.gain, _rounding_ahead(exam)
     limits, optimality, is_smooth = problem.objective.limits, centre.optimality, ~exam.survey.is_rough
     step = Step.open(examiner.sampler(exam), exam.survey.model, exam.idle > 1)
     is_rounded = gain <= rounding / jnp.where((exam.idle > 0) | (not examiner.may_move), 1, CLEARLY)
@@ -100,11 +100,18 @@ def judge(examiner: Examiner, exam: Examination, noisy: Array) -> Examination:
     return replace(exam, stage=stage, step=step, is_last=passes, is_final=passes | (may_pass & is_final))
 
 
+def _rounding_ahead(exam: Examination) -> Array:
+    """Far out along a valley x is rounded coarsely. That excuses nothing if Newton's step leads back in."""
+    face, model, levels = exam.centre.face, exam.survey.model, exam.levels
+    ahead = grid_gain(face.member_sizes(jnp.abs(face.x + face.expand(model.step))), model.root_curvature)
+    return jnp.where(ahead < levels.grid / 2, levels.rounding - 4 * (levels.grid - ahead), levels.rounding)
+
+
 def _may_pass(examiner: Examiner, exam: Examination) -> Array:
     """Whether a small gain at this point would mean anything."""
     objective, point, face = examiner.problem.objective, exam.centre.point, exam.centre.face
     may_pass = (point.excess == 0) | (objective.merit is not None)
-    may_pass &= ~face.crosses_kink(relative_tol(objective))
+    may_pass &= jnp.isfinite(exam.levels.rounding) & ~face.crosses_kink(relative_tol(objective))
     if objective.model.residuals is not None and objective.scalarize is None:
         # Residuals that no variable changes lie on a plateau, unless they are 0.
         is_flat = exam.is_degenerate.any() & (max_abs(exam.survey.model.root_curvature) == 0)

@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve, lu_factor, solve_triangular
 import jaxopt_nsg as jn
 from jaxopt_nsg.backend.paths import path_of
 from jaxopt_nsg.backend.tracing import trace
-from tests.backend.kernels import as_kernel
+from tests.kernels import as_kernel
 
 pytestmark = pytest.mark.slow
 

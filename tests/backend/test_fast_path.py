@@ -13,8 +13,8 @@ import pytest
 import jaxopt_nsg as jn
 from jaxopt_nsg.backend import all_cores
 from jaxopt_nsg.backend.native import control, kernel
-from tests.backend.kernels import PLAIN, level
 from tests.functions import ROSENBROCK_START, logged, rosenbrock, sphere
+from tests.kernels import PLAIN, level
 
 pytestmark = pytest.mark.slow
 

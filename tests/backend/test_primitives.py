@@ -12,7 +12,7 @@ from jax import lax
 from jaxopt_nsg.backend.host_callback import without_keys
 from jaxopt_nsg.backend.native import arrays, expansions
 from jaxopt_nsg.backend.tracing import trace
-from tests.backend.kernels import OPTIMISED, as_kernel
+from tests.kernels import OPTIMISED, as_kernel
 
 pytestmark = [pytest.mark.slow, pytest.mark.newest]
 

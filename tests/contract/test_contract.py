@@ -8,8 +8,8 @@ import pytest
 from jaxopt_nsg.backend.host_callback import without_keys
 from jaxopt_nsg.backend.tracing import trace
 from jaxopt_nsg.contract import CENTRE, CHECKS, START, WEIGHTS
-from tests.backend.kernels import MIXED, PLAIN, level
 from tests.contract.roster import MOST, MOST_EQUATIONS, ROSTER
+from tests.kernels import MIXED, PLAIN, level
 
 
 def marks(name):

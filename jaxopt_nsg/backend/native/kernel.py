@@ -70,7 +70,8 @@ def compiled(text: str, name: str, optimises: bool = False) -> tuple[int, Any]:
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     if optimises:
         options = llvm.create_pipeline_tuning_options(2)
-        options.loop_vectorization = options.slp_vectorization = True
+        # With the vectoriser of straight-line code, LLVM 22 gave one solve other values.
+        options.loop_vectorization, options.slp_vectorization = True, False
         builder = llvm.create_pass_builder(machine, options)
         builder.getModulePassManager().run(module, builder)
     engine = llvm.create_mcjit_compiler(module, machine)

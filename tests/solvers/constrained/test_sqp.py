@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxopt_nsg as jn
@@ -22,6 +22,7 @@ def program(hessian, gradient, matrix, lower, upper):
 
 
 @given(st.integers(0, 10**6))
+@example(380)
 def test_a_program_meets_its_optimality_conditions_even_if_rows_repeat_or_contradict(seed):
     rng = np.random.default_rng(seed)
     root, gradient, matrix = rng.normal(size=(4, 4)), 3 * rng.normal(size=4), rng.normal(size=(5, 4))
