@@ -9,8 +9,8 @@ import pytest
 from jaxopt_nsg.backend.native import entry, kernel
 from jaxopt_nsg.backend.solve_primitive import run_batchable
 
-PLAIN, MIXED, OPTIMISED = 2**40, 1, 0
-"""Values of `PAYS`: never to optimise, to do so after a short profile, and to optimise all at once."""
+PLAIN, OPTIMISED = 2**40, 0
+"""Values of `PAYS`: never to optimise, and to optimise everything at once."""
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from jaxopt_nsg.backend.host_callback import without_keys
 from jaxopt_nsg.backend.tracing import trace
 from jaxopt_nsg.contract import CENTRE, CHECKS, START, WEIGHTS
 from tests.contract.roster import MOST, MOST_EQUATIONS, ROSTER
-from tests.kernels import MIXED, PLAIN, level
+from tests.kernels import PLAIN, level
 
 
 def marks(name):
@@ -46,15 +46,13 @@ def test_an_active_row_has_its_multiplier_and_the_others_none(entry, contract):
 
 @pytest.mark.slow
 def test_both_levels_of_a_kernel_give_the_same_bits(request, contract):
-    def solve(pays):
-        with level(pays) as kernels:
-            run = jax.jit(lambda x: contract.minimize(contract.fun, x, max_evals=1000))
-            result = jax.block_until_ready([run(START) for _ in range(2)][-1])
-            return without_keys(result), any(kernel.hot for kernel in kernels.values())
-
-    (plain, was_hot), (mixed, is_hot) = solve(PLAIN), solve(MIXED)
-    assert (was_hot, is_hot) == (False, not request.config.getoption("--ordinary"))
-    jax.tree.map(np.testing.assert_array_equal, mixed, plain)
+    solve = jax.jit(lambda x: without_keys(contract.minimize(contract.fun, x, max_evals=1000)))
+    with level(PLAIN) as kernels:
+        plain = jax.block_until_ready(solve(START))
+        assert bool(kernels) != request.config.getoption("--ordinary")
+        for kernel in kernels.values():
+            kernel.optimise()
+        jax.tree.map(np.testing.assert_array_equal, solve(START), plain)
 
 
 def test_the_objective_appears_few_times_in_the_program(entry, contract):
