@@ -33,6 +33,8 @@ def expansion_of(equation: Any) -> Expansion | None:
         return functools.partial(equation.primitive.impl, **params)
     if name in SIMPLE:
         return functools.partial(SIMPLE[name], params)
+    if name in NEWER:
+        return NEWER[name]
     if not math.prod(shape):
         return None
     if equation.invars[0].aval.dtype in (np.complex64, np.complex128):
@@ -123,6 +125,14 @@ SIMPLE: dict[str, Expansion] = {
     "split": _split,
     "unstack": _unstack,
 }
+NEWER: dict[str, Expansion] = {
+    "log2": lambda x: jnp.log(x) / math.log(2),
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "polynomial": lambda x, *terms: functools.reduce(
+        lambda total, a: total * x + a, terms[-2::-1], terms[-1] + jnp.zeros_like(x)
+    ),
+}
+"""JAX 0.12 has primitives for these."""
 
 
 def _for_each(function: Expansion, rank: int, *arrays: Array) -> Any:
