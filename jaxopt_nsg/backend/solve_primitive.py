@@ -76,10 +76,8 @@ def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any, mode: str, mapped: 
     def run(*inputs: Any) -> list[Any]:
         solve = Traced(jaxpr, [], None)
         # A callback may not be safe to share between threads.
-        size = (
-            all_cores.chunk_size(seeds, solve.operations) if may_share and not solve.has_callbacks else seeds
-        )
-        if size < seeds:
+        is_shareable = seeds > 1 and may_share and not solve.has_callbacks
+        if is_shareable and (size := all_cores.chunk_size(seeds, solve.operations)) < seeds:
             return all_cores.share_out(in_turn, inputs, mapped, size)
         return in_turn(*inputs)
 

@@ -27,6 +27,8 @@ BYTE = np.dtype("uint8")
 class Buffer:
     def __init__(self, pointer: str, dtype: np.dtype, size: int, readers: int = 0) -> None:
         self.pointer, self.dtype, self.size, self.readers = pointer, dtype, size, readers
+        self.kept = BYTE if dtype == BOOL else dtype
+        """The dtype of an entry in memory."""
         self.offset = -1
         """In the workspace, if it is there."""
         self.is_reusable = False
@@ -121,7 +123,7 @@ class Storage:
 
     def filling(self, buffer: Buffer, shape: Sequence[int]) -> Array:
         def load(index: Index) -> Scalar:
-            kept = BYTE if buffer.dtype == BOOL else buffer.dtype
+            kept = buffer.kept
             text = f"load {TYPES[kept]}, ptr {self.address(buffer, place_of(index, shape))}"
             text += ", align 4" * (kept.kind == "c")
             return self.code.value(kept, text, is_pure=False).cast("trunc", buffer.dtype)
@@ -133,7 +135,7 @@ class Storage:
     def address(self, buffer: Buffer, place: Any) -> str:
         if isinstance(place, int) and place == 0:
             return buffer.pointer
-        kept, place = BYTE if buffer.dtype == BOOL else buffer.dtype, getattr(place, "text", place)
+        kept, place = buffer.kept, getattr(place, "text", place)
         return self.code.pointer(f"getelementptr inbounds {TYPES[kept]}, ptr {buffer.pointer}, i64 {place}")
 
     def put(self, array: Array, index: Index, value: Scalar) -> None:
